@@ -16,9 +16,9 @@ import neurotpst as nt
 from neurotpst.datasets import horseshoe
 from neurotpst.mesh.files import read_mesh
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.lattice import lattice_mesh
-from neurotpst.solve.direct_space import DirectSpace
-from neurotpst.solve.fronts import count_variables
+from neurotpst.meshers.lattice import lattice_mesh
+from neurotpst.solve.direct.fronts import count_variables
+from neurotpst.solve.direct.space import DirectSpace
 
 SPACES = {
     "horseshoe_504": [(3, 1), (4, 1)],

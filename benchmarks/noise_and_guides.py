@@ -9,7 +9,7 @@ from markdown_rows import print_table
 from scipy import ndimage
 
 import neurotpst as nt
-from neurotpst.image.phantom import with_noise
+from neurotpst.simulate.phantom import with_noise
 
 # The filter's FWHM in mm, and the power of the intensity that the noise's variance follows.
 NOISES = {

@@ -12,10 +12,10 @@ from markdown_rows import print_table
 
 import neurotpst as nt
 from neurotpst.datasets import horseshoe, slotted_cuboid
-from neurotpst.image.phantom import noisy_brain
 from neurotpst.report.metrics import error_metrics
-from neurotpst.solve.direct_space import DirectSpace
-from neurotpst.solve.fronts import count_variables
+from neurotpst.simulate.phantom import noisy_brain
+from neurotpst.solve.direct.fronts import count_variables
+from neurotpst.solve.direct.space import DirectSpace
 
 PROBLEMS = {
     "cuboid, smooth": (slotted_cuboid(), "smooth"),

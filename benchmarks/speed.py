@@ -13,12 +13,14 @@ from commands import denoise_command, measure, peer_command
 from markdown_rows import print_table
 from scipy import ndimage
 
-from neurotpst.compiled import in_parallel, threads
-from neurotpst.estimate.domain import Domain
-from neurotpst.image.phantom import with_noise
 from neurotpst.mesh.grid import Grid
-from neurotpst.solve import conjugate, iterative
-from neurotpst.solve.space import SoftSpace
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.compiled import in_parallel, threads
+from neurotpst.simulate.phantom import with_noise
+from neurotpst.solve.iterative import conjugate
+from neurotpst.solve.iterative import system as iterative
+from neurotpst.solve.iterative.space import SoftSpace
 
 EXTRAS = {
     "bootstrap": "--bootstrap 100",
@@ -85,8 +87,10 @@ def fastest(function, repeats):
 def solver(repeats):
     """Conjugate gradients alone. A step reads the matrix twice and passes over 15 vectors."""
     case = images.phantom("brain", 0)
-    domain = Domain.of(case.mask, None, Grid(case.mask.shape, case.affine), None, soft=True)
-    space = SoftSpace(domain.mesh, 2, domain.located)
+    meshed = MeshedMask.of(
+        voxels_of(case.mask, None, Grid(case.mask.shape, case.affine)), None, soft=True
+    )
+    space = SoftSpace(meshed.mesh, 2, meshed.located)
     system = iterative.IterativeSystem(space, np.ones(case.mask.sum()))
     solve, halves = iterative.conjugate_gradients, list(np.ones((2, 2**26), dtype=np.uint32))
     for width in (2, 16):

@@ -7,7 +7,7 @@ import numpy as np
 from markdown_rows import print_table
 
 import neurotpst as nt
-from neurotpst.image.phantom import Phantom, with_noise
+from neurotpst.simulate.phantom import Phantom, with_noise
 
 BLOCK = np.s_[20:60, 35:75, 30:70]
 BOOTSTRAPPED = 4

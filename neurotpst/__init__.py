@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from neurotpst.image.denoise import denoise
     from neurotpst.image.meshing import mesh_from_mask
     from neurotpst.image.result import DenoiseResult
-    from neurotpst.mesh.cloud import mesh_from_points
     from neurotpst.mesh.mesh import Mesh
+    from neurotpst.meshers.cloud import mesh_from_points
     from neurotpst.spline.spline import Spline
 
 __all__ = [
@@ -42,7 +42,7 @@ _HOMES = {
     "Spline": "spline.spline",
     "denoise": "image.denoise",
     "mesh_from_mask": "image.meshing",
-    "mesh_from_points": "mesh.cloud",
+    "mesh_from_points": "meshers.cloud",
 }
 
 

@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
 from neurotpst.estimate.sample import generator, whole_number
-from neurotpst.limits import MAX_MASK_VOXELS
 from neurotpst.mesh.checks import checked_points
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.limits import MAX_MASK_VOXELS
 
 __all__ = ["Domain", "horseshoe", "slotted_cuboid"]
 

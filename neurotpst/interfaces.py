@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.errors import InputError
-from neurotpst.extras import require
 from neurotpst.options import OPTIONS, Option, Settings
+from neurotpst.runtime.extras import require
 from neurotpst.version import __version__
 
 __all__ = ["Denoise", "MeshFromMask", "Metrics"]
@@ -157,7 +157,7 @@ class Denoise(_Interface):
 
     def _run_interface(self, runtime: Any) -> Any:
         from neurotpst.image.denoise import denoise
-        from neurotpst.image.outputs import plan_outputs
+        from neurotpst.imagefiles.outputs import plan_outputs
 
         inputs, given = self.inputs, _given(self.inputs)
         image = Path(runtime.cwd, inputs.out_file or f"{_stem(inputs.in_file)}_tpst.nii.gz")
@@ -175,10 +175,10 @@ class MeshFromMask(_Interface):
     input_spec, output_spec = _MeshInputs, _MeshOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
-        from neurotpst.atomic import check_outputs
-        from neurotpst.compiled import threads
         from neurotpst.image.meshing import mesh_from_mask
         from neurotpst.mesh.files import check_mesh_output, write_mesh
+        from neurotpst.runtime.atomic import check_outputs
+        from neurotpst.runtime.compiled import threads
 
         inputs = self.inputs
         path = Path(runtime.cwd, inputs.out_file or f"{_stem(inputs.mask_file)}_mesh.vtu")
@@ -197,10 +197,10 @@ class Metrics(_Interface):
     input_spec, output_spec = _MetricsInputs, _MetricsOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
-        from neurotpst.atomic import check_outputs, staged
         from neurotpst.image.inputs import load_inputs
         from neurotpst.image.result import metric_rows
         from neurotpst.report.metrics import metrics_table
+        from neurotpst.runtime.atomic import check_outputs, staged
 
         given = _given(self.inputs)
         path = Path(runtime.cwd, f"{_stem(self.inputs.in_file)}_vs_reference.tsv")

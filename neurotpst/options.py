@@ -15,8 +15,8 @@ from itertools import combinations
 from numbers import Integral
 from typing import Any, Literal, Self
 
-from neurotpst import limits
 from neurotpst.errors import InputError
+from neurotpst.runtime import limits
 
 Kind = Literal["image", "mesh", "switch", "integer", "number", "widths", "word", "address"]
 Group = Literal["input", "how much", "noise", "spline", "output", "running"]

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from nilearn import datasets, image
 
-from neurotpst.image.phantom import with_noise
+from neurotpst.simulate.phantom import with_noise
 
 
 class Brain:

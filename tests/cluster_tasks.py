@@ -7,7 +7,8 @@ from pathlib import Path
 from distributed import WorkerPlugin
 from threadpoolctl import threadpool_info
 
-from neurotpst import InputError, compiled, messages
+from neurotpst import InputError
+from neurotpst.runtime import compiled, messages
 
 
 def remember(item, seen):

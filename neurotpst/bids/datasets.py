@@ -9,7 +9,7 @@ from typing import Any, Self
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import MODALITIES, Name
 from neurotpst.errors import InputError
-from neurotpst.extras import require
+from neurotpst.runtime.extras import require
 
 DESCRIPTION = "dataset_description.json"
 PYBIDS_CONFIG = ["bids", "derivatives"]

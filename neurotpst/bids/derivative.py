@@ -12,8 +12,8 @@ from neurotpst.bids.datasets import DESCRIPTION, Dataset, File, pipeline_of
 from neurotpst.bids.json_files import as_bytes, read_object, replace_file
 from neurotpst.bids.names import sidecar_of
 from neurotpst.errors import InputError
-from neurotpst.image.outputs import SOFTWARE
-from neurotpst.messages import warn
+from neurotpst.imagefiles.outputs import SOFTWARE
+from neurotpst.runtime.messages import warn
 from neurotpst.version import __version__
 
 _BIDS_VERSION = "1.10.0"

@@ -6,7 +6,6 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from neurotpst.atomic import check_outputs, staged
 from neurotpst.bids import derivative
 from neurotpst.bids.cohort import Row, cohort_page, cohort_table, mark_outliers
 from neurotpst.bids.datasets import Dataset
@@ -16,6 +15,7 @@ from neurotpst.bids.names import MODALITIES, Name
 from neurotpst.bids.selection import Selection
 from neurotpst.bids.sidecars import RECORD
 from neurotpst.errors import InputError
+from neurotpst.runtime.atomic import check_outputs, staged
 
 TABLE, PAGE = "group_metrics.tsv", "group_report.html"
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
-from neurotpst.atomic import check_outputs, staged
 from neurotpst.bids.images import Image
 from neurotpst.bids.json_files import as_bytes, read_object
 from neurotpst.bids.names import MAPS, sidecar_of
@@ -17,9 +16,10 @@ from neurotpst.bids.sidecars import RECORD, map_sidecar
 from neurotpst.errors import InputError, NeurotpstError
 from neurotpst.image.denoise import denoise
 from neurotpst.image.result import DenoiseResult
-from neurotpst.image.scan import load_scan
+from neurotpst.imagefiles.scan import load_scan
 from neurotpst.mesh.files import mesh_paths
 from neurotpst.options import OPTIONS, Settings
+from neurotpst.runtime.atomic import check_outputs, staged
 from neurotpst.version import __version__
 
 

@@ -5,8 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from neurotpst.atomic import staged
 from neurotpst.errors import InputError
+from neurotpst.runtime.atomic import staged
 
 
 def read_object(path: Path, role: str) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from neurotpst.bids.datasets import Dataset
 from neurotpst.bids.images import Image
 from neurotpst.bids.job import Job, Outcome, run_job
 from neurotpst.bids.processes import in_processes, share_cores
-from neurotpst.cluster import WorkerLost, Workers
 from neurotpst.errors import InputError, NeurotpstWarning
-from neurotpst.messages import logger, progress
 from neurotpst.options import OPTIONS
+from neurotpst.runtime.cluster import WorkerLost, Workers
+from neurotpst.runtime.messages import logger, progress
 
 
 def denoise_images(

@@ -9,9 +9,9 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from neurotpst.cluster import WorkerLost
 from neurotpst.errors import NeurotpstWarning
-from neurotpst.machine import thread_count
+from neurotpst.runtime.cluster import WorkerLost
+from neurotpst.runtime.machine import thread_count
 
 _SECONDS_TO_STOP = 5
 

@@ -11,8 +11,8 @@ from neurotpst.bids.datasets import PYBIDS_CONFIG
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import MODALITIES, Name, comparable
 from neurotpst.errors import InputError
-from neurotpst.extras import require
-from neurotpst.messages import note, warn
+from neurotpst.runtime.extras import require
+from neurotpst.runtime.messages import note, warn
 
 # The entity that each --*-label selects by.
 LABELS = {

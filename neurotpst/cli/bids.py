@@ -145,7 +145,7 @@ def _participant(
     options: dict[str, Any],
     arguments: argparse.Namespace,
 ) -> str:
-    from neurotpst.cluster import connect
+    from neurotpst.runtime.cluster import connect
 
     # First, because indexing a large dataset takes long.
     with connect(options.pop("scheduler", None)) as workers:

@@ -4,13 +4,13 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from neurotpst.atomic import check_outputs, staged
 from neurotpst.cli.display import closing_line
 from neurotpst.errors import InputError
-from neurotpst.messages import progress
+from neurotpst.runtime.atomic import check_outputs, staged
+from neurotpst.runtime.messages import progress
 
 if TYPE_CHECKING:
-    from neurotpst.image.phantom import Phantom
+    from neurotpst.simulate.phantom import Phantom
 
 _IMAGES = ("truth", "noisy", "mask", "gaussian")
 _RESULT, _PICTURE = "denoised.nii.gz", "comparison.png"
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
     _prepare(folder, list(paths.values()))
 
     from neurotpst.image.denoise import denoise
-    from neurotpst.image.phantom import noisy_brain
+    from neurotpst.simulate.phantom import noisy_brain
 
     progress("Building a noisy brain")
     brain = noisy_brain()
@@ -63,8 +63,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _prepare(folder: Path, images: list[Path]) -> None:
     """The demo's files have common names, and must not replace a user's own."""
-    from neurotpst.image.outputs import plan_outputs
-    from neurotpst.image.scan import load_scan
+    from neurotpst.imagefiles.outputs import plan_outputs
+    from neurotpst.imagefiles.scan import load_scan
     from neurotpst.options import Settings
 
     try:

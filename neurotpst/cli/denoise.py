@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings = Settings(**given)
     extras = {"report": arguments.report, "spline": arguments.save_spline}
 
-    from neurotpst.image.outputs import plan_outputs
+    from neurotpst.imagefiles.outputs import plan_outputs
 
     plan_outputs(arguments.output, settings, [arguments.image], **extras)
 

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from neurotpst.errors import NeurotpstWarning
-from neurotpst.messages import logger, progress_logger
+from neurotpst.runtime.messages import logger, progress_logger
 
 # A log file hears of progress this often, so that a short run adds nothing to it.
 _SECONDS_BETWEEN_LOG_LINES = 10.0

@@ -10,7 +10,7 @@ from importlib import import_module
 
 from neurotpst.cli.display import display, printable
 from neurotpst.errors import InputError, NeurotpstError
-from neurotpst.machine import tune_process
+from neurotpst.runtime.machine import tune_process
 from neurotpst.version import __version__
 
 # Each is a module of this package, with `add_parser(subparsers)` and `run(arguments)`.

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from neurotpst.atomic import check_outputs
 from neurotpst.cli.arguments import add_options
 from neurotpst.cli.display import closing_line
 from neurotpst.options import OPTIONS, Settings
+from neurotpst.runtime.atomic import check_outputs
 
 # "auto" refines while a fit improves, and here there is no fit.
 _N_TETRAHEDRA = replace(OPTIONS["n_tetrahedra"], words=())
@@ -41,10 +41,10 @@ def run(arguments: argparse.Namespace) -> None:
     """Make the mesh, write it, and print its quality."""
     import numpy as np
 
-    from neurotpst.image.masks import load_mask
+    from neurotpst.imagefiles.masks import load_mask
     from neurotpst.mesh.files import check_mesh_output, write_mesh
-    from neurotpst.mesh.meshers import mesh_voxels
     from neurotpst.mesh.quality import mesh_quality
+    from neurotpst.meshers.from_mask import mesh_voxels
 
     count = _N_TETRAHEDRA.parse(arguments.n_tetrahedra)
     settings = Settings(mesher=arguments.mesher, cell_size=arguments.cell_size, n_tetrahedra=count)

@@ -6,8 +6,8 @@ from typing import Any
 
 from neurotpst.cli.arguments import add_options, given_options
 from neurotpst.cli.display import closing_line
-from neurotpst.limits import MAX_DEGREE
 from neurotpst.options import Settings
+from neurotpst.runtime.limits import MAX_DEGREE
 
 # The options shared with denoise. Where its help speaks of images, this command has its own.
 _SHARED = {
@@ -62,9 +62,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Fit the table and write the outputs."""
-    from neurotpst.compiled import threads
     from neurotpst.points.cloud import Reading
     from neurotpst.points.run import Files, fit_table
+    from neurotpst.runtime.compiled import threads
 
     given = given_options(arguments)
     # On an irregular mesh, exact smoothness leaves a lower degree almost no freedom.

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from neurotpst.atomic import check_outputs, staged
 from neurotpst.cli.display import closing_line
 from neurotpst.errors import InputError
 from neurotpst.options import OPTIONS
+from neurotpst.runtime.atomic import check_outputs, staged
 
 _VOXEL_SIZE = replace(OPTIONS["cell_size"], flag="--voxel-size", name="voxel_size")
 
@@ -44,10 +44,10 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Draw the spline and write the image."""
-    from neurotpst.image.outputs import nifti_path
     from neurotpst.image.reconstruct import draw
-    from neurotpst.image.regrid import choose_layout
-    from neurotpst.image.scan import load_scan
+    from neurotpst.imagefiles.outputs import nifti_path
+    from neurotpst.imagefiles.regrid import choose_layout
+    from neurotpst.imagefiles.scan import load_scan
     from neurotpst.spline.file import read_spline
 
     output = nifti_path(arguments.output)

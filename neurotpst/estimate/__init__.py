@@ -1,1 +1,1 @@
-"""Estimators, the choice of penalty, the noise model and the bootstrap."""
+"""The paper's estimator on points: `TPST`, its penalty, refinement and the wild bootstrap."""

@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.messages import progress
-from neurotpst.solve.iterative import BATCH
+from neurotpst.runtime.messages import progress
+from neurotpst.solve.iterative.system import BATCH
 
 _ROOT_5 = np.sqrt(5)
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from neurotpst import messages
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.solve.direct import DirectSystem
+from neurotpst.runtime import messages
+from neurotpst.solve.direct.system import DirectSystem
 
 Criterion = Callable[[float], float]
 

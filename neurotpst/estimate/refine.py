@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurotpst import messages
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError, NeurotpstWarning
-from neurotpst.estimate.exact import search_penalty
+from neurotpst.estimate.penalty import search_penalty
 from neurotpst.estimate.sample import Sample
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.solve.direct import DirectSystem
+from neurotpst.runtime import messages
+from neurotpst.solve.direct.system import DirectSystem
 
 _COARSEST = 50
 _HELD_OUT = 0.2

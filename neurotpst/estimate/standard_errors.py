@@ -5,7 +5,7 @@ import numpy as np
 from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import wild_standard_error
 from neurotpst.mesh.locate import Located
-from neurotpst.solve.direct import DirectSystem
+from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.spline.design import values_at
 
 _STEP = 1e-3

@@ -7,16 +7,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurotpst import messages
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
-from neurotpst.estimate.exact import choose_penalty
-from neurotpst.estimate.exact_error import standard_errors
+from neurotpst.estimate.penalty import choose_penalty
 from neurotpst.estimate.refine import Refinement, refine
 from neurotpst.estimate.sample import Sample, checked_penalty, generator, whole_number
-from neurotpst.limits import MAX_DEGREE, MAX_DRAWS
+from neurotpst.estimate.standard_errors import standard_errors
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.solve.direct import DirectSystem
+from neurotpst.runtime import messages
+from neurotpst.runtime.limits import MAX_DEGREE, MAX_DRAWS
+from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.spline.spline import Spline
 
 _N_AUTO_DEGREES = 4
@@ -198,7 +198,7 @@ class TPST:
                 'mesh must be a Mesh, as from Mesh(vertices, tetrahedra), or "auto"; '
                 f"got a {type(self.mesh).__name__}."
             )
-        from neurotpst.mesh.cloud import mesh_from_points
+        from neurotpst.meshers.cloud import mesh_from_points
 
         return refine(partial(mesh_from_points, sample.points), sample, degrees, smoothness, rng)
 

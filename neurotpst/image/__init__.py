@@ -1,1 +1,1 @@
-"""Images in and out: loaders, masks, `denoise` and writers."""
+"""A run on an image: its inputs, `denoise` and the result."""

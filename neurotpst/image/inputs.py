@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurotpst import limits
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
-from neurotpst.image.foreground import find_foreground, mean_volume
-from neurotpst.image.masks import labels_on_grid, marked_voxels, mask_on_grid
-from neurotpst.image.resampling import Resampler
-from neurotpst.image.scan import Scan, load_scan
-from neurotpst.messages import note, progress, warn
+from neurotpst.imagefiles.foreground import find_foreground, mean_volume
+from neurotpst.imagefiles.masks import labels_on_grid, marked_voxels, mask_on_grid
+from neurotpst.imagefiles.resampling import Resampler
+from neurotpst.imagefiles.scan import Scan, load_scan
 from neurotpst.options import Settings
+from neurotpst.runtime import limits
+from neurotpst.runtime.messages import note, progress, warn
 
 _FLOAT32 = np.finfo(np.float32)
 _LEAST_SHARE_COVERED = 0.9

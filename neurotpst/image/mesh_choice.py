@@ -2,21 +2,22 @@
 
 import numpy as np
 
-from neurotpst.estimate.domain import Domain
 from neurotpst.image.inputs import Inputs
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.messages import progress
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.options import Settings
+from neurotpst.runtime.messages import progress
 
 
-def domain_of(inputs: Inputs, settings: Settings) -> Domain:
+def meshed_mask_of(inputs: Inputs, settings: Settings) -> MeshedMask:
     """The mask, laid in its mesh. `settings` are resolved."""
     progress("Meshing")
     is_soft = settings.smoothness == "soft"
     sizes = settings.mesh, settings.cell_size, settings.n_tetrahedra
     is_default = is_soft and settings.mesher == "lattice" and all(size is None for size in sizes)
     mesh = None if is_default else _mesh(inputs, settings)
-    return Domain.of(inputs.mask, inputs.labels, inputs.scan.grid, mesh, is_soft)
+    return MeshedMask.of(voxels_of(inputs.mask, inputs.labels, inputs.scan.grid), mesh, is_soft)
 
 
 def _mesh(inputs: Inputs, settings: Settings) -> Mesh:
@@ -24,7 +25,7 @@ def _mesh(inputs: Inputs, settings: Settings) -> Mesh:
     from neurotpst.estimate.refine import refine
     from neurotpst.estimate.sample import Sample
     from neurotpst.mesh.files import read_mesh
-    from neurotpst.mesh.meshers import mesh_voxels
+    from neurotpst.meshers.from_mask import mesh_voxels
 
     if settings.mesh is not None:
         return read_mesh(settings.mesh)

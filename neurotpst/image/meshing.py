@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from neurotpst.image.masks import load_mask
+from neurotpst.imagefiles.masks import load_mask
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.meshers import mesh_voxels
+from neurotpst.meshers.from_mask import mesh_voxels
 
 
 def mesh_from_mask(

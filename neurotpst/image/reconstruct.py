@@ -8,9 +8,9 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
-from neurotpst.machine import check_memory
 from neurotpst.mesh.grid import Grid
-from neurotpst.messages import progress
+from neurotpst.runtime.machine import check_memory
+from neurotpst.runtime.messages import progress
 from neurotpst.spline.spline import Spline, VoxelSupport
 
 # Values held at once: this bounds the frames of a series that are evaluated together.

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurotpst.arrays import Floats
-from neurotpst.atomic import StrPath, staged
 from neurotpst.image.inputs import Inputs
-from neurotpst.image.layout import Layout
-from neurotpst.image.outputs import SOFTWARE, mask_signature, plan_outputs
-from neurotpst.messages import Messages, progress, warn
+from neurotpst.imagefiles.layout import Layout
+from neurotpst.imagefiles.outputs import SOFTWARE, mask_signature, plan_outputs
 from neurotpst.options import Settings
 from neurotpst.report.metrics import error_metrics, log10_se, metrics_table
+from neurotpst.runtime.atomic import StrPath, staged
+from neurotpst.runtime.messages import Messages, progress, warn
 from neurotpst.version import __version__
 
 if TYPE_CHECKING:

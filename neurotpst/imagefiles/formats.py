@@ -18,7 +18,7 @@ from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
 from neurotpst.errors import InputError
-from neurotpst.extras import require
+from neurotpst.runtime.extras import require
 
 _READABLE = "NIfTI, Analyze, MGZ, MINC or ECAT 7"
 _COPY_AGAIN = "Copy or convert it again."

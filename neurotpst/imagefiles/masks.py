@@ -6,9 +6,9 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
-from neurotpst.image.resampling import Resampler
-from neurotpst.image.scan import Scan, load_scan
-from neurotpst.messages import note, warn
+from neurotpst.imagefiles.resampling import Resampler
+from neurotpst.imagefiles.scan import Scan, load_scan
+from neurotpst.runtime.messages import note, warn
 
 # Whole numbers saved as scaled integers come back this far off, at worst.
 _LABEL_TOLERANCE = 0.05

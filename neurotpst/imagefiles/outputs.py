@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from neurotpst.arrays import Bools
-from neurotpst.atomic import StrPath, check_outputs
 from neurotpst.errors import InputError
-from neurotpst.image.scan import load_scan
+from neurotpst.imagefiles.scan import load_scan
 from neurotpst.options import OPTIONS, Settings
+from neurotpst.runtime.atomic import StrPath, check_outputs
 
 SOFTWARE = "neurotpst"
 

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 from nibabel.affines import from_matvec
 
-from neurotpst import limits
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
-from neurotpst.image.layout import Layout
-from neurotpst.image.scan import Scan, same_grid
+from neurotpst.imagefiles.layout import Layout
+from neurotpst.imagefiles.scan import Scan, same_grid
 from neurotpst.mesh.grid import Grid
+from neurotpst.runtime import limits
 from neurotpst.spline.spline import Spline, VoxelSupport
 
 _SPACE_UNIT_BITS = 0b111

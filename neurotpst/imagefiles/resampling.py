@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.image.layout import Layout
-from neurotpst.image.scan import ROUNDING, Scan, same_grid
+from neurotpst.imagefiles.layout import Layout
+from neurotpst.imagefiles.scan import ROUNDING, Scan, same_grid
 from neurotpst.mesh.grid import Grid
-from neurotpst.messages import note, warn
+from neurotpst.runtime.messages import note, warn
 
 # A centre exactly between two voxels goes the same way, however the affines were rounded.
 _TIE_BREAK = 1e-3

@@ -12,14 +12,14 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
 
-from neurotpst import limits
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
-from neurotpst.image import formats
-from neurotpst.image.layout import Layout, is_invertible
-from neurotpst.machine import check_memory
+from neurotpst.imagefiles import formats
+from neurotpst.imagefiles.layout import Layout, is_invertible
 from neurotpst.mesh.grid import Grid
-from neurotpst.messages import note
+from neurotpst.runtime import limits
+from neurotpst.runtime.machine import check_memory
+from neurotpst.runtime.messages import note
 
 # Grids are the same if no voxel centre is further off than this share of a voxel.
 ROUNDING = 0.02

@@ -1,1 +1,1 @@
-"""Tetrahedral meshes: the type, point location, quality, meshers and files."""
+"""The mesh and the voxel grid: types, geometry, point location, quality and files."""

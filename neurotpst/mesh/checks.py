@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
-from neurotpst.limits import MAX_TETRAHEDRA
 from neurotpst.mesh.faces import FACE_CORNERS
+from neurotpst.runtime.limits import MAX_TETRAHEDRA
 
 # A tetrahedron is flat if its volume is under this share of the cube on its longest side.
 _FLAT = 1e-12

@@ -3,8 +3,8 @@
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import kernel
 from neurotpst.mesh.geometry import determinant
+from neurotpst.runtime.compiled import kernel
 
 # Row i: the local vertices of the face opposite vertex i.
 FACE_CORNERS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.atomic import StrPath, staged
 from neurotpst.errors import InputError
-from neurotpst.extras import require
 from neurotpst.mesh.checks import real_array
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.messages import note
+from neurotpst.runtime.atomic import StrPath, staged
+from neurotpst.runtime.extras import require
+from neurotpst.runtime.messages import note
 
 # meshio's names for the formats that keep tetrahedra, and every digit, in one file.
 FORMATS = {".vtu": "vtu", ".vtk": "vtk42", ".msh": "gmsh22", ".mesh": "medit", ".inp": "abaqus"}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import kernel
+from neurotpst.runtime.compiled import kernel
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.compiled import in_parallel, kernel, spans
 
 # How far below zero a barycentric coordinate may be, so that rounding loses no boundary point.
 _TOLERANCE = 1e-7

@@ -9,10 +9,10 @@ from scipy import ndimage
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
 from neurotpst.mesh.checks import checked_points
-from neurotpst.mesh.fitted import fitted_mesh
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.sizes import DEFAULT_TETRAHEDRA, checked_count, warn_if_far
+from neurotpst.meshers.fitted import fitted_mesh
+from neurotpst.meshers.sizes import DEFAULT_TETRAHEDRA, checked_count, warn_if_far
 
 # The ball's radius in spacings of the points. Among random points, one such ball in 3,600 is empty.
 _BALL_RADIUS = 1.25

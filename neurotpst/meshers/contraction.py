@@ -8,7 +8,7 @@ inside and the surface stays a manifold that does not touch itself.
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.compiled import kernel
+from neurotpst.runtime.compiled import kernel
 
 Vector = tuple[float, float, float]
 

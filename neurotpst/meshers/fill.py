@@ -16,9 +16,9 @@ import numpy as np
 
 from neurotpst.arrays import Ints
 from neurotpst.errors import InputError
-from neurotpst.extras import require
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.surface import Surface
+from neurotpst.meshers.surface import Surface
+from neurotpst.runtime.extras import require
 
 WORKER = Path(__file__).with_name("fill_worker.py")
 LEAST_PATIENCE_SECONDS = 120.0

@@ -1,4 +1,4 @@
-"""The program that `neurotpst.mesh.fill` runs in a private folder, to call TetGen.
+"""The program that `neurotpst.meshers.fill` runs in a private folder, to call TetGen.
 
 It reads surface.npz and writes mesh.npz. It imports nothing from the package, to start quickly.
 """

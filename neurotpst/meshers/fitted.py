@@ -5,12 +5,12 @@ from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
-from neurotpst.mesh.fill import FillError, check_installed, fill
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.sizes import miss
-from neurotpst.mesh.surface import Simplifier, Surface, guard_indices, outer_voxels
-from neurotpst.messages import note, progress
+from neurotpst.meshers.fill import FillError, check_installed, fill
+from neurotpst.meshers.sizes import miss
+from neurotpst.meshers.surface import Simplifier, Surface, guard_indices, outer_voxels
+from neurotpst.runtime.messages import note, progress
 
 # A regular tetrahedron's volume over its edge cubed.
 REGULAR_VOLUME = 1 / (6 * np.sqrt(2))

@@ -4,12 +4,17 @@ import numpy as np
 
 from neurotpst.arrays import Bools
 from neurotpst.errors import InputError
-from neurotpst.limits import MESHERS
-from neurotpst.mesh.fitted import fitted_mesh
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.lattice_search import lattice_of_count, lattice_of_size
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.sizes import DEFAULT_TETRAHEDRA, checked_cell_size, checked_count, warn_if_far
+from neurotpst.meshers.fitted import fitted_mesh
+from neurotpst.meshers.lattice_search import lattice_of_count, lattice_of_size
+from neurotpst.meshers.sizes import (
+    DEFAULT_TETRAHEDRA,
+    checked_cell_size,
+    checked_count,
+    warn_if_far,
+)
+from neurotpst.runtime.limits import MESHERS
 
 
 def mesh_voxels(

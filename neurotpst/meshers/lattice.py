@@ -10,12 +10,12 @@ from itertools import permutations
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.compiled import kernel
 from neurotpst.errors import InputError
-from neurotpst.limits import MAX_TETRAHEDRA
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.limits import MAX_TETRAHEDRA
 
 # A tetrahedron walks from the even corner to the odd one along the axes, in one of these orders.
 _WALKS = np.array(list(permutations(range(3))))

@@ -6,10 +6,10 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.lattice import lattice_mesh
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.sizes import miss
-from neurotpst.mesh.surface import outer_voxels
+from neurotpst.meshers.lattice import lattice_mesh
+from neurotpst.meshers.sizes import miss
+from neurotpst.meshers.surface import outer_voxels
 
 # Counts within this share of the one asked for are equally good.
 _TOLERANCE = 0.05

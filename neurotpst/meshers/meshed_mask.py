@@ -5,51 +5,34 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
-from neurotpst.estimate.filters import blur
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.lattice import lattice_mesh
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.split import connected_parts, separate_regions, split_mesh
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.meshers.lattice import lattice_mesh
+from neurotpst.meshers.split import connected_parts, separate_regions, split_mesh
 
 CELL_VOXELS = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Domain:
-    """`regions` numbers the voxels of `grid` from 1, and is 0 outside the mask.
+class MeshedMask(Voxels):
+    """`located` places the voxels in `mesh`. With `has_copies`, its tetrahedra may overlap."""
 
-    The grid is the mask's bounding box. Vectors over the mask's voxels are in C order, and
-    `located` places them in `mesh`. With `has_copies`, tetrahedra of the mesh may overlap.
-    """
-
-    grid: Grid
-    regions: Ints
     mesh: Mesh
     located: Located
     has_copies: bool
 
     @classmethod
-    def of(
-        cls, mask: Bools, labels: Ints | None, grid: Grid, mesh: Mesh | None, soft: bool
-    ) -> Self:
+    def of(cls, voxels: Voxels, mesh: Mesh | None, soft: bool) -> Self:
         """Lay the mask in `mesh`, or else in the default lattice, and keep its regions apart.
 
         A soft spline is also split at gaps. The exact one, as in the paper, is not.
         """
-        box = ndimage.find_objects(mask.view(np.uint8))[0]
-        mask = np.ascontiguousarray(mask[box])
-        affine = grid.affine.copy()
-        affine[:3, 3] = grid.to_world(np.array([axis.start for axis in box]))
-        grid = Grid(mask.shape, affine)
-        regions = mask.astype(np.int32)
-        if labels is not None:
-            regions[mask] = np.unique(labels[box][mask], return_inverse=True)[1] + 1
-
+        mask, grid, regions = voxels.mask, voxels.grid, voxels.regions
         if mesh is None:
             mesh, located = lattice_mesh(mask, grid, [CELL_VOXELS] * 3)
         else:
@@ -59,11 +42,6 @@ class Domain:
         else:
             split, located = separate_regions(mesh, located, regions[mask])
         return cls(grid, regions, split, located, split is not mesh)
-
-    @cached_property
-    def mask(self) -> Bools:
-        """The voxels to fit."""
-        return np.asarray(self.regions > 0)
 
     @cached_property
     def parts(self) -> Ints:
@@ -77,32 +55,9 @@ class Domain:
         return np.asarray(sum(corners[corner] for corner in self.mesh.tetrahedra.T) / 4)
 
     @property
-    def voxel_edge(self) -> float:
-        """The edge, in mm, of a cube as large as a voxel."""
-        return float(self.grid.voxel_volume ** (1 / 3))
-
-    @property
     def cell_edge(self) -> float:
         """The edge, in mm, of a cube as large as six tetrahedra."""
         return float((6 * self.mesh.volumes.mean()) ** (1 / 3))
-
-    def volume(self, values: Floats, outside: float = 0) -> Floats:
-        """The (n,) `values` on the grid, as float32."""
-        volume = np.full(self.grid.shape, outside, dtype=np.float32)
-        volume[self.mask] = values
-        return volume
-
-    def blurred(self, values: Floats, sds: Floats | float) -> Floats:
-        """(n,) `values` through a Gaussian of `sds` voxels, each region with 0 around it."""
-        volume = self.volume(values)
-        for number, box in enumerate(self._boxes, start=1):
-            inside = self.regions[box] == number
-            np.copyto(volume[box], blur(volume[box] * inside, sds), where=inside)
-        return np.asarray(volume[self.mask])
-
-    @cached_property
-    def _boxes(self) -> list[tuple[slice, ...]]:
-        return list(ndimage.find_objects(self.regions))
 
 
 def _located(mesh: Mesh, mask: Bools, grid: Grid) -> Located:

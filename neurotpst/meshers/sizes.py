@@ -4,9 +4,9 @@ import math
 from numbers import Integral, Real
 
 from neurotpst.errors import InputError
-from neurotpst.limits import MAX_TETRAHEDRA
-from neurotpst.machine import check_memory
-from neurotpst.messages import warn
+from neurotpst.runtime.limits import MAX_TETRAHEDRA
+from neurotpst.runtime.machine import check_memory
+from neurotpst.runtime.messages import warn
 
 DEFAULT_TETRAHEDRA = 600
 _BYTES_PER_TETRAHEDRON = 400

@@ -8,10 +8,10 @@ no value crosses a gap or a border between regions.
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import kernel
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.compiled import kernel
 
 _ON_FACE = 1e-6
 

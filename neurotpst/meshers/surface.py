@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.mesh.contraction import contract, search_keys
 from neurotpst.mesh.grid import Grid
+from neurotpst.meshers.contraction import contract, search_keys
 
 # How far a vertex may go along its normal, in lengths of the edges around it.
 _CONTRACTION_LIFTS = np.array([0.0, 0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.45])

@@ -11,7 +11,7 @@ from math import comb
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.estimate.filters import taps
+from neurotpst.mesh.filters import taps
 
 Stencil = tuple[int, ...]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.estimate.differences import Differences, Stencil
-from neurotpst.estimate.domain import Domain
-from neurotpst.estimate.filters import FWHM_PER_SD, local_mean
-from neurotpst.estimate.noise import NoiseModel
-from neurotpst.messages import warn
+from neurotpst.mesh.filters import FWHM_PER_SD, local_mean
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.noise.differences import Differences, Stencil
+from neurotpst.noise.model import NoiseModel
+from neurotpst.runtime.messages import warn
 
 # Below this width, in voxels, neighbours correlate by less than 0.06.
 _WHITE = 0.38
@@ -22,25 +22,25 @@ _FEWEST_PLACES = 200
 _DOUBTFUL = 0.25
 
 
-def noise_of_known_filter(domain: Domain, values: Floats, widths: Floats) -> NoiseModel:
+def noise_of_known_filter(meshed: MeshedMask, values: Floats, widths: Floats) -> NoiseModel:
     """The noise in (n,) `values`, given the filter's SDs in voxels."""
-    volume, unit = _standardised(domain, values)
-    first = Differences(volume, domain.regions)
+    volume, unit = _standardised(meshed, values)
+    first = Differences(volume, meshed.regions)
     candidates = [(first, _stencil(first, 2)), (first, _stencil(first, 1))]
     if widths.any():
         # Fine detail that the filter did not touch swamps short differences.
-        wide = Differences(volume, domain.regions, max(2, int(widths.max() / 0.6)))
+        wide = Differences(volume, meshed.regions, max(2, int(widths.max() / 0.6)))
         candidates += [(wide, _stencil(wide, 1)), (wide, _stencil(wide, 2))]
     # Signal only ever adds to a difference, so the least estimate is the best.
     differences, stencil = min(
         candidates, key=lambda c: (not c[0].count(c[1]), c[0].noise_sd(c[1], widths))
     )
-    seen = _judge(domain, first)
+    seen = _judge(meshed, first)
     expected = differences.noise_sd(stencil, widths)
     # Widths below `_WHITE` cannot be told apart.
     miss = np.maximum(seen.widths, _WHITE) / np.maximum(widths, _WHITE) - 1
     if seen.trust == 1 and expected and first.count(stencil) > 2000 and abs(miss).max() > 0.15:
-        found = " × ".join(f"{w:.1f}" for w in FWHM_PER_SD * seen.widths * domain.grid.voxel_size)
+        found = " × ".join(f"{w:.1f}" for w in FWHM_PER_SD * seen.widths * meshed.grid.voxel_size)
         warn(
             f"The noise looks filtered by {found} mm FWHM (right-left, front-back, head-foot), "
             "which is not the width given. Check --noise-fwhm, or leave it out."
@@ -48,26 +48,26 @@ def noise_of_known_filter(domain: Domain, values: Floats, widths: Floats) -> Noi
         # A wrong width would otherwise misjudge the level many times over.
         if widths.any():
             unit *= seen.differences.noise_sd(_stencil(seen.differences, 2), seen.widths) / expected
-    return NoiseModel(domain.mask, widths, "given", 1, differences, stencil, unit)
+    return NoiseModel(meshed.mask, widths, "given", 1, differences, stencil, unit)
 
 
-def noise_of_replicate(domain: Domain, values: Floats, replicate: Floats) -> NoiseModel:
+def noise_of_replicate(meshed: MeshedMask, values: Floats, replicate: Floats) -> NoiseModel:
     """The noise in `values`, from their difference to a second measurement that is as noisy."""
-    volume, unit = _standardised(domain, (values - replicate) / np.sqrt(2))
-    differences = Differences(volume, domain.regions)
+    volume, unit = _standardised(meshed, (values - replicate) / np.sqrt(2))
+    differences = Differences(volume, meshed.regions)
     # A first difference is enough: it removes what an unequal scale leaves of the signal.
     stencil = _stencil(differences, 1)
     widths = _unless_white(differences.widths(stencil, 0), differences.count(stencil))
-    return NoiseModel(domain.mask, widths, "replicate", 1, differences, stencil, unit)
+    return NoiseModel(meshed.mask, widths, "replicate", 1, differences, stencil, unit)
 
 
-def noise_of_image(domain: Domain, values: Floats) -> NoiseModel:
+def noise_of_image(meshed: MeshedMask, values: Floats) -> NoiseModel:
     """The noise in `values`, from them alone."""
-    volume, unit = _standardised(domain, values)
-    seen = _judge(domain, Differences(volume, domain.regions))
+    volume, unit = _standardised(meshed, values)
+    seen = _judge(meshed, Differences(volume, meshed.regions))
     stencil = _stencil(seen.differences, 2)
     return NoiseModel(
-        domain.mask, seen.widths, "estimated", seen.trust, seen.differences, stencil, unit
+        meshed.mask, seen.widths, "estimated", seen.trust, seen.differences, stencil, unit
     )
 
 
@@ -78,7 +78,7 @@ class _Verdict:
     differences: Differences
 
 
-def _judge(domain: Domain, first: Differences) -> _Verdict:
+def _judge(meshed: MeshedMask, first: Differences) -> _Verdict:
     """White if the finest differences say so. Otherwise filtered, at the first lag that fits."""
     stencil = _stencil(first, 2)
     if first.count(stencil) < _FEWEST_PLACES:
@@ -92,13 +92,13 @@ def _judge(domain: Domain, first: Differences) -> _Verdict:
     # Rounding and resampling leave a floor that hides a wide filter from short differences.
     widest_lag = int(first.widths(_stencil(first, 1), 0).min() / 0.7)
     for lag in range(2, min(widest_lag, 3) + 1):
-        differences = Differences(first.of((0, 0, 0)), domain.regions, lag)
+        differences = Differences(first.of((0, 0, 0)), meshed.regions, lag)
         if verdict.trust < 1 and differences.count(stencil) >= _FEWEST_PLACES:
             widths = differences.widths(stencil, 1)
             if _trust(differences, widths) == 1:
                 verdict = _Verdict(widths, 1, differences)
     filtered = verdict.widths > 0
-    if np.mean((FWHM_PER_SD * verdict.widths * domain.grid.voxel_size)[filtered]) > _WIDEST_MM:
+    if np.mean((FWHM_PER_SD * verdict.widths * meshed.grid.voxel_size)[filtered]) > _WIDEST_MM:
         return _Verdict(verdict.widths, 0, verdict.differences)
     return verdict
 
@@ -160,8 +160,8 @@ def _stencil(differences: Differences, order: int) -> Stencil:
     return (1, 0, 0)
 
 
-def _standardised(domain: Domain, values: Floats) -> tuple[Floats, float]:
+def _standardised(meshed: MeshedMask, values: Floats) -> tuple[Floats, float]:
     """A float32 volume of SD 1, which neither an offset nor a scale can spoil, and its unit."""
     known = values[~np.isnan(values)]
     centre, unit = (known.mean(), known.std() or 1.0) if len(known) else (0.0, 1.0)
-    return domain.volume((values - centre) / unit, np.nan), float(unit)
+    return meshed.volume((values - centre) / unit, np.nan), float(unit)

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.bootstrap import mammen_weights
-from neurotpst.estimate.differences import Differences, Stencil, gain
-from neurotpst.estimate.filters import FWHM_PER_SD, local_mean, taps
+from neurotpst.mesh.filters import FWHM_PER_SD, local_mean, taps
+from neurotpst.noise.differences import Differences, Stencil, gain
 
 # SDs, in voxels, of the neighbourhoods over which differences are pooled.
 _BROAD, _FINE = 4.0, 1.1

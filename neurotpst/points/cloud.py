@@ -8,10 +8,10 @@ import numpy as np
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
 from neurotpst.mesh.files import read_with_meshio
-from neurotpst.messages import note
 from neurotpst.points.numbers import read_numbers
 from neurotpst.points.table import Table, columns_named, read_table
 from neurotpst.points.text import Row, is_numeric
+from neurotpst.runtime.messages import note
 
 XYZ = ("x", "y", "z")
 _VALUE_NAMES = ("value", "values", "intensity")

@@ -11,14 +11,14 @@ from neurotpst.estimate.bootstrap import interval
 from neurotpst.estimate.refine import refine
 from neurotpst.estimate.sample import Sample, generator
 from neurotpst.estimate.tpst import TPST
-from neurotpst.mesh.cloud import mesh_from_points
 from neurotpst.mesh.files import read_mesh
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.sizes import DEFAULT_TETRAHEDRA
-from neurotpst.messages import progress
+from neurotpst.meshers.cloud import mesh_from_points
+from neurotpst.meshers.sizes import DEFAULT_TETRAHEDRA
 from neurotpst.options import Settings
 from neurotpst.points.cloud import Cloud
 from neurotpst.report.metrics import error_metrics
+from neurotpst.runtime.messages import progress
 
 _POINTS_PER_TETRAHEDRON = 20
 _FEWEST_TETRAHEDRA = 50

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.atomic import check_outputs, staged
 from neurotpst.errors import InputError
 from neurotpst.mesh.files import mesh_paths
-from neurotpst.messages import warn
 from neurotpst.options import Settings
 from neurotpst.points.cloud import Reading, load_cloud
 from neurotpst.points.fit import estimates, fit_cloud, fit_metrics
 from neurotpst.points.writer import delimiter_for, write_cloud
 from neurotpst.report.metrics import metrics_table
+from neurotpst.runtime.atomic import check_outputs, staged
+from neurotpst.runtime.messages import warn
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from neurotpst.errors import InputError
-from neurotpst.messages import warn
 from neurotpst.points.text import Row, is_numeric, read_rows
+from neurotpst.runtime.messages import warn
 
 _MOST_TITLE_ROWS = 200
 _UNIT = re.compile(r" ?[(\[][^()\[\]]{0,20}[)\]]$|[_ ][mcuµ]?m$")

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from neurotpst.errors import InputError
-from neurotpst.limits import MAX_TABLE_BYTES
-from neurotpst.machine import check_memory
-from neurotpst.messages import warn
+from neurotpst.runtime.limits import MAX_TABLE_BYTES
+from neurotpst.runtime.machine import check_memory
+from neurotpst.runtime.messages import warn
 
 # In order of preference: a comma beside one of the first two is a decimal comma.
 _DELIMITERS = ("\t", ";", ",", " ", "|")

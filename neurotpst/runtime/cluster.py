@@ -12,9 +12,9 @@ from functools import cache
 from itertools import islice
 from typing import Any
 
-from neurotpst import compiled, messages
 from neurotpst.errors import InputError, NeurotpstError
-from neurotpst.extras import require
+from neurotpst.runtime import compiled, messages
+from neurotpst.runtime.extras import require
 from neurotpst.version import __version__
 
 _SECONDS_TO_CONNECT = 5

@@ -20,8 +20,8 @@ import numba
 from numba.core import event
 from threadpoolctl import threadpool_limits
 
-from neurotpst.machine import thread_count
-from neurotpst.messages import logger
+from neurotpst.runtime.machine import thread_count
+from neurotpst.runtime.messages import logger
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")

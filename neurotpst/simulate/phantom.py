@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.estimate.filters import FWHM_PER_SD
+from neurotpst.mesh.filters import FWHM_PER_SD
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from neurotpst.machine import check_memory
+from neurotpst.runtime.machine import check_memory
 
 # Deflate cannot pack tighter than this.
 TIGHTEST_PACKING = 1032

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.compiled import in_parallel, kernel, spans
-from neurotpst.lanes import Width, load, store
+from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.lanes import Width, load, store
 
 _ROWS_AT_ONCE = 16_384
 _WIDTH = (0,) * 16

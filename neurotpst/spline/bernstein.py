@@ -7,7 +7,7 @@ from math import comb, factorial
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import kernel
+from neurotpst.runtime.compiled import kernel
 
 
 def n_basis(degree: int) -> int:

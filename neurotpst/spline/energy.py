@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.compiled import in_parallel, kernel, spans
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.compiled import in_parallel, kernel, spans
 from neurotpst.spline.bernstein import derivative_matrices, gram_matrix, n_basis
 
 # The entries that fix a symmetric matrix among the last three barycentric coordinates.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import in_parallel, kernel, spans
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.compiled import in_parallel, kernel, spans
 from neurotpst.spline.bernstein import raised_indices
 
 

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import kernel
 from neurotpst.mesh.locate import Located
+from neurotpst.runtime.compiled import kernel
 from neurotpst.spline.bernstein import index_of, multi_indices, multinomials, n_basis
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from neurotpst.arrays import Ints
-from neurotpst.compiled import kernel
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.compiled import kernel
 from neurotpst.spline.bernstein import multi_indices
 
 

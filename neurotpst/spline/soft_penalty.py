@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import in_parallel, kernel, spans
 from neurotpst.mesh.faces import FACE_CORNERS
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.compiled import in_parallel, kernel, spans
 from neurotpst.spline.assembly import Assembler, Blocks
 from neurotpst.spline.bernstein import gram_matrix, index_of, multi_indices
 from neurotpst.spline.energy import energy_terms, energy_weights

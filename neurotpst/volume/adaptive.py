@@ -6,14 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.estimate import steering
-from neurotpst.estimate.domain import Domain
-from neurotpst.estimate.noise import NoiseModel
-from neurotpst.estimate.smoother import smooth
-from neurotpst.estimate.tiles import TiledSystem
-from neurotpst.estimate.width import FWHM_AT_UNIT_PENALTY
-from neurotpst.messages import progress
-from neurotpst.solve.iterative import IterativeSystem
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.noise.model import NoiseModel
+from neurotpst.runtime.messages import progress
+from neurotpst.solve.protocol import System, smooth
+from neurotpst.volume import steering
+from neurotpst.volume.width import FWHM_AT_UNIT_PENALTY
 
 # The steered penalties, as multiples of the one that was chosen for the unsteered fit.
 _PASSES = (3.4, 2.4)
@@ -32,8 +30,8 @@ class Adaptation:
     `guide` holds an anatomical image's (n,) values.
     """
 
-    system: IterativeSystem | TiledSystem
-    domain: Domain
+    system: System
+    meshed: MeshedMask
     observed: Bools
     penalty: float
     noise: NoiseModel
@@ -57,12 +55,10 @@ class Adaptation:
         system = self.system.steered(self.tensors(values))
         return smooth(system, values[:, None], self.final_penalty, _PILOT_TOLERANCE)[:, 0]
 
-    def _steering(
-        self, system: IterativeSystem | TiledSystem, values: Floats, penalty: float
-    ) -> Floats:
+    def _steering(self, system: System, values: Floats, penalty: float) -> Floats:
         pilot = smooth(system, values[:, None], penalty, _PILOT_TOLERANCE)[:, 0]
         bends = steering.bending(
-            self.domain, pilot, self.observed, self.noise.broad_sd, self._reach
+            self.meshed, pilot, self.observed, self.noise.broad_sd, self._reach
         )
         if self._guide_bends is not None:
             # Added, so that a lesion which the guide lacks still lowers the penalty.
@@ -71,10 +67,10 @@ class Adaptation:
 
     @property
     def _reach(self) -> float:
-        edge = self.domain.voxel_edge
+        edge = self.meshed.voxel_edge
         lengths = (
             edge,
-            self.domain.cell_edge,
+            self.meshed.cell_edge,
             FWHM_AT_UNIT_PENALTY * edge * (self.penalty / edge) ** 0.25,
         )
         return float(np.multiply(_REACH, lengths).max())
@@ -83,7 +79,7 @@ class Adaptation:
     def _guide_bends(self) -> Floats | None:
         if self.guide is None:
             return None
-        domain, standard = self.domain, (self.guide - self.guide.mean()) / self.guide.std()
-        sds = _GUIDE_BLUR * self._reach / domain.grid.voxel_size
-        softened = domain.blurred(standard, sds) / domain.blurred(np.ones(len(standard)), sds)
-        return steering.bending(domain, softened, np.ones(len(softened), bool), None, self._reach)
+        meshed, standard = self.meshed, (self.guide - self.guide.mean()) / self.guide.std()
+        sds = _GUIDE_BLUR * self._reach / meshed.grid.voxel_size
+        softened = meshed.blurred(standard, sds) / meshed.blurred(np.ones(len(standard)), sds)
+        return steering.bending(meshed, softened, np.ones(len(softened), bool), None, self._reach)

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.messages import progress
+from neurotpst.runtime.messages import progress
 
 Smooth = Callable[[Floats, float], Floats]
 Criterion = Callable[[float], float]

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
-from neurotpst.compiled import beside
-from neurotpst.estimate import noise_fit
-from neurotpst.estimate.adaptive import Adaptation
+from neurotpst.arrays import Floats
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.estimate.filters import FWHM_PER_SD
-from neurotpst.estimate.missing import Observations, observations
-from neurotpst.estimate.noise import NoiseModel
-from neurotpst.estimate.smoother import Smoother, System, smooth
-from neurotpst.estimate.spikes import without_spikes
-from neurotpst.estimate.uncertainty import standard_error
-from neurotpst.estimate.volume_penalty import choose_volume_penalty
-from neurotpst.estimate.width import Yardstick
-from neurotpst.messages import progress, warn
-from neurotpst.solve.direct import DirectSystem
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.noise import measure as noise_fit
+from neurotpst.noise.model import NoiseModel
+from neurotpst.noise.spikes import without_spikes
+from neurotpst.runtime.compiled import beside
+from neurotpst.runtime.messages import progress, warn
+from neurotpst.solve.protocol import System, smooth
+from neurotpst.volume.adaptive import Adaptation
+from neurotpst.volume.missing import Observations, observations
+from neurotpst.volume.penalty import choose_volume_penalty
+from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.uncertainty import standard_error
+from neurotpst.volume.width import Yardstick
 
 _WAYS_OUT = "Set the amount with --fwhm, or describe the noise with --noise-fwhm or --replicate."
 
@@ -48,10 +48,10 @@ class VolumeFit:
 
 
 class VolumeFitter:
-    """Fits any number of frames on one domain. Values are (n,), and NaN where missing."""
+    """Fits any number of frames on one meshed mask. Values are (n,), and NaN where missing."""
 
     def __init__(self, smoother: Smoother, recipe: Recipe) -> None:
-        self.smoother, self.domain, self.recipe = smoother, smoother.domain, recipe
+        self.smoother, self.meshed, self.recipe = smoother, smoother.meshed, recipe
 
     def fit(self, values: Floats, replicate: Floats | None, frame: int = 0) -> VolumeFit:
         """The fit. `frame` gives each frame of a series its own bootstrap draws."""
@@ -59,16 +59,14 @@ class VolumeFitter:
         recipe, observed = self.recipe, data.observed
         penalty = choice.penalty if choice else recipe.penalty
         # Every penalty gives a constant image back.
-        amount = penalty if isinstance(penalty, float) else self.domain.voxel_edge
+        amount = penalty if isinstance(penalty, float) else self.meshed.voxel_edge
 
-        adaptation = None
-        if not isinstance(system, DirectSystem):
-            tensors = None
-            if recipe.adaptive and choice:
-                adaptation = Adaptation(system, self.domain, observed, amount, noise, recipe.guide)
-                tensors, amount = adaptation.tensors(data.values), adaptation.final_penalty
-            if (careful := self.smoother.has_deep_holes(observed)) or adaptation:
-                system = system.steered(tensors, careful)
+        adaptation, tensors = None, None
+        if recipe.adaptive and choice and system.can_steer:
+            adaptation = Adaptation(system, self.meshed, observed, amount, noise, recipe.guide)
+            tensors, amount = adaptation.tensors(data.values), adaptation.final_penalty
+        if (careful := self.smoother.has_deep_holes(observed)) or adaptation:
+            system = system.steered(tensors, careful)
 
         progress("Fitting")
         columns = np.column_stack([data.values, self._yardstick.probes])
@@ -76,7 +74,7 @@ class VolumeFitter:
         fitted = system.fitted(coefficients)
         edf, fwhm = None, None
         if isinstance(penalty, float):
-            edf = self._edf(system, amount, fitted[:, 1:], observed)
+            edf = system.trace(amount, self._yardstick.probes, fitted[:, 1:])
             fwhm = round(self._yardstick.fwhm(fitted[:, 1:]), 2)
             if choice and noise.trust == 1:
                 _warn_if_unchanged(data.values[observed], fitted[observed, 0], edf)
@@ -85,7 +83,7 @@ class VolumeFitter:
             "edf": edf,
             "equivalent_fwhm_mm": fwhm,
             "penalty_curve": _curve(choice),
-            "noise_model": noise.describe(self.domain.grid.voxel_size),
+            "noise_model": noise.describe(self.meshed.grid.voxel_size),
             "missing_voxels": int(np.isnan(values).sum()),
         }
 
@@ -109,12 +107,12 @@ class VolumeFitter:
 
     @cached_property
     def _yardstick(self) -> Yardstick:
-        return Yardstick(self.domain)
+        return Yardstick(self.meshed)
 
     def _prepare(
         self, values: Floats, replicate: Floats | None
     ) -> tuple[Observations, System, NoiseModel, PenaltyChoice | None]:
-        data = observations(self.domain, values)
+        data = observations(self.meshed, values)
         # Setting up leaves a core idle for much of the time.
         system, measured = beside(
             partial(self.smoother.system, data.observed), partial(self._noise, values, replicate)
@@ -134,7 +132,7 @@ class VolumeFitter:
 
     def _noise(self, values: Floats, replicate: Floats | None) -> tuple[Floats, NoiseModel]:
         """The values without their spikes, and the noise in those."""
-        domain, fwhm = self.domain, self.recipe.noise_fwhm
+        domain, fwhm = self.meshed, self.recipe.noise_fwhm
         calm = without_spikes(domain, values)
         if replicate is not None:
             return calm, noise_fit.noise_of_replicate(
@@ -144,13 +142,6 @@ class VolumeFitter:
             widths = fwhm / FWHM_PER_SD / domain.grid.voxel_size
             return calm, noise_fit.noise_of_known_filter(domain, calm, widths)
         return calm, noise_fit.noise_of_image(domain, calm)
-
-    def _edf(
-        self, system: System, penalty: float, smoothed_probes: Floats, observed: Bools
-    ) -> float:
-        if isinstance(system, DirectSystem):
-            return system.edf(penalty)
-        return float((self._yardstick.probes * smoothed_probes)[observed].mean(axis=1).sum())
 
 
 def _curve(choice: PenaltyChoice | None) -> dict[str, Any] | None:

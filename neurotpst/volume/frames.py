@@ -6,9 +6,9 @@ from functools import partial
 from itertools import islice
 
 from neurotpst.arrays import Floats
-from neurotpst.cluster import Workers
-from neurotpst.compiled import current_threads, side_by_side
-from neurotpst.estimate.volume import VolumeFit, VolumeFitter
+from neurotpst.runtime.cluster import Workers
+from neurotpst.runtime.compiled import current_threads, side_by_side
+from neurotpst.volume.fitter import VolumeFit, VolumeFitter
 
 # A frame's values, its replicate, and its number.
 Task = tuple[Floats, Floats | None, int]
@@ -27,7 +27,7 @@ def fit_frames(
     # The first frame does the set-up, which the others then share.
     yield _fit(next(tasks), fitter)
     count = current_threads()
-    if not fitter.smoother.has_twins or count * fitter.domain.mask.sum() > _MOST_VOXELS_AT_ONCE:
+    if not fitter.smoother.has_twins or count * fitter.meshed.mask.sum() > _MOST_VOXELS_AT_ONCE:
         yield from (_fit(task, fitter) for task in tasks)
         return
     twins = [copy(fitter) for _ in range(count - 1)]

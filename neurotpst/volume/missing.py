@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.estimate.domain import Domain
-from neurotpst.messages import warn
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.messages import warn
 
 
 class Observations(NamedTuple):
@@ -17,7 +17,7 @@ class Observations(NamedTuple):
     observed: Bools
 
 
-def observations(domain: Domain, values: Floats) -> Observations:
+def observations(meshed: MeshedMask, values: Floats) -> Observations:
     """Leave out NaN. A part of the mask that has no data at all takes the nearest data."""
     observed = ~np.isnan(values)
     if observed.all():
@@ -26,16 +26,16 @@ def observations(domain: Domain, values: Floats) -> Observations:
         warn("A frame holds no finite value inside the mask. It was written as zeros.")
         return Observations(np.zeros_like(values), ~observed)
     values = np.where(observed, values, 0)
-    orphans = (np.bincount(domain.parts, observed) == 0)[domain.parts]
+    orphans = (np.bincount(meshed.parts, observed) == 0)[meshed.parts]
     if orphans.any():
         warn(
             f"{orphans.sum():,} missing voxels are cut off from all data by the mask or the "
             "labels. They were filled from the nearest voxels that have a value."
         )
-        unknown = domain.volume(observed * 1.0) == 0
+        unknown = meshed.volume(observed * 1.0) == 0
         nearest = ndimage.distance_transform_edt(
-            unknown, domain.grid.voxel_size, return_distances=False, return_indices=True
+            unknown, meshed.grid.voxel_size, return_distances=False, return_indices=True
         )
-        numbers = np.cumsum(domain.mask).reshape(domain.mask.shape) - 1
-        values[orphans] = values[numbers[tuple(nearest)][domain.mask][orphans]]
+        numbers = np.cumsum(meshed.mask).reshape(meshed.mask.shape) - 1
+        values[orphans] = values[numbers[tuple(nearest)][meshed.mask][orphans]]
     return Observations(values, observed | orphans)

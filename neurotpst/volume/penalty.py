@@ -5,13 +5,12 @@ from functools import partial
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.estimate import criteria
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.estimate.exact import search_penalty
-from neurotpst.estimate.noise import NoiseModel
-from neurotpst.estimate.smoother import Smoother, smooth
-from neurotpst.estimate.width import n_probes, white_probes
-from neurotpst.solve.direct import DirectSystem
+from neurotpst.noise.model import NoiseModel
+from neurotpst.solve.protocol import smooth
+from neurotpst.volume import criteria
+from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.width import n_probes, white_probes
 
 _TRIAL_TOLERANCE = 1e-2
 # In voxel edges. It is only where the search starts.
@@ -31,8 +30,8 @@ def choose_volume_penalty(
     system = system_for(observed[voxels])
     if method == "gcv" and not noise.is_white and noise.trust > 0:
         method = "cp"
-    if isinstance(system, DirectSystem) and method != "cp":
-        return search_penalty(system, values[:, None], method, rng)
+    if method != "cp" and (search := smoother.exact_search(observed)):
+        return search(values[:, None], method, rng)
 
     trial = partial(smooth, system, tolerance=_TRIAL_TOLERANCE)
     if method == "gcv":
@@ -42,7 +41,7 @@ def choose_volume_penalty(
         draws = [(level * noise.draw(rng))[voxels] for _ in range(n_probes(len(voxels)))]
         criterion = criteria.mallows(trial, values[voxels], np.column_stack(draws), scored)
     else:
-        owners = smoother.domain.located.tetrahedra[voxels]
+        owners = smoother.meshed.located.tetrahedra[voxels]
         folds = rng.integers(criteria.N_FOLDS, size=owners.max() + 1)[owners]
 
         def without(held_out: Bools) -> criteria.Smooth:
@@ -51,7 +50,7 @@ def choose_volume_penalty(
 
         criterion = criteria.block_cv(without, values[voxels], folds, scored)
 
-    domain = smoother.domain
+    domain = smoother.meshed
     typical = _TYPICAL_PENALTY * domain.voxel_edge
     if domain.cell_edge > 2.5 * domain.voxel_edge:
         # On a coarse mesh, smaller penalties all give one fit, and the search would not move.

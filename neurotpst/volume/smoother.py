@@ -1,26 +1,29 @@
-"""The linear systems of one domain: set up once, and kept from frame to frame."""
+"""The linear systems of one meshed mask: set up once, and kept from frame to frame."""
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.cluster import Workers
-from neurotpst.estimate.domain import Domain
-from neurotpst.estimate.tiles import TiledSystem, block_numbers, restrict
-from neurotpst.limits import MAX_ITERATIVE_DEGREE
+from neurotpst.estimate.choice import PenaltyChoice
+from neurotpst.estimate.penalty import search_penalty
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.messages import progress
-from neurotpst.solve.direct import DirectSystem
-from neurotpst.solve.iterative import IterativeSystem
-from neurotpst.solve.space import SoftSpace
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.cluster import Workers
+from neurotpst.runtime.limits import MAX_ITERATIVE_DEGREE
+from neurotpst.runtime.messages import progress
+from neurotpst.solve.direct.system import DirectSystem
+from neurotpst.solve.iterative.space import SoftSpace
+from neurotpst.solve.iterative.system import IterativeSystem
+from neurotpst.solve.protocol import System
+from neurotpst.volume.tiles import TiledSystem, block_numbers, restrict
 
-System = DirectSystem | IterativeSystem | TiledSystem
+PenaltySearch = Callable[[Floats, str, np.random.Generator], PenaltyChoice]
 
 _SAMPLE_VOXELS = 250_000
 _SAMPLE_EDGE, _SAMPLE_MARGIN = 32, 4
@@ -28,25 +31,21 @@ _SAMPLE_EDGE, _SAMPLE_MARGIN = 32, 4
 _DEEP_HOLE = 3
 
 
-def smooth(
-    system: System, values: Floats, penalty: float, tolerance: float | None = None
-) -> Floats:
-    """The (n, k) fitted values. `tolerance` loosens an iterative solve."""
-    if tolerance is None or isinstance(system, DirectSystem):
-        return system.fitted(system.coefficients(values, penalty))
-    return system.fitted(system.coefficients(values, penalty, tolerance))
-
-
 class Smoother:
-    """Makes the systems for a spline of `degree` and `smoothness` on a `domain`."""
+    """Makes the systems for a spline of `degree` and `smoothness` on the `meshed` mask."""
 
     def __init__(
-        self, domain: Domain, degree: int, smoothness: int | str, tiling: tuple[int, Workers] | None
+        self,
+        meshed: MeshedMask,
+        degree: int,
+        smoothness: int | str,
+        tiling: tuple[int, Workers] | None,
     ) -> None:
-        self.domain, self.degree, self.smoothness, self._tiling = domain, degree, smoothness, tiling
+        self.meshed, self.degree, self.smoothness, self._tiling = meshed, degree, smoothness, tiling
         self.is_direct = smoothness != "soft" or degree > MAX_ITERATIVE_DEGREE
         self.has_twins = not self.is_direct and tiling is None
         self._latest: tuple[Bools, System] | None = None
+        self._latest_direct: DirectSystem | None = None
 
     def twin(self) -> Self:
         """One for another thread: it shares the set-up, and has systems of its own."""
@@ -73,49 +72,60 @@ class Smoother:
                 return lambda kept: IterativeSystem(space, kept * 1.0), voxels, scored
         return self.system, np.arange(len(observed)), observed
 
+    def exact_search(self, observed: Bools) -> PenaltySearch | None:
+        """The paper's search with exact traces, where the spline is solved directly."""
+        return partial(search_penalty, self._direct(observed)) if self.is_direct else None
+
     def has_deep_holes(self, observed: Bools) -> bool:
         """Whether filling the missing voxels takes the careful solver."""
-        return self._hole_depth(observed) > _DEEP_HOLE * self.domain.voxel_edge
+        return self._hole_depth(observed) > _DEEP_HOLE * self.meshed.voxel_edge
 
     def _hole_depth(self, observed: Bools) -> float:
         if observed.all():
             return 0.0
-        unknown = self.domain.volume(observed * 1.0) == 0
+        unknown = self.meshed.volume(observed * 1.0) == 0
         return float(
-            ndimage.distance_transform_edt(unknown, self.domain.grid.voxel_size)[
-                self.domain.mask
+            ndimage.distance_transform_edt(unknown, self.meshed.grid.voxel_size)[
+                self.meshed.mask
             ].max()
         )
 
     def _new_system(self, observed: Bools) -> System:
-        domain, weights = self.domain, observed * 1.0
+        meshed, weights = self.meshed, observed * 1.0
         if self.is_direct:
-            progress("Setting up the spline")
-            return DirectSystem(domain.mesh, self.degree, self.smoothness, domain.located, weights)
+            return self._direct(observed)
         if self._tiling is None:
             return IterativeSystem(self._space, weights)
         edge, workers = self._tiling
-        return TiledSystem(domain, self.degree, weights, edge, self._hole_depth(observed), workers)
+        return TiledSystem(meshed, self.degree, weights, edge, self._hole_depth(observed), workers)
+
+    def _direct(self, observed: Bools) -> DirectSystem:
+        meshed, latest = self.meshed, self._latest_direct
+        if latest is None or not np.array_equal(latest.weights, observed):
+            progress("Setting up the spline")
+            spline = meshed.mesh, self.degree, self.smoothness
+            self._latest_direct = latest = DirectSystem(*spline, meshed.located, observed * 1.0)
+        return latest
 
     @cached_property
     def _space(self) -> SoftSpace:
         progress("Setting up the spline")
-        return SoftSpace(self.domain.mesh, self.degree, self.domain.located)
+        return SoftSpace(self.meshed.mesh, self.degree, self.meshed.located)
 
     @cached_property
     def _sample(self) -> tuple[Mesh, Located, Ints, Bools] | None:
-        domain = self.domain
-        n_voxels = len(domain.located.tetrahedra)
-        is_coarse = domain.cell_edge > _SAMPLE_MARGIN * domain.voxel_edge
+        meshed = self.meshed
+        n_voxels = len(meshed.located.tetrahedra)
+        is_coarse = meshed.cell_edge > _SAMPLE_MARGIN * meshed.voxel_edge
         if self.is_direct or is_coarse or n_voxels < 2 * _SAMPLE_VOXELS:
             return None
-        blocks = block_numbers(np.argwhere(domain.mask), domain.grid.shape, _SAMPLE_EDGE)
+        blocks = block_numbers(np.argwhere(meshed.mask), meshed.grid.shape, _SAMPLE_EDGE)
         # Every block has the same chance, and golden-ratio steps spread the chosen ones.
         occupied = np.flatnonzero(np.bincount(blocks))
         order = occupied[np.argsort(np.arange(len(occupied)) * (np.sqrt(5) - 1) / 2 % 1)]
         count = np.searchsorted(np.cumsum(np.bincount(blocks)[order]), _SAMPLE_VOXELS * 0.6) + 1
         is_core = np.isin(blocks, order[:count])
-        near = ndimage.maximum_filter(domain.volume(is_core * 1.0) > 0, 2 * _SAMPLE_MARGIN + 1)
-        nearest = np.clip(np.rint(domain.centres).astype(int), 0, np.array(near.shape) - 1)
-        mesh, located, voxels = restrict(domain, near[tuple(nearest.T)])
+        near = ndimage.maximum_filter(meshed.volume(is_core * 1.0) > 0, 2 * _SAMPLE_MARGIN + 1)
+        nearest = np.clip(np.rint(meshed.centres).astype(int), 0, np.array(near.shape) - 1)
+        mesh, located, voxels = restrict(meshed, near[tuple(nearest.T)])
         return mesh, located, voxels, is_core[voxels]

@@ -7,9 +7,9 @@ Its inverse is the tensor W of `spline.soft_penalty`.
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.compiled import in_parallel, kernel, spans
-from neurotpst.estimate.domain import Domain
-from neurotpst.estimate.filters import blur
+from neurotpst.mesh.filters import blur
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.compiled import in_parallel, kernel, spans
 
 # Bending below this share of the median counts as flat.
 _FLAT = 0.05
@@ -22,23 +22,23 @@ _ROWS, _COLUMNS = np.triu_indices(3)
 
 
 def bending(
-    domain: Domain, values: Floats, observed: Bools, noise_sd: Floats | None, reach: float
+    meshed: MeshedMask, values: Floats, observed: Bools, noise_sd: Floats | None, reach: float
 ) -> Floats:
     """(T, 6): H² in world axes, averaged over an SD of `reach` mm, over its median trace."""
     size = values.std() or 1.0
-    volume = np.pad(domain.volume((values - values.mean()) / size), 1)
+    volume = np.pad(meshed.volume((values - values.mean()) / size), 1)
     weights = observed.astype(np.float32)
     if noise_sd is not None and noise_sd.any():
         weights /= np.maximum(noise_sd / noise_sd.mean(), 0.1) ** 2
-    to_world = np.linalg.inv(domain.grid.affine[:3, :3]) * domain.voxel_edge
-    squares = np.zeros((7, *domain.grid.shape), dtype=np.float32)
-    inputs = volume, np.pad(domain.regions, 1), domain.volume(weights), to_world
+    to_world = np.linalg.inv(meshed.grid.affine[:3, :3]) * meshed.voxel_edge
+    squares = np.zeros((7, *meshed.grid.shape), dtype=np.float32)
+    inputs = volume, np.pad(meshed.regions, 1), meshed.volume(weights), to_world
     in_parallel(_square_hessians, spans(len(volume) - 2, 8), *inputs, squares)
 
-    pooled = np.stack(in_parallel(blur, list(squares), reach / domain.grid.voxel_size), axis=-1)
+    pooled = np.stack(in_parallel(blur, list(squares), reach / meshed.grid.voxel_size), axis=-1)
     del squares
-    totals = np.empty((len(domain.centres), 7), dtype=np.float32)
-    in_parallel(_interpolate, spans(len(totals)), pooled, domain.centres, totals)
+    totals = np.empty((len(meshed.centres), 7), dtype=np.float32)
+    in_parallel(_interpolate, spans(len(totals)), pooled, meshed.centres, totals)
 
     traces, found = totals[:, 0] + totals[:, 3] + totals[:, 5], totals[:, 6] > 1e-2
     traces = traces[found] / totals[found, 6]

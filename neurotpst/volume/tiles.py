@@ -8,13 +8,14 @@ from typing import Self
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.cluster import Workers
-from neurotpst.estimate.domain import Domain
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.messages import progress
-from neurotpst.solve.iterative import TOLERANCE, IterativeSystem
-from neurotpst.solve.space import SoftSpace
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.cluster import Workers
+from neurotpst.runtime.messages import progress
+from neurotpst.solve.iterative.space import SoftSpace
+from neurotpst.solve.iterative.system import IterativeSystem
+from neurotpst.solve.protocol import random_trace
 from neurotpst.spline.design import values_at
 from neurotpst.spline.numbering import number_coefficients
 
@@ -22,12 +23,12 @@ from neurotpst.spline.numbering import number_coefficients
 _LENGTHS_OF_OVERLAP = 6
 
 
-def restrict(domain: Domain, keep: Bools) -> tuple[Mesh, Located, Ints]:
+def restrict(meshed: MeshedMask, keep: Bools) -> tuple[Mesh, Located, Ints]:
     """The tetrahedra that `keep` selects, the voxels located in them, and those voxels' numbers."""
-    voxels = np.flatnonzero(keep[domain.located.tetrahedra])
-    located = domain.located.subset(voxels)
+    voxels = np.flatnonzero(keep[meshed.located.tetrahedra])
+    located = meshed.located.subset(voxels)
     owners = (np.cumsum(keep) - 1)[located.tetrahedra]
-    return domain.mesh.subset(keep), Located(owners, located.barycentric), voxels
+    return meshed.mesh.subset(keep), Located(owners, located.barycentric), voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class _Tile:
     careful: bool
     values: Floats
     penalty: float
-    tolerance: float
+    tolerance: float | None
     core: Bools
 
 
@@ -59,7 +60,7 @@ class TiledSystem:
     `hole_depth`, in mm, is the furthest that a voxel lies from data.
     """
 
-    domain: Domain
+    meshed: MeshedMask
     degree: int
     weights: Floats
     edge: int
@@ -67,18 +68,21 @@ class TiledSystem:
     workers: Workers
     tensors: Floats | None = None
     careful: bool = False
+    can_steer = True
 
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
         """The same data under another penalty."""
         return replace(self, tensors=tensors, careful=careful)
 
-    def coefficients(self, values: Floats, penalty: float, tolerance: float = TOLERANCE) -> Floats:
+    def coefficients(
+        self, values: Floats, penalty: float, tolerance: float | None = None
+    ) -> Floats:
         """The (n_coefficients, k) fits. Each tetrahedron takes those of the tile that holds it."""
 
         def tiles() -> Iterator[_Tile]:
             for core in self._cores:
                 keep = self._around(core, penalty)
-                mesh, located, voxels = restrict(self.domain, keep)
+                mesh, located, voxels = restrict(self.meshed, keep)
                 tensors = None if self.tensors is None else self.tensors[keep]
                 data = self.weights[voxels], tensors, self.careful, values[voxels]
                 is_core = np.isin(np.flatnonzero(keep), core)
@@ -92,27 +96,31 @@ class TiledSystem:
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the voxels."""
-        return values_at(self.domain.located, self._numbering, self.degree, coefficients)
+        return values_at(self.meshed.located, self._numbering, self.degree, coefficients)
+
+    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
+        """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
+        return random_trace(self.weights, probes, smoothed)
 
     @cached_property
     def _numbering(self) -> Ints:
-        return number_coefficients(self.domain.mesh, self.degree)
+        return number_coefficients(self.meshed.mesh, self.degree)
 
     @cached_property
     def _cores(self) -> list[Ints]:
         """Each tile's own tetrahedra."""
-        numbers = block_numbers(self.domain.centres, self.domain.grid.shape, self.edge)
+        numbers = block_numbers(self.meshed.centres, self.meshed.grid.shape, self.edge)
         order = np.argsort(numbers, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
     def _around(self, core: Ints, penalty: float) -> Bools:
-        domain = self.domain
+        meshed = self.meshed
         stiffest = 1.0
         if self.tensors is not None:
             stiffest = np.quantile(np.trace(self.tensors[core], axis1=1, axis2=2), 0.95) / 2
-        length = (penalty * stiffest**2 * domain.grid.voxel_volume) ** (1 / 4)
-        overlap = 2 * domain.cell_edge + 2 * self.hole_depth + _LENGTHS_OF_OVERLAP * length
-        margin, centres = overlap / domain.grid.voxel_size, domain.centres
+        length = (penalty * stiffest**2 * meshed.grid.voxel_volume) ** (1 / 4)
+        overlap = 2 * meshed.cell_edge + 2 * self.hole_depth + _LENGTHS_OF_OVERLAP * length
+        margin, centres = overlap / meshed.grid.voxel_size, meshed.centres
         low, high = centres[core].min(axis=0) - margin, centres[core].max(axis=0) + margin
         return np.asarray(((centres >= low) & (centres <= high)).all(axis=1))
 

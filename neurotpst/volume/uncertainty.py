@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.estimate.adaptive import Adaptation
 from neurotpst.estimate.bootstrap import spread
-from neurotpst.estimate.noise import NoiseModel
-from neurotpst.messages import progress, warn
+from neurotpst.noise.model import NoiseModel
+from neurotpst.runtime.messages import progress, warn
+from neurotpst.volume.adaptive import Adaptation
 
 _ADAPTIVE_DRAWS = 8
 # The SD, in voxels, over which those few draws are pooled.
@@ -54,5 +54,5 @@ def _cost_of_adapting(
     free, fixed = adapted.var(axis=1), smooth(draws).var(axis=1)
     if not fixed.any():
         return np.ones(len(fitted))
-    free, fixed = (adaptation.domain.blurred(v / fixed.mean(), _POOLING) for v in (free, fixed))
+    free, fixed = (adaptation.meshed.blurred(v / fixed.mean(), _POOLING) for v in (free, fixed))
     return np.asarray(np.sqrt((free + 1e-6) / (fixed + 1e-6)))

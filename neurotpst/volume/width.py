@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.estimate.domain import Domain
-from neurotpst.estimate.filters import FWHM_PER_SD
-from neurotpst.messages import progress, warn
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.messages import progress, warn
 
 # In voxels, on the default lattice. The FWHM grows about as the fourth root of the penalty.
 FWHM_AT_UNIT_PENALTY = 2.9
@@ -37,11 +37,11 @@ def n_probes(n_voxels: int) -> int:
 class Yardstick:
     """White `probes`, (n, k), and what Gaussians leave of them."""
 
-    def __init__(self, domain: Domain) -> None:
-        self._domain = domain
+    def __init__(self, meshed: MeshedMask) -> None:
+        self._meshed = meshed
         # Not the user's seed: one --fwhm is one filter.
-        self.probes = white_probes(len(domain.located.tetrahedra), np.random.default_rng(2718))
-        depth = domain.blurred(np.ones(len(self.probes)), 3)
+        self.probes = white_probes(len(meshed.located.tetrahedra), np.random.default_rng(2718))
+        depth = meshed.blurred(np.ones(len(self.probes)), 3)
         self._deep = depth >= np.median(depth) * (1 - 1e-3)
         self._gaussian_gain = cache(self._measure_gaussian)
 
@@ -50,10 +50,10 @@ class Yardstick:
         gain = max(self._gain(smoothed_probes), 1e-30)
         if gain > 0.999:
             return 0.0
-        edge = self._domain.grid.voxel_size.min()
-        guess = FWHM_PER_SD / np.sqrt(4 * np.pi) * gain ** (-1 / 3) * self._domain.voxel_edge / edge
+        edge = self._meshed.grid.voxel_size.min()
+        guess = FWHM_PER_SD / np.sqrt(4 * np.pi) * gain ** (-1 / 3) * self._meshed.voxel_edge / edge
         # No Gaussian is told from another once it is wider than the mask.
-        last = min(len(_WIDTHS) - 2, int(np.searchsorted(_WIDTHS, max(self._domain.grid.shape))))
+        last = min(len(_WIDTHS) - 2, int(np.searchsorted(_WIDTHS, max(self._meshed.grid.shape))))
         step = int(np.clip(np.searchsorted(_WIDTHS, guess) - 1, 0, last))
         while step > 0 and self._gaussian_gain(step) < gain:
             step -= 1
@@ -66,7 +66,7 @@ class Yardstick:
 
     def penalty(self, fwhm: float, smooth: Callable[[Floats, float], Floats]) -> float:
         """The penalty at which `smooth` is equivalent to a Gaussian of `fwhm` mm."""
-        edge, target = self._domain.voxel_edge, np.log(self._gain_at(fwhm))
+        edge, target = self._meshed.voxel_edge, np.log(self._gain_at(fwhm))
         # The secant method on logarithms, where the noise left is close to a straight line.
         bounds = np.log([1e-7 * edge, 1e9 * edge])
         position, slope = (
@@ -97,10 +97,10 @@ class Yardstick:
         return float(np.mean(np.square(smoothed[self._deep])))
 
     def _measure_gaussian(self, step: int) -> float:
-        return self._gain_at(_WIDTHS[step] * self._domain.grid.voxel_size.min())
+        return self._gain_at(_WIDTHS[step] * self._meshed.grid.voxel_size.min())
 
     def _gain_at(self, fwhm: float) -> float:
-        domain = self._domain
-        sds = fwhm / FWHM_PER_SD / domain.grid.voxel_size
-        totals = [domain.blurred(probe, sds) for probe in self.probes.T]
-        return self._gain(np.transpose(totals / domain.blurred(np.ones(len(self.probes)), sds)))
+        meshed = self._meshed
+        sds = fwhm / FWHM_PER_SD / meshed.grid.voxel_size
+        totals = [meshed.blurred(probe, sds) for probe in self.probes.T]
+        return self._gain(np.transpose(totals / meshed.blurred(np.ones(len(self.probes)), sds)))

@@ -28,7 +28,7 @@ from scans import MASK, noisy, series
 
 import neurotpst as nt
 from neurotpst.bids import processes
-from neurotpst.cluster import WorkerLost
+from neurotpst.runtime.cluster import WorkerLost
 
 pytestmark = pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
 GAUSSIAN = PET | {"ReconFilterType": "Gaussian", "ReconFilterSize": 3}

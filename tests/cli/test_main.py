@@ -10,9 +10,9 @@ import pytest
 from scans import MASK, image, noisy, saved, series
 
 import neurotpst as nt
-from neurotpst import messages
 from neurotpst.cli import display
 from neurotpst.cli.main import exit_status, main
+from neurotpst.runtime import messages
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals, limits or a terminal")
 DENOISE = ["denoise", "pet.nii", "-o", "out.nii", "--mask", "mask.nii", "--fwhm", "6"]

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from exact_cases import box_mesh, noisy_wave, points_in, read_table, read_tables_mesh, wave
 
-from neurotpst import TPST, InputError, Mesh, NeurotpstWarning, machine
+from neurotpst import TPST, InputError, Mesh, NeurotpstWarning
 from neurotpst.estimate.refine import refine
 from neurotpst.estimate.sample import Sample
+from neurotpst.runtime import machine
 
 pytestmark = pytest.mark.filterwarnings("error::neurotpst.NeurotpstWarning")
 

@@ -18,10 +18,11 @@ from scans import (
     turned,
 )
 
-from neurotpst import InputError, NeurotpstWarning, limits
+from neurotpst import InputError, NeurotpstWarning
 from neurotpst.image.inputs import load_inputs
-from neurotpst.messages import collect
 from neurotpst.options import Settings
+from neurotpst.runtime import limits
+from neurotpst.runtime.messages import collect
 
 pytestmark = pytest.mark.filterwarnings("error")
 LABELS = MASK * (1 + np.indices(SHAPE)[0] // 5)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from neurotpst.image.foreground import find_foreground
+from neurotpst.imagefiles.foreground import find_foreground
 
 pytestmark = pytest.mark.filterwarnings("error")
 RADIUS = np.linalg.norm(np.indices((48, 52, 40)).T - [23, 26, 20], axis=-1).T

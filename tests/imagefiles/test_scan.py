@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scans import AFFINE, ORIENTATIONS, SHAPE, image, noisy, saved, series, shifted, turned
 
 from neurotpst import InputError
-from neurotpst.image.layout import Layout
-from neurotpst.image.scan import load_scan
-from neurotpst.messages import collect
+from neurotpst.imagefiles.layout import Layout
+from neurotpst.imagefiles.scan import load_scan
+from neurotpst.runtime.messages import collect
 
 
 def read(source):

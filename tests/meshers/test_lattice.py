@@ -6,8 +6,8 @@ from scipy import ndimage
 
 import neurotpst as nt
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.lattice import lattice_mesh
-from neurotpst.mesh.split import connected_parts, split_mesh
+from neurotpst.meshers.lattice import lattice_mesh
+from neurotpst.meshers.split import connected_parts, split_mesh
 
 OBLIQUE = np.array([[2, 0.3, 0, 5], [0, -1.5, 0.2, -7], [0.1, 0, 3, 1], [0, 0, 0, 1.0]])
 

@@ -10,11 +10,11 @@ from scipy.spatial.transform import Rotation
 
 import neurotpst as nt
 from neurotpst.datasets import horseshoe
-from neurotpst.mesh import fill
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.meshers import mesh_voxels
 from neurotpst.mesh.quality import mesh_quality, shape_parameters
-from neurotpst.mesh.surface import Simplifier, Surface
+from neurotpst.meshers import fill
+from neurotpst.meshers.from_mask import mesh_voxels
+from neurotpst.meshers.surface import Simplifier, Surface
 
 needs_program = pytest.mark.skipif(not shutil.which("tetgen"), reason="tetgen is not on PATH")
 MESHERS = ["lattice", "surface", pytest.param("iso2mesh", marks=needs_program)]

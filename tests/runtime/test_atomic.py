@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from neurotpst import InputError
-from neurotpst.atomic import check_outputs, staged
+from neurotpst.runtime.atomic import check_outputs, staged
 
 
 def contents(folder):

@@ -14,8 +14,8 @@ from distributed import Client, LocalCluster
 from scans import MASK, image, noisy, series
 
 import neurotpst as nt
-from neurotpst import cluster, messages
-from neurotpst.cluster import WorkerLost, connect
+from neurotpst.runtime import cluster, messages
+from neurotpst.runtime.cluster import WorkerLost, connect
 
 ON_LOOPBACK = {
     "host": "127.0.0.1",

@@ -5,7 +5,7 @@ import pytest
 
 import neurotpst as nt
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.lattice import lattice_mesh
+from neurotpst.meshers.lattice import lattice_mesh
 from neurotpst.spline.assembly import Assembler
 from neurotpst.spline.bernstein import basis_values, multi_indices
 from neurotpst.spline.numbering import number_coefficients

@@ -10,7 +10,7 @@ from mutations import mutate
 
 import neurotpst as nt
 from neurotpst.image.reconstruct import draw
-from neurotpst.image.regrid import choose_layout
+from neurotpst.imagefiles.regrid import choose_layout
 from neurotpst.spline.spline import VoxelSupport
 
 # Written by the first release, and never to be written again: 1 + x - 2y + 3z + xy, of degree 2,

@@ -19,7 +19,7 @@ from volumes import (
 )
 
 import neurotpst as nt
-from neurotpst.image.phantom import with_noise
+from neurotpst.simulate.phantom import with_noise
 
 
 @pytest.mark.parametrize("axis", range(3))

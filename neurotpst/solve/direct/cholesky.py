@@ -7,7 +7,7 @@ from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from neurotpst.arrays import Floats
-from neurotpst.solve.fronts import Front, product
+from neurotpst.solve.direct.fronts import Front, product
 
 
 def front_matrix(

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from neurotpst.arrays import Ints
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.solve.bisection import Piece, bisect, extents
-from neurotpst.solve.fronts import Front, Patch, Selection, check_solver_memory
+from neurotpst.solve.direct.bisection import Piece, bisect, extents
+from neurotpst.solve.direct.fronts import Front, Patch, Selection, check_solver_memory
 
 
 def dissection_fronts(mesh: Mesh, numbering: Ints, coupling: Any | None) -> list[Front]:

@@ -7,10 +7,10 @@ from scipy.linalg import LinAlgError
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
-from neurotpst.solve.cholesky import Cholesky
-from neurotpst.solve.coverage import Coverage
-from neurotpst.solve.direct_space import DirectSpace
-from neurotpst.solve.dissection import dissection_fronts
+from neurotpst.solve.direct.cholesky import Cholesky
+from neurotpst.solve.direct.coverage import Coverage
+from neurotpst.solve.direct.dissection import dissection_fronts
+from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.spline.energy import energy_blocks, slope_blocks
 
 # Beyond these multiples of the natural penalty, rounding in one term would swamp the other.

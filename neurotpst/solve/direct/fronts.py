@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import kernel
-from neurotpst.machine import check_memory
+from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.machine import check_memory
 
 
 def product(a: Floats, b: Floats) -> Floats:

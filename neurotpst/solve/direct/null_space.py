@@ -16,8 +16,8 @@ from scipy import linalg
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.solve.bisection import Piece, bisect, extents
-from neurotpst.solve.fronts import Combination, Front, Patch, check_solver_memory, product
+from neurotpst.solve.direct.bisection import Piece, bisect, extents
+from neurotpst.solve.direct.fronts import Combination, Front, Patch, check_solver_memory, product
 from neurotpst.spline.smoothness import smoothness_conditions
 
 # Sizes of pivots, for conditions of unit length.

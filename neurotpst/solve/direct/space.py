@@ -9,9 +9,9 @@ from scipy import sparse
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.solve.dissection import dissection_fronts
-from neurotpst.solve.fronts import Front, check_solver_memory
-from neurotpst.solve.null_space import null_space_fronts
+from neurotpst.solve.direct.dissection import dissection_fronts
+from neurotpst.solve.direct.fronts import Front, check_solver_memory
+from neurotpst.solve.direct.null_space import null_space_fronts
 from neurotpst.spline.bernstein import n_basis
 from neurotpst.spline.energy import energy_blocks
 from neurotpst.spline.numbering import number_coefficients

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from neurotpst.arrays import Floats
-from neurotpst.solve.cholesky import front_matrix
-from neurotpst.solve.equations import Equations
-from neurotpst.solve.fronts import Front, count_variables, product
+from neurotpst.solve.direct.cholesky import front_matrix
+from neurotpst.solve.direct.equations import Equations
+from neurotpst.solve.direct.fronts import Front, count_variables, product
 
 
 class Spectrum:

@@ -1,19 +1,20 @@
 """Penalised least squares on any mesh, solved directly."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from neurotpst import messages
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.solve.coverage import Coverage
-from neurotpst.solve.direct_space import DirectSpace
-from neurotpst.solve.equations import Equations
-from neurotpst.solve.fronts import count_variables
-from neurotpst.solve.spectrum import Spectrum
+from neurotpst.runtime import messages
+from neurotpst.solve.direct.coverage import Coverage
+from neurotpst.solve.direct.equations import Equations
+from neurotpst.solve.direct.fronts import count_variables
+from neurotpst.solve.direct.space import DirectSpace
+from neurotpst.solve.direct.spectrum import Spectrum
 from neurotpst.spline.design import values_at
 from neurotpst.spline.moments import gram_blocks, moments, quadratic_form_coefficients
 
@@ -28,6 +29,8 @@ class DirectSystem:
 
     A point outside the mesh or with weight 0 is left out, and its value may be NaN.
     """
+
+    can_steer = False
 
     def __init__(
         self,
@@ -77,8 +80,16 @@ class DirectSystem:
         weighted = values * self.weights[:, None]
         return moments(self.located, len(self.space.numbering), self.space.degree, weighted)
 
-    def coefficients(self, values: Floats, penalty: float) -> Floats:
-        """The (n_coefficients, k) Bernstein coefficients of the fits to (n, k) `values`."""
+    def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
+        """Itself: a factorisation is as accurate in holes as anywhere."""
+        if tensors is not None:
+            raise ValueError("The direct solver's penalty cannot be steered.")
+        return self
+
+    def coefficients(
+        self, values: Floats, penalty: float, tolerance: float | None = None
+    ) -> Floats:
+        """The (n_coefficients, k) fits to (n, k) `values`, exact whatever the `tolerance`."""
         centred, means = self.centred(values)
         return self.equations.solve(self.space.sum_shared(self.moments(centred)), penalty) + means
 
@@ -89,6 +100,10 @@ class DirectSystem:
     def edf(self, penalty: float) -> float:
         """The effective degrees of freedom: the exact trace of the hat matrix."""
         return self.equations.edf(penalty)
+
+    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
+        """`edf`, which needs no probes."""
+        return self.edf(penalty)
 
     def leverage(self, penalty: float) -> Floats:
         """The (n,) diagonal of the hat matrix."""

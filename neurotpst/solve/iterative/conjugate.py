@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.compiled import current_threads, in_parallel
 from neurotpst.errors import ConvergenceError
-from neurotpst.lanes import aligned_zeros
-from neurotpst.solve import sweeps
-from neurotpst.solve.ordering import SweepOrder
-from neurotpst.solve.steps import step_tasks, take_steps
+from neurotpst.runtime.compiled import current_threads, in_parallel
+from neurotpst.runtime.lanes import aligned_zeros
+from neurotpst.solve.iterative import sweeps
+from neurotpst.solve.iterative.ordering import SweepOrder
+from neurotpst.solve.iterative.steps import step_tasks, take_steps
 
 MAX_STEPS = 5000
 STEPS_BETWEEN_TESTS = 3

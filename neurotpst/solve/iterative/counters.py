@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from neurotpst.arrays import Ints
-from neurotpst.compiled import kernel
+from neurotpst.runtime.compiled import kernel
 
 _give_way = types.ExternalFunction(
     "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()

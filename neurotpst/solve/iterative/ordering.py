@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from neurotpst.arrays import Ints
-from neurotpst.compiled import kernel
+from neurotpst.runtime.compiled import kernel
 
 _SMALLEST_SLAB = 10_000
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.machine import check_memory
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.solve.coarse import COARSE_CELLS, spline_values
-from neurotpst.solve.ordering import sweep_order
-from neurotpst.solve.planes import plane_basis
+from neurotpst.runtime.machine import check_memory
+from neurotpst.solve.iterative.coarse import COARSE_CELLS, spline_values
+from neurotpst.solve.iterative.ordering import sweep_order
+from neurotpst.solve.iterative.planes import plane_basis
 from neurotpst.spline.assembly import Assembler
 from neurotpst.spline.bernstein import basis_values, multi_indices, n_basis
 from neurotpst.spline.design import design_matrix

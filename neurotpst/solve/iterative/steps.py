@@ -10,11 +10,11 @@ from itertools import chain, zip_longest
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.compiled import kernel
-from neurotpst.lanes import Width
-from neurotpst.solve.counters import fetch_add, wait_for
-from neurotpst.solve.ordering import SweepOrder
-from neurotpst.solve.sweeps import Triangle, advance, redirect, solve_down, solve_up
+from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.lanes import Width
+from neurotpst.solve.iterative.counters import fetch_add, wait_for
+from neurotpst.solve.iterative.ordering import SweepOrder
+from neurotpst.solve.iterative.sweeps import Triangle, advance, redirect, solve_down, solve_up
 
 _REDIRECT, _UP, _UP_AND_DOWN, _DOWN, _ADVANCE = range(5)
 

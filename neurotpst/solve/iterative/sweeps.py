@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import kernel
-from neurotpst.lanes import Width, load, store, widen
+from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.lanes import Width, load, store, widen
 
 OMEGA = 1.25
 Span = tuple[int, int]

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.compiled import in_parallel, spans
-from neurotpst.solve.coarse import coarse_correction
-from neurotpst.solve.conjugate import ScaledMatrix, conjugate_gradients
-from neurotpst.solve.planes import PlaneFit
-from neurotpst.solve.space import SoftSpace
-from neurotpst.solve.sweeps import OMEGA, Triangle, scale_sum
+from neurotpst.runtime.compiled import in_parallel, spans
+from neurotpst.solve.iterative.coarse import coarse_correction
+from neurotpst.solve.iterative.conjugate import ScaledMatrix, conjugate_gradients
+from neurotpst.solve.iterative.planes import PlaneFit
+from neurotpst.solve.iterative.space import SoftSpace
+from neurotpst.solve.iterative.sweeps import OMEGA, Triangle, scale_sum
+from neurotpst.solve.protocol import random_trace
 from neurotpst.spline.soft_penalty import symmetric
 
 BATCH = 16
@@ -27,6 +28,7 @@ _STIFFNESS_RANGE = (1e-4, 1e12)
 class IterativeSystem:
     """Minimises Σ wᵢ(yᵢ − s(pᵢ))² + λ·(soft penalty), for any finite values y."""
 
+    can_steer = True
     _latest: tuple[float, ScaledMatrix, Floats] | None
 
     def __init__(self, space: SoftSpace, weights: Floats) -> None:
@@ -54,7 +56,9 @@ class IterativeSystem:
         self._coarse: tuple[Any, Any] | None = None
         self._latest = None
 
-    def coefficients(self, values: Floats, penalty: float, tolerance: float = TOLERANCE) -> Floats:
+    def coefficients(
+        self, values: Floats, penalty: float, tolerance: float | None = None
+    ) -> Floats:
         """The (n_coefficients, k) fits to the (n, k) `values`, numbered as in a `Spline`."""
         space = self.space
         planes = self._planes.coefficients(values)
@@ -62,7 +66,7 @@ class IterativeSystem:
         # What a plane leaves of a plane is rounding, and no problem to solve.
         rest[:, _sums_of_squares(rest) <= 1e-24 * _sums_of_squares(values)] = 0
         curved = np.hstack([
-            self._solve(rest[:, first : first + BATCH], penalty, tolerance)
+            self._solve(rest[:, first : first + BATCH], penalty, tolerance or TOLERANCE)
             for first in range(0, values.shape[1], BATCH)
         ])  # fmt: skip
         planes -= self._planes.coefficients(space.design @ curved)
@@ -71,6 +75,10 @@ class IterativeSystem:
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""
         return np.asarray(self.space.spline_design @ coefficients)
+
+    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
+        """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
+        return random_trace(self.weights, probes, smoothed)
 
     def _solve(self, values: Floats, penalty: float, tolerance: float) -> Floats:
         matrix, scale = self._matrix(penalty)

@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from neurotpst import Mesh
-from neurotpst.estimate.exact import choose_penalty
-from neurotpst.estimate.exact_error import corrected_residuals
+from neurotpst.estimate.penalty import choose_penalty
+from neurotpst.estimate.standard_errors import corrected_residuals
 from neurotpst.mesh.faces import FACE_CORNERS
 from neurotpst.mesh.locate import Located
-from neurotpst.solve import direct
-from neurotpst.solve.direct import DirectSystem
-from neurotpst.solve.direct_space import DirectSpace
-from neurotpst.solve.fronts import count_variables
+from neurotpst.solve.direct import system as direct
+from neurotpst.solve.direct.fronts import count_variables
+from neurotpst.solve.direct.space import DirectSpace
+from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.spline.bernstein import multi_indices
 from neurotpst.spline.design import design_matrix
 from neurotpst.spline.energy import energy_blocks

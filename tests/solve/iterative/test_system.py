@@ -3,12 +3,12 @@ import pytest
 from volumes import ball, noise, waves
 
 import neurotpst as nt
-from neurotpst.compiled import threads
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.lattice import lattice_mesh
-from neurotpst.solve import conjugate
-from neurotpst.solve.iterative import IterativeSystem
-from neurotpst.solve.space import SoftSpace
+from neurotpst.meshers.lattice import lattice_mesh
+from neurotpst.runtime.compiled import threads
+from neurotpst.solve.iterative import conjugate
+from neurotpst.solve.iterative.space import SoftSpace
+from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.spline.design import design_matrix
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import soft_penalty_matrix

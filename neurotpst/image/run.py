@@ -1,0 +1,137 @@
+"""A run: from images and settings, down to arrays and the estimator, and back."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from neurotpst.arrays import Floats
+from neurotpst.estimate.bootstrap import interval
+from neurotpst.image.inputs import Frame, Inputs, load_inputs
+from neurotpst.image.mesh_choice import meshed_mask_of
+from neurotpst.image.result import DenoiseResult
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.options import Settings
+from neurotpst.runtime import messages
+from neurotpst.runtime.cluster import Workers, connect
+from neurotpst.runtime.compiled import threads
+from neurotpst.spline.spline import Spline, VoxelSupport
+from neurotpst.volume.fitter import Recipe, VolumeFit, VolumeFitter
+from neurotpst.volume.frames import fit_frames
+from neurotpst.volume.smoother import Smoother
+
+_FRAMES_FOR_SHARED_PENALTY = 12
+
+
+def run(img: Any, given: Settings) -> DenoiseResult:
+    """Denoise `img` with the `given` settings."""
+    resolved = given.resolved()
+    with (
+        messages.shown(given.verbose > 0),
+        messages.collect() as said,
+        threads(given.n_jobs),
+        connect(given.scheduler) as workers,
+    ):
+        inputs = load_inputs(img, resolved)
+        meshed = meshed_mask_of(inputs, resolved)
+        fitter = _fitter(inputs, meshed, resolved, workers)
+        maps, coefficients, records = _gather(
+            _fits(inputs, fitter, resolved, workers), inputs, resolved
+        )
+        description = _description(inputs, meshed, len(coefficients), records)
+        make_spline = partial(_spline, inputs, meshed, resolved, coefficients)
+        return DenoiseResult(inputs, given, maps, description, make_spline, said)
+
+
+def _fitter(
+    inputs: Inputs, meshed: MeshedMask, settings: Settings, workers: Workers
+) -> VolumeFitter:
+    """The fitter, with whatever the frames have in common settled."""
+    tiling = None if settings.tile_size is None else (settings.tile_size, workers)
+    smoother = Smoother(meshed, *settings.spline, tiling)
+    widths = settings.noise_fwhm
+    recipe = Recipe(
+        penalty="gcv" if settings.penalty is None else settings.penalty,
+        adaptive=settings.adaptive,
+        guide=None if inputs.guide is None else inputs.guide[inputs.mask],
+        noise_fwhm=None if widths is None else np.array(widths)[list(inputs.scan.axes)],
+        n_bootstrap=settings.n_bootstrap,
+        seed=settings.random_state,
+    )
+    fitter = VolumeFitter(smoother, recipe)
+    if settings.fwhm is not None:
+        fitter.recipe = replace(recipe, penalty=fitter.penalty_of_fwhm(settings.fwhm))
+    elif settings.shared_penalty and inputs.n_frames > 1 and isinstance(recipe.penalty, str):
+        fitter.recipe = replace(recipe, penalty=_shared_penalty(inputs, fitter))
+    return fitter
+
+
+def _shared_penalty(inputs: Inputs, fitter: VolumeFitter) -> float | str:
+    """The median of what frames spread over the series would choose for themselves."""
+
+    def has_signal(frame: Frame) -> bool:
+        return bool(np.fmax.reduce(frame.values) > np.fmin.reduce(frame.values))
+
+    step = -(-inputs.n_frames // _FRAMES_FOR_SHARED_PENALTY)
+    frames = islice(filter(has_signal, inputs.frames()), 0, None, step)
+    choices = [fitter.choose(frame.values, frame.replicate) for frame in frames]
+    logs = [np.log(choice.penalty) for choice in choices if choice]
+    return float(np.exp(np.median(logs))) if logs else fitter.recipe.penalty
+
+
+def _fits(
+    inputs: Inputs, fitter: VolumeFitter, settings: Settings, workers: Workers
+) -> Iterator[VolumeFit]:
+    """Frames go to the workers whole, unless their tiles do."""
+    frames = (
+        (frame.values, frame.replicate, number) for number, frame in enumerate(inputs.frames())
+    )
+    return fit_frames(fitter, frames, workers if settings.tile_size is None else Workers())
+
+
+def _gather(
+    fits: Iterator[VolumeFit], inputs: Inputs, settings: Settings
+) -> tuple[dict[str, Floats], Floats, list[dict[str, Any]]]:
+    """The (frames, n) maps, the (n_coefficients, frames) coefficients, and the records."""
+    stacks: dict[str, Floats] = {}
+    records = []
+    for number, fit in enumerate(fits):
+        for name, vector in (("fit", fit.fitted), ("se", fit.se), ("spline", fit.coefficients)):
+            if vector is not None:
+                if name not in stacks:
+                    stacks[name] = np.empty((inputs.n_frames, len(vector)), np.float32)
+                stacks[name][number] = vector
+        records.append(fit.record)
+        if inputs.scan.is_series:
+            messages.progress("Frames", number + 1, inputs.n_frames)
+    if settings.confidence is not None:
+        stacks |= interval(stacks["fit"], stacks["se"], settings.confidence)
+    coefficients = stacks.pop("spline").T
+    return stacks, coefficients, records
+
+
+def _description(
+    inputs: Inputs, meshed: MeshedMask, n_coefficients: int, records: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """The estimator's part of the sidecar, with a list for each entry of a series."""
+    for record in records:
+        widths = record["noise_model"]["fwhm_mm"]
+        record["noise_model"]["fwhm_mm"] = [widths[axis] for axis in np.argsort(inputs.scan.axes)]
+    by_frame = {key: [record[key] for record in records] for key in records[0]}
+    mesh = {
+        "n_vertices": len(meshed.mesh.vertices),
+        "n_tetrahedra": len(meshed.mesh.tetrahedra),
+        "n_coefficients": n_coefficients,
+    }
+    return {"mesh": mesh, **(by_frame if inputs.scan.is_series else records[0])}
+
+
+def _spline(inputs: Inputs, meshed: MeshedMask, settings: Settings, coefficients: Floats) -> Spline:
+    degree, smoothness = settings.spline
+    owners = meshed.located.tetrahedra if meshed.has_copies else None
+    support = VoxelSupport(inputs.scan.grid, inputs.mask, owners, inputs.scan.layout.to_bytes())
+    columns = coefficients if inputs.scan.is_series else coefficients[:, 0]
+    return Spline(meshed.mesh, degree, columns, smoothness, support)

@@ -1,0 +1,1 @@
+"""Image files: formats, orientation, masks, resampling and the names of outputs."""

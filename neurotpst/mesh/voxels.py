@@ -1,0 +1,62 @@
+"""The voxels of a mask, and the way between vectors over them and volumes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.mesh.filters import blur
+from neurotpst.mesh.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """`regions` numbers the voxels of `grid` from 1, and is 0 outside the mask.
+
+    The grid is the mask's bounding box. Vectors over the mask's voxels are in C order.
+    """
+
+    grid: Grid
+    regions: Ints
+
+    @cached_property
+    def mask(self) -> Bools:
+        """The voxels to fit."""
+        return np.asarray(self.regions > 0)
+
+    @property
+    def voxel_edge(self) -> float:
+        """The edge, in mm, of a cube as large as a voxel."""
+        return float(self.grid.voxel_volume ** (1 / 3))
+
+    def volume(self, values: Floats, outside: float = 0) -> Floats:
+        """The (n,) `values` on the grid, as float32."""
+        volume = np.full(self.grid.shape, outside, dtype=np.float32)
+        volume[self.mask] = values
+        return volume
+
+    def blurred(self, values: Floats, sds: Floats | float) -> Floats:
+        """(n,) `values` through a Gaussian of `sds` voxels, each region with 0 around it."""
+        volume = self.volume(values)
+        for number, box in enumerate(self._boxes, start=1):
+            inside = self.regions[box] == number
+            np.copyto(volume[box], blur(volume[box] * inside, sds), where=inside)
+        return np.asarray(volume[self.mask])
+
+    @cached_property
+    def _boxes(self) -> list[tuple[slice, ...]]:
+        return list(ndimage.find_objects(self.regions))
+
+
+def voxels_of(mask: Bools, labels: Ints | None, grid: Grid) -> Voxels:
+    """The `mask` on `grid`, cropped to its bounding box, with one region for each label."""
+    box = ndimage.find_objects(mask.view(np.uint8))[0]
+    mask = np.ascontiguousarray(mask[box])
+    affine = grid.affine.copy()
+    affine[:3, 3] = grid.to_world(np.array([axis.start for axis in box]))
+    regions = mask.astype(np.int32)
+    if labels is not None:
+        regions[mask] = np.unique(labels[box][mask], return_inverse=True)[1] + 1
+    return Voxels(Grid(mask.shape, affine), regions)

@@ -1,0 +1,1 @@
+"""Kernels and threads, the machine, clusters, atomic writes, messages, limits and extras."""

@@ -1,0 +1,1 @@
+"""The iterative solver of the soft spline: preconditioned conjugate gradients."""

@@ -1,0 +1,42 @@
+"""What the estimator on voxels asks of any solver."""
+
+from typing import Protocol, Self
+
+from neurotpst.arrays import Floats
+
+
+class System(Protocol):
+    """Minimises Σ wᵢ(yᵢ − s(pᵢ))² + λ·roughness(s) at fixed points and weights, for any y."""
+
+    @property
+    def can_steer(self) -> bool:
+        """Whether `steered` takes tensors."""
+
+    def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
+        """The same data, with the penalty steered by (T, 3, 3) `tensors`, or by none.
+
+        `careful` asks for a solve that also converges far from data, in deep holes.
+        """
+
+    def coefficients(
+        self, values: Floats, penalty: float, tolerance: float | None = None
+    ) -> Floats:
+        """The (n_coefficients, k) fits to (n, k) `values`, to `tolerance` noise SDs or better."""
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        """The (n, k) values at the points."""
+
+    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
+        """The effective degrees of freedom. `smoothed` is the fit to (n, k) white `probes`."""
+
+
+def smooth(
+    system: System, values: Floats, penalty: float, tolerance: float | None = None
+) -> Floats:
+    """The (n, k) fitted values."""
+    return system.fitted(system.coefficients(values, penalty, tolerance))
+
+
+def random_trace(weights: Floats, probes: Floats, smoothed: Floats) -> float:
+    """Hutchinson's estimate of the hat matrix's trace, over the points that have weight."""
+    return float((probes * smoothed)[weights > 0].mean(axis=1).sum())

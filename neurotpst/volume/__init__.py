@@ -1,0 +1,1 @@
+"""The estimator on voxels: penalty, adaptation, guide, series, tiles and standard errors."""
