@@ -153,6 +153,12 @@ class Settings:
         False, "--shared-penalty", "switch", "how much",
         help="Give every frame of a series the same linear filter, as kinetic modelling needs.",
     )
+    series: str = _option(
+        "auto", "--series", "word", "how much", metavar="auto|joint|separate",
+        words=("auto", "joint", "separate"),
+        help="Whether the frames of a series are fitted together. 'auto', the default, does so "
+        "for dynamic PET and diffusion MRI, unless a linear filter is asked for.",
+    )
     guide_img: Any = _option(
         None, "--guide", "image", "how much", metavar="FILE",
         help="A co-registered anatomical image, such as a T1, whose edges steer the smoothing.",
@@ -330,6 +336,11 @@ class Settings:
             raise InputError("--confidence needs the bootstrap. Add --bootstrap 100 (n_bootstrap).")
         if self.n_jobs == 0:
             raise InputError("--n-jobs cannot be 0. Give a number of threads, or -1 for all cores.")
+        if self.series == "joint" and self.shared_penalty:
+            raise InputError(
+                "--shared-penalty filters each frame alone, and --series joint mixes the frames. "
+                "Give only one."
+            )
         if self.tile_size is not None and (reason := self._direct_because()):
             raise InputError(
                 f"--tile-size cannot split the fit that {reason} asks for. Give only one."

@@ -63,6 +63,7 @@ def test_a_bad_value_names_its_option(name, value):
         ({"tile_size": 32, "preset": "paper"}, "--tile-size .* --preset paper"),
         ({"tile_size": 32, "degree": 5}, "--tile-size .* --degree above 4"),
         ({"guide_img": "t1.nii", "degree": 5}, "--degree above 4 turns off"),
+        ({"series": "joint", "shared_penalty": True}, "--shared-penalty .* --series joint"),
         ({"confidence": 0.9}, "--bootstrap"),
         ({"smoothness": 2}, "--degree above"),
         ({"preset": "paper", "degree": 1}, "--degree above"),
@@ -87,6 +88,12 @@ def test_the_preset_yields_to_what_is_given():
 def test_naming_an_amount_makes_the_filter_linear(linear):
     assert Settings().resolved().adaptive
     assert not Settings(**linear).resolved().adaptive
+
+
+@pytest.mark.parametrize("linear", [{"fwhm": 6}, {"penalty": 0.1}, {"adaptive": False}])
+def test_a_joint_fit_may_be_linear(linear):
+    settings = Settings(series="joint", **linear).resolved()
+    assert (settings.series, settings.adaptive) == ("joint", False)
 
 
 def test_a_misspelt_name_gets_a_suggestion():
