@@ -26,8 +26,8 @@ from neurotpst.volume.smoother import Smoother
 _FRAMES_FOR_SHARED_PENALTY = 12
 
 
-def run(img: Any, given: Settings) -> DenoiseResult:
-    """Denoise `img` with the `given` settings."""
+def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
+    """Denoise `img` with the `given` settings. `kind` is "pet" or "dwi" if the caller knows."""
     resolved = given.resolved()
     with (
         messages.shown(given.verbose > 0),
