@@ -48,13 +48,13 @@ def run(arguments: argparse.Namespace) -> None:
     from neurotpst.imagefiles.outputs import nifti_path
     from neurotpst.imagefiles.regrid import choose_layout
     from neurotpst.imagefiles.scan import load_scan
-    from neurotpst.spline.file import read_spline
+    from neurotpst.spline.spline import Spline
 
     output = nifti_path(arguments.output)
     voxel_size = _VOXEL_SIZE.parse(arguments.voxel_size)
     like = None if arguments.like is None else load_scan(arguments.like, "--like image")
     check_outputs([output], [arguments.spline, *(like.paths if like else [])])
-    spline = read_spline(arguments.spline)
+    spline = Spline.from_filename(arguments.spline)
     derivatives = _derivatives(arguments.derivative, spline.degree)
     outside = float("nan") if arguments.outside == "nan" else 0.0
     try:

@@ -11,7 +11,8 @@ from neurotpst.errors import InputError
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import progress
-from neurotpst.spline.spline import Spline, VoxelSupport
+from neurotpst.spline.spline import Spline
+from neurotpst.spline.support import VoxelSupport
 
 # Values held at once: this bounds the frames of a series that are evaluated together.
 _BATCH_VALUES = 20_000_000

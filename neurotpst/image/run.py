@@ -18,7 +18,8 @@ from neurotpst.options import Settings
 from neurotpst.runtime import messages
 from neurotpst.runtime.cluster import Workers, connect
 from neurotpst.runtime.compiled import threads
-from neurotpst.spline.spline import Spline, VoxelSupport
+from neurotpst.spline.spline import Spline
+from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.fitter import Recipe, VolumeFit, VolumeFitter
 from neurotpst.volume.frames import fit_frames
 from neurotpst.volume.smoother import Smoother

@@ -12,7 +12,8 @@ from neurotpst.imagefiles.layout import Layout
 from neurotpst.imagefiles.scan import Scan, same_grid
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime import limits
-from neurotpst.spline.spline import Spline, VoxelSupport
+from neurotpst.spline.spline import Spline
+from neurotpst.spline.support import VoxelSupport
 
 _SPACE_UNIT_BITS = 0b111
 

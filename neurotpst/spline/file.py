@@ -4,7 +4,7 @@ import math
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from neurotpst.runtime.atomic import check_outputs, staged
 from neurotpst.runtime.machine import check_memory
 from neurotpst.spline.archive import Archive
 from neurotpst.spline.numbering import number_coefficients
-from neurotpst.spline.spline import Spline, VoxelSupport
+from neurotpst.spline.support import VoxelSupport
 
 FORMAT = "neurotpst-spline"
 VERSION = 1
@@ -28,7 +28,17 @@ _LARGEST_COORDINATE = 1e60
 _DAMAGE = (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
-def write_spline(spline: Spline, path: Path) -> None:
+class StoredSpline(NamedTuple):
+    """What a file holds: the fields of a `Spline`."""
+
+    mesh: Mesh
+    degree: int
+    coefficients: Floats
+    smoothness: int | str
+    support: VoxelSupport | None
+
+
+def write_spline(spline: StoredSpline, path: Path) -> None:
     """Write `spline` to exactly `path`, whole or not at all."""
     if math.prod(spline.coefficients.shape[1:]) > limits.MAX_FRAMES:
         raise InputError(f"A stored spline holds at most {limits.MAX_FRAMES:,} responses.")
@@ -48,7 +58,7 @@ def write_spline(spline: Spline, path: Path) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def read_spline(path: Path) -> Spline:
+def read_spline(path: Path) -> StoredSpline:
     """Read a stored spline, checking every size before it is allocated."""
     if not path.is_file():
         raise InputError(f"The spline {path} does not exist, or is no file. Check its name.")
@@ -78,7 +88,7 @@ def _support_arrays(support: VoxelSupport) -> dict[str, Any]:
     return arrays
 
 
-def _read(archive: Archive) -> Spline:
+def _read(archive: Archive) -> StoredSpline:
     if _text(archive, "format") != FORMAT:
         raise ValueError(f"its format is not {FORMAT}")
     version = int(archive.read("version", "iu", ()))
@@ -95,7 +105,7 @@ def _read(archive: Archive) -> Spline:
     if smoothness not in ("soft", *map(str, range(degree + 1))):
         raise ValueError(f"its smoothness is {smoothness!r}")
     mesh = _mesh(archive)
-    return Spline(
+    return StoredSpline(
         mesh,
         degree,
         _coefficients(archive, mesh, degree),

@@ -9,48 +9,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Floats, Ints
 from neurotpst.errors import InputError
 from neurotpst.mesh.checks import checked_points
-from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.spline.evaluate import evaluate
+from neurotpst.spline.file import StoredSpline, read_spline, write_spline
 from neurotpst.spline.numbering import number_coefficients
-
-
-@dataclass(frozen=True, eq=False)
-class VoxelSupport:
-    """The voxels that a spline was fitted to.
-
-    `owners` holds the tetrahedron of each mask voxel, in C order, where the mesh has overlapping
-    copies of a cell. `header` is kept for the image layer, which alone can read it.
-    """
-
-    grid: Grid
-    mask: Bools
-    owners: Ints | None = None
-    header: bytes | None = None
-
-    def nearest_owners(self, points: Floats) -> Ints | None:
-        """The (n,) owners of the mask voxels nearest to (n, 3) world `points`, if any are kept."""
-        if self.owners is None:
-            return None
-        with np.errstate(invalid="ignore"):
-            indices = np.nan_to_num(np.rint(self.grid.to_indices(points)))
-        voxels = np.clip(indices, 0, np.array(self.mask.shape) - 1).astype(np.intp)
-        return np.asarray(self._owner_volume[tuple(voxels.T)])
-
-    @cached_property
-    def _owner_volume(self) -> Ints:
-        from scipy.ndimage import distance_transform_edt
-
-        volume = np.zeros(self.mask.shape, dtype=np.int32)
-        volume[self.mask] = np.asarray(self.owners)
-        nearest = distance_transform_edt(
-            ~self.mask, self.grid.voxel_size, return_distances=False, return_indices=True
-        )
-        return np.asarray(volume[tuple(nearest)])
+from neurotpst.spline.support import VoxelSupport
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,16 +94,13 @@ class Spline:
 
     def to_filename(self, path: str | PathLike[str]) -> None:
         """Save the spline as a ``.npz`` file."""
-        from neurotpst.spline.file import write_spline
-
-        write_spline(self, Path(path))
+        parts = (getattr(self, name) for name in StoredSpline._fields)
+        write_spline(StoredSpline._make(parts), Path(path))
 
     @staticmethod
     def from_filename(path: str | PathLike[str]) -> "Spline":
         """Load a spline that `to_filename` saved."""
-        from neurotpst.spline.file import read_spline
-
-        return read_spline(Path(path))
+        return Spline(*read_spline(Path(path)))
 
     @cached_property
     def _numbering(self) -> Ints:

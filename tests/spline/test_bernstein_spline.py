@@ -13,7 +13,7 @@ from neurotpst.spline.design import design_matrix
 from neurotpst.spline.energy import energy_blocks
 from neurotpst.spline.moments import gram_blocks
 from neurotpst.spline.numbering import number_coefficients
-from neurotpst.spline.spline import VoxelSupport
+from neurotpst.spline.support import VoxelSupport
 
 
 def interpolate(mesh, degree, function):

@@ -11,7 +11,7 @@ from mutations import mutate
 import neurotpst as nt
 from neurotpst.image.reconstruct import draw
 from neurotpst.imagefiles.regrid import choose_layout
-from neurotpst.spline.spline import VoxelSupport
+from neurotpst.spline.support import VoxelSupport
 
 # Written by the first release, and never to be written again: 1 + x - 2y + 3z + xy, of degree 2,
 # on a 4 × 5 × 6 image of 2 mm voxels in LAS order whose mask lacks the lowest slice.
