@@ -36,16 +36,24 @@ def draw(
             "No voxel's centre lies in the spline's domain. Choose smaller voxels, or an image in "
             "the spline's space."
         )
-    columns = spline.coefficients.reshape(len(spline.coefficients), -1)
-    n_frames, together = columns.shape[1], max(1, _BATCH_VALUES // len(voxels))
+    n_frames = math.prod(spline.coefficients.shape[1:])
+    together = max(1, _BATCH_VALUES // len(voxels))
     for first in range(0, n_frames, together):
         progress("Drawing", first, n_frames)
-        batch = replace(spline, coefficients=columns[:, first : first + together].copy())
+        batch = _frames(spline, slice(first, first + together))
         chunks = [_values(batch, _centres(grid, part), derivatives) for part in _chunks(voxels)]
         for frame in range(batch.coefficients.shape[1]):
             volume = np.full(grid.shape, outside, dtype=np.float32)
             volume[inside] = np.concatenate([chunk[:, frame] for chunk in chunks])
             yield volume
+
+
+def _frames(spline: Spline, frames: slice) -> Spline:
+    def columns(array: Floats) -> Floats:
+        return array.reshape(len(array), -1)[:, frames].copy()
+
+    term = None if spline.guide_term is None else columns(spline.guide_term)
+    return replace(spline, coefficients=columns(spline.coefficients), guide_term=term)
 
 
 def _domain(spline: Spline, grid: Grid) -> Bools:

@@ -21,7 +21,8 @@ from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.support import VoxelSupport
 
 FORMAT = "neurotpst-spline"
-VERSION = 1
+# Version 2 adds the guide's term. A file without one is written as version 1.
+VERSION = 2
 # A real mesh does not repeat itself enough to pack this well, and it bounds the other arrays.
 _TIGHTEST_MESH_PACKING = 100
 _LARGEST_COORDINATE = 1e60
@@ -36,6 +37,7 @@ class StoredSpline(NamedTuple):
     coefficients: Floats
     smoothness: int | str
     support: VoxelSupport | None
+    guide_term: Floats | None
 
 
 def write_spline(spline: StoredSpline, path: Path) -> None:
@@ -44,7 +46,7 @@ def write_spline(spline: StoredSpline, path: Path) -> None:
         raise InputError(f"A stored spline holds at most {limits.MAX_FRAMES:,} responses.")
     arrays: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1,
         "degree": spline.degree,
         "smoothness": str(spline.smoothness),
         "vertices": spline.mesh.vertices,
@@ -53,6 +55,8 @@ def write_spline(spline: StoredSpline, path: Path) -> None:
     }
     if spline.support is not None:
         arrays |= _support_arrays(spline.support)
+    if spline.guide_term is not None and spline.guide_term.any():
+        arrays |= {"version": 2, "guide_term": spline.guide_term}
     check_outputs([path])
     with staged([path]) as temporary, temporary[path].open("wb") as file:
         np.savez_compressed(file, **arrays)
@@ -105,12 +109,15 @@ def _read(archive: Archive) -> StoredSpline:
     if smoothness not in ("soft", *map(str, range(degree + 1))):
         raise ValueError(f"its smoothness is {smoothness!r}")
     mesh = _mesh(archive)
+    coefficients = _coefficients(archive, mesh, degree)
+    support = _support(archive, len(mesh.tetrahedra))
     return StoredSpline(
         mesh,
         degree,
-        _coefficients(archive, mesh, degree),
+        coefficients,
         smoothness if smoothness == "soft" else int(smoothness),
-        _support(archive, len(mesh.tetrahedra)),
+        support,
+        _guide_term(archive, version, support, coefficients.shape[1:]),
     )
 
 
@@ -161,6 +168,21 @@ def _support(archive: Archive, n_tetrahedra: int) -> VoxelSupport | None:
     if "header" in archive:
         header = archive.read("header", "u", (range(1, 4096),)).tobytes()
     return VoxelSupport(grid, mask, owners, header)
+
+
+def _guide_term(
+    archive: Archive, version: int, support: VoxelSupport | None, frames: tuple[int, ...]
+) -> Floats | None:
+    if version == 1:
+        if "guide_term" in archive:
+            raise ValueError("it has a guide_term, which version 1 does not know")
+        return None
+    if support is None:
+        raise ValueError("it has no mask for its guide_term")
+    term = archive.read("guide_term", "f", (int(np.count_nonzero(support.mask)), *frames))
+    if term.dtype.itemsize < 4 or not np.isfinite(term).all():
+        raise ValueError("its guide_term is not of finite float32 or float64 numbers")
+    return term
 
 
 def _grid(archive: Archive) -> Grid:

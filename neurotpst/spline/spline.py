@@ -18,6 +18,7 @@ from neurotpst.spline.evaluate import evaluate
 from neurotpst.spline.file import StoredSpline, read_spline, write_spline
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.support import VoxelSupport
+from neurotpst.spline.voxel_term import interpolate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +35,9 @@ class Spline:
         The order up to which derivatives are continuous, or "soft" if kinks were only penalised.
     support : VoxelSupport or None
         The grid and the mask, for the spline of an image.
+    guide_term : (n_mask_voxels,) or (n_mask_voxels, k) array, or None
+        What an anatomical guide added at each mask voxel, in C order. Values, derivatives,
+        `integral` and `mean` include it, as the cubic B-spline through those voxels.
 
     Examples
     --------
@@ -50,11 +54,23 @@ class Spline:
     coefficients: Floats
     smoothness: int | str
     support: VoxelSupport | None = None
+    guide_term: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if self.guide_term is None:
+            return
+        n_voxels = 0 if self.support is None else int(np.count_nonzero(self.support.mask))
+        if not n_voxels or self.guide_term.shape != (n_voxels, *self.coefficients.shape[1:]):
+            raise InputError(
+                "guide_term needs a row for each voxel of the support's mask, and the columns of "
+                f"the coefficients; got the shape {self.guide_term.shape}."
+            )
 
     def __repr__(self) -> str:
         return (
             f"Spline({self.mesh}, degree={self.degree}, smoothness={self.smoothness!r}, "
-            f"coefficients of shape {self.coefficients.shape})"
+            f"coefficients of shape {self.coefficients.shape}"
+            f"{'' if self.guide_term is None else ', guided'})"
         )
 
     def __call__(self, points: ArrayLike, derivative: Sequence[int] = (0, 0, 0)) -> Floats:
@@ -64,9 +80,14 @@ class Spline:
         which a derivative jumps, the value of one side is returned.
         """
         orders = self._checked_orders(derivative)
-        located = self._locate(checked_points(points))
+        places = checked_points(points)
+        located = self._locate(places)
         columns = self.coefficients.reshape(len(self.coefficients), -1)
         values = evaluate(self.mesh, self.degree, self._numbering, columns, located, orders)
+        if self.guide_term is not None and self.support is not None:
+            term = self.guide_term.reshape(len(self.guide_term), -1)
+            inside = located.tetrahedra >= 0
+            values[inside] += interpolate(self.support, term, places[inside], orders)
         return values if self.coefficients.ndim > 1 else values[:, 0]
 
     def integral(self) -> float | Floats:

@@ -26,18 +26,22 @@ class VoxelSupport:
         """The (n,) owners of the mask voxels nearest to (n, 3) world `points`, if any are kept."""
         if self.owners is None:
             return None
+        return self.owners[self.nearest_voxels(points)].astype(np.int32)
+
+    def nearest_voxels(self, points: Floats) -> Ints:
+        """The (n,) numbers, in C order, of the mask voxels nearest to (n, 3) world `points`."""
         with np.errstate(invalid="ignore"):
             indices = np.nan_to_num(np.rint(self.grid.to_indices(points)))
         voxels = np.clip(indices, 0, np.array(self.mask.shape) - 1).astype(np.intp)
-        return np.asarray(self._owner_volume[tuple(voxels.T)])
+        return np.asarray(self.nearest_numbers[tuple(voxels.T)])
 
     @cached_property
-    def _owner_volume(self) -> Ints:
+    def nearest_numbers(self) -> Ints:
+        """For each voxel of the grid, the number of the nearest mask voxel."""
         from scipy.ndimage import distance_transform_edt
 
-        volume = np.zeros(self.mask.shape, dtype=np.int32)
-        volume[self.mask] = np.asarray(self.owners)
+        numbers = np.cumsum(self.mask, dtype=np.int32).reshape(self.mask.shape) - 1
         nearest = distance_transform_edt(
             ~self.mask, self.grid.voxel_size, return_distances=False, return_indices=True
         )
-        return np.asarray(volume[tuple(nearest)])
+        return np.asarray(numbers[tuple(nearest)])

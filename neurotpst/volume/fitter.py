@@ -39,12 +39,16 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class VolumeFit:
-    """float32 `coefficients`, `fitted` values and `se`, and the frame's entries in the sidecar."""
+    """float32 `coefficients`, `fitted` values and `se`, and the frame's entries in the sidecar.
+
+    `term` is what a guide added to the spline's values to make `fitted`.
+    """
 
     coefficients: Floats
     fitted: Floats
     se: Floats | None
     record: dict[str, Any]
+    term: Floats | None = None
 
 
 class VolumeFitter:

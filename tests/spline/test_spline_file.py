@@ -66,7 +66,11 @@ def test_a_round_trip_changes_nothing(tmp_path, smoothness, dtype):
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        ({"version": 2, "vertices": None}, "newer"),
+        ({"version": 3, "vertices": None}, "newer"),
+        ({"version": 2}, "no guide_term"),
+        ({"guide_term": np.ones(100)}, "version 1 does not know"),
+        ({"version": 2, "guide_term": np.ones(99)}, "guide_term has the shape"),
+        ({"version": 2, "guide_term": np.full(100, np.nan)}, "finite"),
         ({"format": None}, "no format"),
         ({"degree": 10**9}, "degree"),
         ({"degree": 3}, "coefficients has the shape"),
