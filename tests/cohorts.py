@@ -19,7 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
-FOLDERS = {"pet": "pet", "T1w": "anat", "T2w": "anat", "asl": "perf", "bold": "func"}
+FOLDERS = {"pet": "pet", "T1w": "anat", "T2w": "anat", "asl": "perf", "bold": "func", "dwi": "dwi"}
 PET = {
     "Manufacturer": "Maker",
     "ManufacturersModelName": "Model",

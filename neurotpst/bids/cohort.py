@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from statistics import median
 from typing import Any
 
@@ -23,12 +23,16 @@ _LEAST_SD = 0.05
 
 @dataclass
 class Row:
-    """One image, by its `source` path. `status` is "done", "failed", "unfinished" or "not run"."""
+    """One image, by its `source` path. `status` is "done", "failed", "unfinished" or "not run".
+
+    `regions` is its table of regional means, if it has one.
+    """
 
     source: str
     status: str
     messages: list[str]
     measures: dict[str, Any] = field(default_factory=dict)
+    regions: Path | None = None
     outliers: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -71,7 +75,7 @@ def _mark(peers: list[Row], measure: str) -> None:
 
 def cohort_table(rows: list[Row]) -> str:
     """Tab-separated text, with one line for each image."""
-    return metrics_table([{key: _plain(v) for key, v in _columns(row).items()} for row in rows])
+    return metrics_table([{key: plain_cell(v) for key, v in _columns(row).items()} for row in rows])
 
 
 def _columns(row: Row) -> dict[str, Any]:
@@ -86,7 +90,7 @@ def _columns(row: Row) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def plain_cell(value: Any) -> Any:
     """Tabs and line breaks would end the cell, and a double quote would open one."""
     if isinstance(value, str):
         return " ".join(value.replace('"', "'").split()) or "n/a"

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -50,8 +51,7 @@ class Dataset:
     def files(self, suffixes: Sequence[str], subjects: Sequence[str]) -> list["File"]:
         """Its NIfTI files with those suffixes. Only `subjects` are indexed, if any are given."""
         bids = require("bids", "bids", "The BIDS App")
-        wanted = "|".join(map(re.escape, subjects)) or "[^/]+"
-        ignore = [re.compile(rf"^/(?!sub-({wanted})(/|$))"), re.compile(r"/\.")]
+        ignore = ignored_paths(subjects)
         # Without metadata, since one broken sidecar would stop the indexing of every subject.
         indexer = bids.BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
         layout = bids.BIDSLayout(self.root, validate=False, config=PYBIDS_CONFIG, indexer=indexer)
@@ -89,7 +89,7 @@ class File:
         """Where it is."""
         return self.dataset.root / self.relative
 
-    @property
+    @cached_property
     def name(self) -> Name:
         """Its entities and suffix."""
         return Name.parse(self.relative)
@@ -116,6 +116,15 @@ def open_datasets(bids_dir: str, derivatives: Sequence[str]) -> list[Dataset]:
             )
         datasets.append(dataset)
     return datasets
+
+
+def ignored_paths(subjects: Sequence[str]) -> list[re.Pattern[str]]:
+    """For pybids: hidden files, and all but the folders of `subjects`, or of every subject.
+
+    It matches them against paths from the dataset's top, with the platform's own separator.
+    """
+    wanted = "|".join(map(re.escape, subjects)) or r"[^/\\]+"
+    return [re.compile(rf"^[/\\](?!sub-({wanted})([/\\]|$))"), re.compile(r"[/\\]\.")]
 
 
 def pipeline_of(description: dict[str, Any]) -> str | None:

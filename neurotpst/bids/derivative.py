@@ -10,7 +10,7 @@ from typing import Any
 
 from neurotpst.bids.datasets import DESCRIPTION, Dataset, File, pipeline_of
 from neurotpst.bids.json_files import as_bytes, read_object, replace_file
-from neurotpst.bids.names import sidecar_of
+from neurotpst.bids.names import FRAME_TABLES, OTHER_OUTPUTS, sidecar_of
 from neurotpst.errors import InputError
 from neurotpst.imagefiles.outputs import SOFTWARE
 from neurotpst.runtime.messages import warn
@@ -18,7 +18,8 @@ from neurotpst.version import __version__
 
 _BIDS_VERSION = "1.10.0"
 _LOGS = "logs"
-_IGNORED = ("*_metrics.tsv", "*_report.html", "*_mask.nii.gz", "*_aslcontext.tsv", _LOGS)
+# BIDS names none of these in a derivative, and not even the b-values that a dwi image must have.
+_IGNORED = (*(f"*_{end}" for end in (*OTHER_OUTPUTS.values(), *FRAME_TABLES.values())), _LOGS)
 _README = f"""Images denoised by {SOFTWARE}, with penalized splines on tetrahedral meshes.
 
 Each desc-tpst image has a sidecar that records its sources and settings, a table of metrics, and
@@ -30,7 +31,11 @@ def check_folder(output: Path, datasets: list[Dataset]) -> dict[str, Any]:
     """Refuse a folder that is another dataset, and return what an earlier run described."""
     for dataset in datasets:
         inside = output.is_relative_to(dataset.root) and output.relative_to(dataset.root).parts
-        if output == dataset.root or (inside and inside[0].startswith("sub-")):
+        links = (path.resolve() for path in dataset.root.glob("sub-*") if path.is_symlink())
+        in_subject = (inside and inside[0].startswith("sub-")) or any(
+            map(output.is_relative_to, links)
+        )
+        if output == dataset.root or in_subject:
             raise InputError(
                 f"The output folder {output} is part of the input. Choose another, such as "
                 f"{dataset.root / 'derivatives' / SOFTWARE}."

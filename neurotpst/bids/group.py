@@ -1,7 +1,7 @@
-"""The group level: gather what became of each image, and write the cohort's table and page."""
+"""The group level: gather what became of each image, and write the cohort's tables and page."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -11,19 +11,20 @@ from neurotpst.bids.cohort import Row, cohort_page, cohort_table, mark_outliers
 from neurotpst.bids.datasets import Dataset
 from neurotpst.bids.images import find_images
 from neurotpst.bids.json_files import read_object
-from neurotpst.bids.names import MODALITIES, Name
+from neurotpst.bids.names import MODALITIES, OTHER_OUTPUTS, Name
+from neurotpst.bids.regions import read_regions, regions_table
 from neurotpst.bids.selection import Selection
 from neurotpst.bids.sidecars import RECORD
 from neurotpst.errors import InputError
 from neurotpst.runtime.atomic import check_outputs, staged
 
-TABLE, PAGE = "group_metrics.tsv", "group_report.html"
+TABLE, PAGE, REGIONS = "group_metrics.tsv", "group_report.html", "group_regions.tsv"
 
 _MASK_KINDS = ("auto", "mni152", "labels")
 
 
 def summarise(datasets: list[Dataset], output: Path, selection: Selection) -> list[Row]:
-    """Write the table and the page into `output`, and return their rows."""
+    """Write the tables and the page into `output`, and return their rows."""
     if not derivative.check_folder(output, datasets):
         raise InputError(f"{output} holds no results. Run the participant level first.")
     rows = [row for row in _gather(output) if selection.admits(row.name)]
@@ -37,15 +38,22 @@ def summarise(datasets: list[Dataset], output: Path, selection: Selection) -> li
     selection.check_found((row.name for row in rows), str(output))
     rows.sort(key=lambda row: row.source)
     mark_outliers(rows)
-    contents = {
-        output / TABLE: cohort_table(rows).encode(errors="backslashreplace"),
-        output / PAGE: bytes(cohort_page(rows, datasets[0].title, TABLE)),
+    contents: dict[Path, Iterable[bytes]] = {
+        output / TABLE: [_encoded(cohort_table(rows))],
+        output / PAGE: [bytes(cohort_page(rows, datasets[0].title, TABLE))],
     }
+    if any(row.regions for row in rows):
+        contents[output / REGIONS] = map(_encoded, regions_table(rows))
     check_outputs(contents)
-    with staged(contents) as temporary:
-        for path, content in contents.items():
-            temporary[path].write_bytes(content)
+    with staged(contents, remove={output / REGIONS} - contents.keys()) as temporary:
+        for path, parts in contents.items():
+            with temporary[path].open("wb") as file:
+                file.writelines(parts)
     return rows
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="backslashreplace")
 
 
 def _gather(output: Path) -> list[Row]:
@@ -55,7 +63,9 @@ def _gather(output: Path) -> list[Row]:
 
 
 def _results(output: Path) -> Iterator[Row]:
-    for path in output.glob("sub-*/**/*_desc-*[tT]pst_*.json"):
+    # Each level is spelt out, because ** does not follow links.
+    patterns = (f"sub-*/{session}*/*_desc-*[tT]pst_*.json" for session in ("", "ses-*/"))
+    for path in (path for pattern in patterns for path in output.glob(pattern)):
         relative = path.relative_to(output).as_posix()
         if Name.parse(relative).suffix not in MODALITIES or "/." in relative:
             continue
@@ -76,7 +86,14 @@ def _finished(record: dict[str, Any], sidecar: Path) -> Row:
         "equivalent_fwhm_mm": _typical(record.get("equivalent_fwhm_mm")),
         **{key: _typical(record["metrics"][key]) for key in ("rmse", "mae", "psnr", "mrae")},
     }
-    return Row(record["source"], "done", record["warnings"], measures)
+    tables = (name for name in record["files"] if name.endswith(f"_{OTHER_OUTPUTS['regions']}"))
+    regions = next(map(sidecar.with_name, tables), None)
+    try:
+        if regions:
+            read_regions(regions)
+    except InputError as error:
+        return Row(record["source"], "failed", [str(error)])
+    return Row(record["source"], "done", record["warnings"], measures, regions)
 
 
 def _typical(value: Any) -> float | None:

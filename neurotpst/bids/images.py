@@ -1,26 +1,29 @@
-"""Finding the images to denoise, each with its own mask."""
+"""Finding the images to denoise, each with its own mask and guide."""
 
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 from neurotpst.bids.datasets import Dataset, File
-from neurotpst.bids.names import MODALITIES, Name
+from neurotpst.bids.names import MODALITIES
+from neurotpst.bids.partners import best_guides, best_masks
 from neurotpst.bids.selection import Selection
 
-# Images that differ only in these lie on one grid, and share a mask.
-_NOT_PAIRED_BY = ("desc", "pvc", "echo", "part")
+# The value of --guide that stands for each subject's own T1w.
+OWN_ANATOMY = "anat"
 
 
 @dataclass(frozen=True)
 class Image:
-    """An image with its `mask`, and any `twins`: other files whose outputs would be named alike.
+    """An image with any `twins`: other files whose outputs would be named alike.
 
+    `masks` and `guides` hold the file that fits it best, or several if none is the better.
     `raw` is the raw dataset behind a derivative image, if it was given.
     """
 
     file: File
-    mask: File | None
+    masks: tuple[File, ...]
+    guides: tuple[File, ...]
     raw: Dataset | None
     twins: tuple[File, ...]
 
@@ -31,20 +34,29 @@ class Image:
         return earlier | self.file.dataset.sidecar(name)
 
 
-def find_images(datasets: list[Dataset], selection: Selection) -> list[Image]:
+def find_images(
+    datasets: list[Dataset], selection: Selection, *, with_guides: bool = False
+) -> list[Image]:
     """The selected images, in the order of their names. The first dataset is BIDS_DIR."""
-    suffixes, subjects = [*selection.modalities, "mask"], selection.values("participant")
+    suffixes = [*selection.modalities, "mask", *(["T1w"] if with_guides else [])]
+    subjects = selection.values("participant")
     files = [file for dataset in datasets for file in dataset.files(suffixes, subjects)]
-    masks = _masks(files)
+    of_subject = defaultdict(list)
+    for file in files:
+        of_subject[file.name.folder.parts[0]].append(file)
     by_output = defaultdict(list)
     for suffix in dict.fromkeys(selection.modalities):
         for file in _of_modality(suffix, files, datasets, selection):
             by_output[file.name.output("image")].append(file)
     raw = None if datasets[0].is_derivative else datasets[0]
-    return [
-        Image(file, _own_mask(file, masks), None if file.dataset == raw else raw, tuple(twins))
-        for _, (file, *twins) in sorted(by_output.items())
-    ]
+
+    def image(file: File, *twins: File) -> Image:
+        near = of_subject[file.name.folder.parts[0]]
+        anatomy = [each for each in near if with_guides and selection.passes_filter(each.name)]
+        masks, guides = best_masks(file, near), best_guides(file, anatomy)
+        return Image(file, masks, guides, None if file.dataset == raw else raw, twins)
+
+    return [image(*alike) for _, alike in sorted(by_output.items())]
 
 
 def _of_modality(
@@ -64,24 +76,3 @@ def _of_modality(
         and (name.entities.get("desc") == "preproc" or not only_preprocessed)
         and selection.admits(name)
     ]
-
-
-def _masks(files: list[File]) -> dict[Any, list[File]]:
-    masks = defaultdict(list)
-    for file in files:
-        if file.name.suffix == "mask" and file.name.entities.get("desc", "brain") == "brain":
-            masks[_place(file.name)].append(file)
-    return masks
-
-
-def _own_mask(image: File, masks: dict[Any, list[File]]) -> File | None:
-    """A mask from the image's own dataset comes first, and desc-brain before no desc."""
-    return min(
-        masks.get(_place(image.name), []),
-        key=lambda mask: (mask.dataset != image.dataset, "desc" not in mask.name.entities),
-        default=None,
-    )
-
-
-def _place(name: Name) -> Any:
-    return name.folder, frozenset(name.without(*_NOT_PAIRED_BY).items())

@@ -3,19 +3,23 @@
 import hashlib
 import json
 import shutil
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
+from uuid import uuid4
 
-from neurotpst.bids.images import Image
+from neurotpst.bids.advice import reworded
+from neurotpst.bids.datasets import File
+from neurotpst.bids.frame_facts import FrameFacts, frame_facts
+from neurotpst.bids.images import OWN_ANATOMY, Image
 from neurotpst.bids.json_files import as_bytes, read_object
-from neurotpst.bids.names import MAPS, sidecar_of
+from neurotpst.bids.names import FRAME_TABLES, MAPS, OTHER_OUTPUTS, sidecar_of
 from neurotpst.bids.recon_filter import NoiseWidth, noise_width
 from neurotpst.bids.sidecars import RECORD, map_sidecar
 from neurotpst.errors import InputError, NeurotpstError
-from neurotpst.image.denoise import denoise
 from neurotpst.image.result import DenoiseResult
+from neurotpst.image.run import run
 from neurotpst.imagefiles.scan import load_scan
 from neurotpst.mesh.files import mesh_paths
 from neurotpst.options import OPTIONS, Settings
@@ -69,24 +73,58 @@ def _run(job: Job) -> Outcome:
             f"{image.file.path} and {image.twins[0].path} would have the same output. Remove one, "
             "or give each dataset its own output folder."
         )
-    fields = image.sidecar()
-    noise = _noise(job, fields)
-    mask = {"mask_img": image.mask.path} if image.mask else {}
-    options = {**mask, "noise_fwhm": noise.fwhm, **job.options}
-    fingerprint = _fingerprint(image, fields, Settings(**options))
+    facts = frame_facts(image, load_scan(image.file.path).n_frames)
+    noise, partners = _noise(job, facts.fields), _partners(job)
+    options = {"noise_fwhm": noise.fwhm, **job.options}
+    if options.get("guide_img") == OWN_ANATOMY:
+        del options["guide_img"]
+        facts.warnings += [] if image.guides else [_why_unguided(image)]
+    settings = Settings.from_keywords(options | {k: file.path for k, file in partners.items()})
+    fingerprint = _fingerprint(image, partners, facts, settings)
     if not job.force and _is_finished(job, fingerprint):
         return Outcome("skipped")
-    result = denoise(image.file.path, **options)
+    result = run(image.file.path, settings, kind=image.file.name.suffix)
+    sidecars_width = None if "noise_fwhm" in job.options else noise.fwhm
+    # In the result itself, so that its report and its sidecar say the same as the terminal.
+    said = result._messages
+    for messages in (said.notes, said.warnings):
+        messages[:] = reworded(messages, width_is_sidecars=sidecars_width is not None)
+    said.warnings += facts.warnings
     record: dict[str, Any] = result.sidecar | {
         "source": image.file.relative,
         "noise_fwhm_source": noise.reason,
         "fingerprint": fingerprint,
     }
-    if image.mask and "mask_img" not in job.options:
-        record["mask"]["source"] = image.mask.uri
-    _save(job, result, fields, record)
-    return Outcome(
-        "denoised", tuple(result.warnings), None if "noise_fwhm" in job.options else noise.fwhm
+    if "mask_img" in partners:
+        record["mask"]["source"] = partners["mask_img"].uri
+    _save(job, result, partners, facts, record)
+    return Outcome("denoised", tuple(result.warnings), sidecars_width)
+
+
+def _partners(job: Job) -> dict[str, File]:
+    """The image's own mask and guide, where it has them and they are wanted, by setting."""
+    masks = () if "mask_img" in job.options else job.image.masks
+    guides = job.image.guides if job.options.get("guide_img") == OWN_ANATOMY else ()
+    for files, role, way_out in (
+        (masks, "mask", "Remove one, name one after the image, or give --mask"),
+        (
+            guides,
+            "guide",
+            "Choose in the section t1w of a --bids-filter-file, or give --guide FILE",
+        ),
+    ):
+        if len(files) > 1:
+            names = " and ".join(str(file.path) for file in files)
+            raise InputError(f"{names} fit equally well as its {role}. {way_out}.")
+    return {name: each[0] for name, each in (("mask_img", masks), ("guide_img", guides)) if each}
+
+
+def _why_unguided(image: Image) -> str:
+    if image.file.name.suffix == "T1w":
+        return "It was fitted without a guide, since a T1w cannot guide itself."
+    return (
+        "It was fitted without a guide: its subject has no desc-preproc T1w in the same space. "
+        "Check --derivatives, and that the image has been registered to the T1w or to a template."
     )
 
 
@@ -99,7 +137,9 @@ def _noise(job: Job, fields: dict[str, Any]) -> NoiseWidth:
     return noise_width(fields, name.entities)
 
 
-def _fingerprint(image: Image, fields: dict[str, Any], settings: Settings) -> str:
+def _fingerprint(
+    image: Image, partners: dict[str, File], facts: FrameFacts, settings: Settings
+) -> str:
     """Of all that shapes the outputs. Files count by content, so that a dataset may be moved."""
     described = settings.resolved().describe()
     for name, source in vars(settings).items():
@@ -109,9 +149,12 @@ def _fingerprint(image: Image, fields: dict[str, Any], settings: Settings) -> st
             described[name] = _digests(
                 mesh_paths(source) if is_mesh else load_scan(source, role).paths
             )
-    content = _digests([*load_scan(image.file.path).paths, *_asl_context(image)])
-    facts = [__version__, image.file.uri, content, fields, described]
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+    sources = [file.uri for file in (image.file, *partners.values())]
+    content = _digests(load_scan(image.file.path).paths)
+    # A warning counts by being there, since it may name a path.
+    carried = [facts.fields, facts.tables, len(facts.warnings)]
+    everything = [__version__, sources, content, carried, described]
+    return hashlib.sha256(json.dumps(everything, sort_keys=True).encode()).hexdigest()
 
 
 def _digests(paths: list[Path]) -> list[str]:
@@ -131,32 +174,38 @@ def _is_finished(job: Job, fingerprint: str) -> bool:
         return False
 
 
-def _asl_context(image: Image) -> list[Path]:
-    """The table that says which volumes are control and label, if there is one."""
-    name = image.file.name
-    datasets = filter(None, (image.raw, image.file.dataset) if name.suffix == "asl" else ())
-    return [path for each in datasets for path in each.inherited(name, "aslcontext", ".tsv")][-1:]
-
-
-def _save(job: Job, result: DenoiseResult, fields: dict[str, Any], record: dict[str, Any]) -> None:
+def _save(
+    job: Job,
+    result: DenoiseResult,
+    partners: dict[str, File],
+    facts: FrameFacts,
+    record: dict[str, Any],
+) -> None:
     """Save as a plain run does, into a hidden folder, and give the files their BIDS names."""
-    name, folder = job.image.file.name, job.sidecar.parent
-    kinds = [*MAPS, "mask", "metrics", "report", "aslcontext"]
-    paths = {kind: job.output / name.output(kind) for kind in kinds}
+    image, name, folder = job.image.file, job.image.file.name, job.sidecar.parent
+    paths = {kind: job.output / name.output(kind) for kind in (*MAPS, *OTHER_OUTPUTS)}
+    tables = {(t, k): job.output / name.frame_table(t, k) for t in FRAME_TABLES for k in MAPS}
     sidecars = {kind: job.output / sidecar_of(name.output(kind)) for kind in MAPS}
     folder.mkdir(parents=True, exist_ok=True)
-    possible = [*paths.values(), *sidecars.values()]
-    check_outputs(possible, [job.image.file.path, *job.options.values()])
-    with TemporaryDirectory(prefix=".neurotpst-", dir=folder) as hidden:
-        saved = result.save(Path(hidden) / "run.nii.gz", report=True)
-        for context in _asl_context(job.image):
-            saved["aslcontext"] = shutil.copyfile(context, Path(hidden) / context.name)
-        moves = {paths[kind]: saved[kind] for kind in kinds if kind in saved}
-        described = {sidecars[kind]: kind for kind in MAPS if kind in saved}
-        record["files"] = [path.name for path in (*moves, *described)]
+    possible = [*paths.values(), *tables.values(), *sidecars.values()]
+    check_outputs(possible, [image.path, *job.options.values()])
+    with ExitStack() as cleanup:
+        # Not from tempfile, whose folders are private: on Windows their files stay so when moved.
+        hidden = folder / f".neurotpst-{uuid4().hex[:8]}"
+        hidden.mkdir()
+        cleanup.callback(shutil.rmtree, hidden, ignore_errors=True)
+        saved = result.save(hidden / "run.nii.gz", report=True)
+        moves = {paths[kind]: path for kind, path in saved.items() if kind != "sidecar"}
+        maps = [kind for kind in MAPS if kind in saved]
+        texts = {tables[t, k]: text.encode() for t, text in facts.tables.items() for k in maps}
+        record["files"] = [path.name for path in (*moves, *texts, *(sidecars[k] for k in maps))]
+        for kind in maps:
+            texts[sidecars[kind]] = as_bytes(
+                map_sidecar(kind, image, partners, facts.fields, record)
+            )
         # All of an earlier run goes, its sidecar first, so that two runs are never mixed.
-        with staged([*moves, *described], remove=reversed(possible)) as temporary:
+        with staged([*moves, *texts], remove=reversed(possible)) as temporary:
             for path, written in moves.items():
                 written.replace(temporary[path])
-            for path, kind in described.items():
-                temporary[path].write_bytes(as_bytes(map_sidecar(kind, job.image, fields, record)))
+            for path, content in texts.items():
+                temporary[path].write_bytes(content)

@@ -5,9 +5,25 @@ from pathlib import PurePosixPath
 from typing import Self
 
 # For each suffix that can be denoised, its folder.
-MODALITIES = {"pet": "pet", "T1w": "anat", "T2w": "anat", "asl": "perf", "bold": "func"}
+MODALITIES = {
+    "pet": "pet",
+    "T1w": "anat",
+    "T2w": "anat",
+    "asl": "perf",
+    "bold": "func",
+    "dwi": "dwi",
+}
 # For each kind of map that a run saves, what it adds to `desc-tpst`.
 MAPS = {"se": "SE", "log10se": "Log10SE", "lower": "Lower", "upper": "Upper", "image": ""}
+# For each other kind of file that a run saves, how its name ends.
+OTHER_OUTPUTS = {
+    "mask": "mask.nii.gz",
+    "metrics": "metrics.tsv",
+    "regions": "regions.tsv",
+    "report": "report.html",
+}
+# The same for the tables with an entry for each frame, which go beside every map.
+FRAME_TABLES = {"aslcontext": "aslcontext.tsv", "bval": "dwi.bval", "bvec": "dwi.bvec"}
 
 _INDICES = ("run", "echo", "flip", "inv", "chunk")
 
@@ -40,8 +56,11 @@ class Name:
             return self._path(MAPS[kind], f"{self.suffix}.nii.gz")
         # A T1w and a T2w have the same entities, and these files do not bear their suffix.
         tag = self.suffix if self.folder.name == "anat" else ""
-        endings = {"mask": "mask.nii.gz", "report": "report.html"}
-        return self._path(tag, endings.get(kind, f"{kind}.tsv"))
+        return self._path(tag, OTHER_OUTPUTS[kind])
+
+    def frame_table(self, table: str, kind: str) -> str:
+        """The path of one of `FRAME_TABLES` beside a kind of map."""
+        return self._path(MAPS[kind], FRAME_TABLES[table])
 
     def _path(self, tag: str, ending: str) -> str:
         earlier = self.entities.get("desc", "preproc")

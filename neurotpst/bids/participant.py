@@ -8,7 +8,7 @@ from typing import Any
 
 from neurotpst.bids import derivative
 from neurotpst.bids.datasets import Dataset
-from neurotpst.bids.images import Image
+from neurotpst.bids.images import OWN_ANATOMY, Image
 from neurotpst.bids.job import Job, Outcome, run_job
 from neurotpst.bids.processes import in_processes, share_cores
 from neurotpst.errors import InputError, NeurotpstWarning
@@ -55,6 +55,8 @@ def _located(name: str, value: Any) -> Any:
     option = OPTIONS[name]
     if option.kind not in ("image", "mesh") or value in option.words:
         return value
+    if (name, value) == ("guide_img", OWN_ANATOMY):
+        return value
     if not Path(value).exists():
         raise InputError(f"The file {value}, given to {option.flag}, does not exist.")
     return Path(value).absolute()
@@ -81,4 +83,4 @@ def _in_words(outcome: Outcome) -> str:
     if outcome.noise_fwhm is None:
         return outcome.status
     size = " x ".join(f"{width:g}" for width in outcome.noise_fwhm)
-    return f"{outcome.status}, with the sidecar's filter of {size} mm as --noise-fwhm"
+    return f"{outcome.status}, with the sidecar's filter of {size} mm"

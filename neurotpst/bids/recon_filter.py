@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 from neurotpst.errors import InputError
 from neurotpst.options import OPTIONS
 
+# Words that say nothing against a Gaussian in three dimensions, with or without spaces between.
+_PADDING = "xyz|filter(ed|ing)?|post|smooth(ed|ing)?|kernel|isotropic|recon(struction)?|mm|fwhm|d"
+
 
 class NoiseWidth(NamedTuple):
     """`fwhm` in mm along the voxel axes, or None to estimate it; and the `reason`, in words."""
@@ -54,10 +57,12 @@ def _filters(sidecar: Mapping[str, Any]) -> tuple[list[str], list[Any]]:
 
 
 def _is_gaussian(kind: str) -> bool:
-    """Also as scanners write it, such as "XYZ Gauss2.00"; but not "Gaussian + Hann"."""
-    words = set(re.findall(r"[a-z]+", kind.lower()))
-    words -= {"d", "xyz", "filter", "post", "smoothing", "kernel", "isotropic", "mm", "fwhm"}
-    return len(words) == 1 and bool(re.fullmatch(r"(xyz)?gauss(ian)?", words.pop()))
+    """Also as scanners write it, such as "XYZ Gauss2.00" or "GaussianXYZ".
+
+    Not "Gaussian + Hann", and not "GaussianXY", which leaves the third axis out.
+    """
+    letters = re.sub(r"[^a-z]+", "", kind.lower())
+    return bool(re.fullmatch(rf"({_PADDING})*(gauss(ian)?({_PADDING})*)+", letters))
 
 
 def _widths(sizes: list[Any]) -> tuple[float, float, float] | None:

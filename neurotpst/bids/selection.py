@@ -20,11 +20,13 @@ LABELS = {
     "session": "ses",
     "tracer": "trc",
     "task": "task",
+    "acq": "acq",
+    "rec": "rec",
     "run": "run",
     "space": "space",
 }
 # The modalities that can have an entity, where not all can.
-_BEARERS = {"trc": ("pet",), "task": ("pet", "bold")}
+_BEARERS = {"trc": ("pet",), "task": ("pet", "bold"), "acq": tuple(MODALITIES.keys() - {"pet"})}
 # Where pybids, and so the filter files of other Apps, spell an entity otherwise than file names.
 _SHORT = {
     "subject": "sub",
@@ -38,7 +40,7 @@ _SHORT = {
     "description": "desc",
 }
 # Sections that the filter files of fMRIPrep and PETPrep have, for images that are not read here.
-_OTHER_SECTIONS = ("fmap", "sbref", "flair", "roi", "m0scan", "aslcontext", "dwi")
+_OTHER_SECTIONS = ("fmap", "sbref", "flair", "roi", "m0scan", "aslcontext")
 
 Filter = dict[str, list[str | None]]
 
@@ -60,10 +62,20 @@ class Selection:
         """Whether the name has the labels, and passes its modality's filter."""
         facts = _facts(name)
         for option, key in LABELS.items():
-            # A tracer does not rule out a T1w, which cannot have one.
-            applies = self.labels.get(option) and name.suffix in _BEARERS.get(key, MODALITIES)
-            if applies and facts.get(key) not in self.values(option):
+            wanted = self.values(option)
+            if wanted and facts.get(key) not in wanted and not self._is_exempt(name, key):
                 return False
+        return self.passes_filter(name)
+
+    def _is_exempt(self, name: Name, key: str) -> bool:
+        """A tracer that is meant for the PET images does not rule out a T1w, which has none."""
+        bearers = _BEARERS.get(key, MODALITIES)
+        is_for_others = any(suffix in bearers for suffix in self.modalities)
+        return is_for_others and name.suffix not in bearers and key not in name.entities
+
+    def passes_filter(self, name: Name) -> bool:
+        """Whether the name passes its modality's section of the filter file."""
+        facts = _facts(name)
         return all(
             facts.get(key) in allowed or (key in facts and "*" in allowed)
             for key, allowed in self.filters.get(name.suffix, {}).items()

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from neurotpst.bids.images import Image
+from neurotpst.bids.datasets import File
 
 # The key under which the denoised image's sidecar holds the record of the run.
 RECORD = "Denoising"
@@ -19,22 +19,29 @@ _NOT_CARRIED = ("RawSources", "IntendedFor", "B0FieldSource", "B0FieldIdentifier
 
 
 def map_sidecar(
-    kind: str, image: Image, fields: dict[str, Any], record: dict[str, Any]
+    kind: str,
+    image: File,
+    partners: dict[str, File],
+    fields: dict[str, Any],
+    record: dict[str, Any],
 ) -> dict[str, Any]:
-    """The input's `fields`, with what BIDS asks of a derivative, for one kind of map."""
-    entities, mask = image.file.name.entities, record["mask"]["source"]
-    is_paired = image.mask is not None and mask == image.mask.uri
+    """The input's `fields`, with what BIDS asks of a derivative, for one kind of map.
+
+    `partners` are the mask and the guide that were found in the datasets, by their settings' names.
+    """
+    entities, mask = image.name.entities, record["mask"]["source"]
+    is_paired = "mask_img" in partners
     is_kept = kind == "image" and record["settings"]["outside"] == "keep"
     sidecar = {key: value for key, value in fields.items() if key not in _NOT_CARRIED} | {
         "Description": _DESCRIPTIONS[kind],
-        "Sources": [image.file.uri, mask] if is_paired else [image.file.uri],
+        "Sources": [file.uri for file in (image, *partners.values())],
         "SkullStripped": fields.get("SkullStripped") is True
         or ((is_paired or mask == "mni152") and not is_kept),
     }
     if "space" in entities or "SpatialReference" in fields:
         reference = fields.get("SpatialReference")
         is_global = isinstance(reference, str) and ("://" in reference or reference == "orig")
-        sidecar["SpatialReference"] = reference if is_global else image.file.uri
+        sidecar["SpatialReference"] = reference if is_global else image.uri
     if "res" in entities and "Resolution" not in fields:
         sizes = " x ".join(f"{size:g}" for size in record["input"]["voxel_size_mm"])
         sidecar["Resolution"] = f"{sizes} mm"

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from neurotpst.bids.advice import NOT_OFFERED
 from neurotpst.bids.datasets import Dataset, open_datasets
-from neurotpst.bids.images import Image, find_images
+from neurotpst.bids.images import OWN_ANATOMY, Image, find_images
 from neurotpst.bids.names import MODALITIES
 from neurotpst.bids.selection import LABELS, Selection, read_filters
 from neurotpst.cli.arguments import add_options, given_options
@@ -17,8 +18,6 @@ from neurotpst.errors import InputError, NeurotpstError
 from neurotpst.options import OPTIONS, Settings
 from neurotpst.version import __version__
 
-# A replicate and a reference belong to one image, and an option here holds for every image.
-NOT_OFFERED = ("replicate_img", "reference_img")
 # What BIDS Apps call these options. The usual flags work too.
 _APP_FLAGS = {"n_jobs": "--omp-nthreads", "random_state": "--random-seed"}
 
@@ -32,7 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
         "image takes its own brain mask if it has one, and otherwise an automatic one.",
     )
     add = parser.add_argument
-    add("bids_dir", metavar="BIDS_DIR", help="A raw dataset, or a PETPrep or fMRIPrep derivative.")
+    add("bids_dir", metavar="BIDS_DIR", help="A raw dataset, or one such as PETPrep writes.")
     add("output_dir", metavar="OUTPUT_DIR", help="The derivative dataset to write or add to.")
     add(
         "analysis_level",
@@ -42,7 +41,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--version", action="version", version=f"neurotpst {__version__}")
     add("-q", "--quiet", action="store_true", help="Show only warnings and errors.")
     _add_selection(parser.add_argument_group("which images"))
-    groups = add_options(parser, [n for n in OPTIONS if n not in (*NOT_OFFERED, *_APP_FLAGS)])
+    own = (*NOT_OFFERED, *_APP_FLAGS, "guide_img")
+    groups = add_options(parser, [name for name in OPTIONS if name not in own])
+    guide = OPTIONS["guide_img"]
+    groups[guide.group].add_argument(
+        guide.flag,
+        dest=guide.name,
+        metavar=f"FILE|{OWN_ANATOMY}",
+        help=f"{guide.help} '{OWN_ANATOMY}' is each subject's preprocessed T1w in the "
+        "image's space.",
+    )
     helps = {"n_jobs": "Threads for each image (default: its share of the cores)."}
     for name, flag in _APP_FLAGS.items():
         option = OPTIONS[name]
@@ -76,7 +84,7 @@ def _add_selection(group: Any) -> None:
             f"--{name}-label",
             f"--{name}_label",
             metavar="LABEL",
-            help=f"Only these {name}s, with or without '{key}-'.",
+            help=f"Only images with one of these {name} labels, with or without '{key}-'.",
             **several,
         )
     group.add_argument(
@@ -132,10 +140,11 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def _group(datasets: list[Dataset], output: Path, selection: Selection) -> str:
     from neurotpst.bids.cohort import tally
-    from neurotpst.bids.group import PAGE, TABLE, summarise
+    from neurotpst.bids.group import PAGE, REGIONS, TABLE, summarise
 
     rows = summarise(datasets, output, selection)
-    return f"Wrote {output / PAGE} (with {TABLE}). {tally(rows)}"
+    tables = f"{TABLE} and {REGIONS}" if any(row.regions for row in rows) else TABLE
+    return f"Wrote {output / PAGE} (with {tables}). {tally(rows)}"
 
 
 def _participant(
@@ -149,7 +158,8 @@ def _participant(
 
     # First, because indexing a large dataset takes long.
     with connect(options.pop("scheduler", None)) as workers:
-        images = find_images(datasets, selection)
+        with_guides = options.get("guide_img") == OWN_ANATOMY
+        images = find_images(datasets, selection, with_guides=with_guides)
         names = [image.file.name for image in images]
         if arguments.skip_absent_participants and selection.values("participant"):
             selection.warn_of_absent_participants(names)

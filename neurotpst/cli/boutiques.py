@@ -7,7 +7,8 @@ import argparse
 import json
 from typing import Any
 
-from neurotpst.cli.bids import NOT_OFFERED, build_parser
+from neurotpst.bids.advice import NOT_OFFERED
+from neurotpst.cli.bids import build_parser
 from neurotpst.options import OPTIONS, RIVALS, Option
 from neurotpst.version import __version__
 
@@ -73,7 +74,7 @@ def _typed(option: Option) -> dict[str, Any]:
     """Boutiques has no unions, so what takes words as well as numbers or files stays a String."""
     if option.kind == "word":
         return {"value-choices": list(option.words)}
-    if option.words or option.kind == "address":
+    if option.words or option.kind == "address" or option.name == "guide_img":
         return {}
     if option.kind in ("image", "mesh"):
         return {"type": "File"}

@@ -6,8 +6,9 @@ import sys
 
 from cohorts import ENVIRONMENT, ROOT, read_json, write_json
 
+from neurotpst.bids.advice import NOT_OFFERED
 from neurotpst.cli.arguments import given_options
-from neurotpst.cli.bids import NOT_OFFERED, build_parser
+from neurotpst.cli.bids import build_parser
 from neurotpst.cli.boutiques import descriptor
 from neurotpst.options import OPTIONS
 

@@ -1,12 +1,13 @@
 """Which images are found, with which mask and which sidecar."""
 
 import json
+from pathlib import PurePosixPath, PureWindowsPath
 
 import pytest
 from cohorts import PET, add, add_mask, app, dataset, write_json
 
 from neurotpst import InputError, NeurotpstWarning
-from neurotpst.bids.datasets import open_datasets
+from neurotpst.bids.datasets import ignored_paths, open_datasets
 from neurotpst.bids.images import find_images
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import Name
@@ -21,7 +22,7 @@ RAW = [
 ]
 
 
-def stem(file):
+def stem(file=None):
     return file and file.path.name.removesuffix(".nii.gz")
 
 
@@ -59,6 +60,41 @@ def test_labels(raw, labels, expected):
 def test_a_tracer_does_not_rule_out_other_modalities(raw):
     names = found(raw, modalities=["pet", "T1w"], labels={"tracer": ["PIB"]})
     assert list(names) == ["sub-01_ses-a_T1w", RAW[2]]
+
+
+def test_reconstruction_and_acquisition_labels(tmp_path):
+    pets = ["sub-01_acq-old_pet", "sub-01_rec-acdyn_pet", "sub-01_rec-nacdyn_pet"]
+    t1ws = ["sub-01_acq-a_T1w", "sub-01_acq-b_T1w"]
+    for name in (*pets, *t1ws):
+        add(tmp_path, name)
+    assert list(found(tmp_path, labels={"rec": ["rec-acdyn"]})) == pets[1:2]
+    assert list(found(tmp_path, labels={"acq": ["old"]})) == pets[:1]
+    both = found(tmp_path, modalities=["pet", "T1w"], labels={"acq": ["b"]})
+    assert list(both) == [t1ws[1], *pets[1:]]
+
+
+def test_subjects_whose_folders_are_links(tmp_path):
+    root = dataset(tmp_path / "study")
+    add(root, "sub-01_pet")
+    add(tmp_path / "disk", "sub-02_ses-a_pet", fields={"a": 1})
+    add_mask(tmp_path / "disk", "sub-02_ses-a")
+    (root / "sub-02").symlink_to((tmp_path / "disk/sub-02").rename(tmp_path / "disk/second"))
+    assert list(found(root)) == ["sub-01_pet", "sub-02_ses-a_pet"]
+    (image,) = found(root, labels={"participant": ["02"]}).values()
+    assert image.file.relative == "sub-02/ses-a/pet/sub-02_ses-a_pet.nii.gz"
+    assert (len(image.masks), image.sidecar()) == (1, {"a": 1})
+    assert app(root, root / "sub-02/out", "participant") == 2
+
+
+@pytest.mark.parametrize("flavour", [PurePosixPath, PureWindowsPath])
+def test_ignored_paths_with_either_separator(flavour):
+    paths = ["sub-1", "sub-1/pet/a.nii", "sub-10/pet", "sub-1/pet/._a.nii", "code/sub-1", ".git"]
+
+    def kept(subjects):
+        patterns = ignored_paths(subjects)
+        return [p for p in paths if not any(x.search(str(flavour("/", p))) for x in patterns)]
+
+    assert (kept([]), kept(["1"])) == (paths[:3], paths[:2])
 
 
 @pytest.mark.parametrize(
@@ -113,6 +149,8 @@ def test_json_as_windows_saves_it(tmp_path, encoding):
         ["--session-label", "a", "99"],
         ["--tracer-label", "99"],
         ["--space-label", "99"],
+        ["--rec-label", "99"],
+        ["--acq-label", "99"],
     ],
 )
 def test_a_label_that_matches_nothing_is_an_error(raw, tmp_path, capsys, labels):
@@ -125,7 +163,7 @@ def test_each_derivative_has_its_own_mask(raw, tmp_path):
     root = dataset(tmp_path / "petprep", "PETPrep")
     pairs = {
         "sub-01_run-01": "sub-01_run-1",
-        "sub-01_run-02": None,
+        "sub-01_run-02": "sub-01",
         "sub-01_space-MNI_res-1": "sub-01_space-MNI_res-1",
         "sub-01_space-MNI_res-2": "sub-01_space-MNI_res-2",
         "sub-01_space-MNI_res-2_pvc-gtm": "sub-01_space-MNI_res-2",
@@ -139,7 +177,7 @@ def test_each_derivative_has_its_own_mask(raw, tmp_path):
     add_mask(root, "sub-01_space-T1w", folder="anat")
     expected = {f"{k}_desc-preproc_pet": v and f"{v}_desc-brain_mask" for k, v in pairs.items()}
     for images in (found(root), found(raw, root)):
-        assert {name: stem(image.mask) for name, image in images.items()} == expected
+        assert {name: stem(*image.masks) for name, image in images.items()} == expected
     assert list(found(root, filters={"pet": {"desc": ["suvr"]}})) == ["sub-01_desc-suvr_pet"]
 
 
@@ -147,7 +185,7 @@ def test_a_derivative_of_masks_serves_raw_images(raw, tmp_path):
     add_mask(tmp_path, "sub-010")
     images = found(raw, f"strip={tmp_path}")
     assert list(images) == RAW
-    assert images[RAW[3]].mask.uri == "bids:strip:sub-010/pet/sub-010_desc-brain_mask.nii.gz"
+    assert images[RAW[3]].masks[0].uri == "bids:strip:sub-010/pet/sub-010_desc-brain_mask.nii.gz"
 
 
 def test_sidecars_are_inherited(tmp_path):
@@ -179,6 +217,9 @@ def test_output_names():
         (["gaussian"], [4], {"space": "MNI"}, (4, 4, 4)),
         ("XYZ Gauss2.00", "2 mm", {}, (2, 2, 2)),
         ("XYZGAUSSIAN3.00", 3, {}, (3, 3, 3)),
+        *((kind, 3, {}, (3, 3, 3)) for kind in ("GaussianXYZ", "Gaussian3D", "PostGaussFilter")),
+        ("GaussianXY", 3, {}, None),
+        ("GaussianHann", 3, {}, None),
         (["none", "Gaussian"], [0, 5], {}, (5, 5, 5)),
         ("Gaussian", [4, 4, 6], {}, (4, 4, 6)),
         ("Gaussian", [4, 4, 6], {"space": "MNI"}, None),

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from browsers import chromium, opened
-from cohorts import PET, add, app, blank_reports, cohort, dataset, read_json
+from cohorts import PET, add, app, blank_reports, cohort, dataset, read_json, write_json
 from scans import MASK, TRUTH
 
 from neurotpst.bids import participant
@@ -80,6 +80,37 @@ def test_outliers_are_judged_among_their_own_kind():
     every = rows("A", [30, 30, 30, 30, 30.1, 10, None]) + rows("B", [10, 10, 10, 50])
     mark_outliers(every)
     assert [number for number, row in enumerate(every) if row.outliers] == [5]
+
+
+def test_regional_tables_are_gathered(tmp_path):
+    raw, output = dataset(tmp_path / "raw"), tmp_path / "out"
+    header = "label\tframe\tn_voxels\tvolume_ml\tinput_mean\tmean"
+    tables = {
+        "sub-01_ses-a_trc-X": f"{header}\n3\t0\t10\t0.15\t1.5\t1.25\n3\t1\t10\t0.15\t2\tn/a\n",
+        "sub-02_pvc-gtm": f"{header}\tse\n7\t0\t4\t0.06\t1e-05\t2e-05\t3e-06\n",
+        "sub-03": f"{header}\n3\t0\t10",
+    }
+    for entities in (*tables, "sub-04"):
+        add(raw, f"{entities}_pet")
+    with blank_reports():
+        assert app(raw, output, "participant", "--fwhm", 5) == 0
+    for entities, text in tables.items():
+        (path,) = output.rglob(f"{entities}_desc-tpst_pet.json")
+        sidecar, name = read_json(path), f"{entities}_desc-tpst_regions.tsv"
+        path.with_name(name).write_text(text)
+        sidecar["Denoising"]["files"].append(name)
+        write_json(path, sidecar)
+    assert app(raw, output, "group") == 0
+    lines = (output / "group_regions.tsv").read_text().splitlines()
+    assert [line.replace("\t", " ") for line in lines] == [
+        "participant_id image ses trc pvc suffix label frame n_voxels volume_ml input_mean mean se",
+        "sub-01 sub-01_ses-a_trc-X_pet a X n/a pet 3 0 10 0.15 1.5 1.25 n/a",
+        "sub-01 sub-01_ses-a_trc-X_pet a X n/a pet 3 1 10 0.15 2 n/a n/a",
+        "sub-02 sub-02_pvc-gtm_pet n/a n/a gtm pet 7 0 4 0.06 1e-05 2e-05 3e-06",
+    ]
+    assert "sub-03_desc-tpst_regions.tsv is damaged" in (output / "group_metrics.tsv").read_text()
+    assert app(raw, output, "group", "--participant-label", "04") == 0
+    assert not (output / "group_regions.tsv").exists()
 
 
 def test_group_before_any_run(tmp_path, capsys):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from cohorts import (
     ENVIRONMENT,
+    FOLDERS,
     PET,
     add,
     add_dynamic,
@@ -28,6 +29,7 @@ from scans import MASK, noisy, series
 
 import neurotpst as nt
 from neurotpst.bids import processes
+from neurotpst.bids.advice import reworded
 from neurotpst.runtime.cluster import WorkerLost
 
 pytestmark = pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
@@ -69,12 +71,15 @@ def study(tmp_path_factory):
     add(raw, "sub-01_task-rest_bold", series(2), {"TaskName": "rest", "RepetitionTime": 1})
     asl = add(raw, "sub-01_asl", series(2), ASL)
     asl.with_name("sub-01_aslcontext.tsv").write_text("volume_type\ncontrol\nlabel\n")
+    add(raw, "sub-01_dwi", series(2))
+    (raw / "dwi.bval").write_text("0 1000\n")
+    (raw / "dwi.bvec").write_text("0 1\n0 0\n0 0\n")
     prep = dataset(raw / "derivatives" / "petprep", "PETPrep")
     add(prep, f"{MNI}_desc-preproc_pet", fields={"Sources": ["bids:old:gone.nii"]})
     add(prep, "sub-01_trc-FDG_space-T1w_desc-preproc_pet", fields={"SpatialReference": "bids::x"})
     add_mask(prep, MNI)
     output = raw / "derivatives" / "neurotpst"
-    assert app(raw, output, "participant", "--modality", "pet", "T1w", "T2w", "asl", "bold") == 0
+    assert app(raw, output, "participant", "--modality", *FOLDERS) == 0
     extras = ["--bootstrap", 3, "--confidence", 0.9, "--random-seed", 7]
     assert app(raw, output, "participant", "--derivatives", prep, *extras) == 0
     assert app(raw, output, "group") == 0
@@ -96,6 +101,29 @@ def test_the_validator_passes_it(study):
     validate(study[2])
 
 
+def test_preprocessed_diffusion_and_asl_keep_their_tables(tmp_path):
+    raw, output = dataset(tmp_path / "raw"), tmp_path / "out"
+    add(raw, "sub-01_asl")
+    (raw / "aslcontext.tsv").write_text("volume_type\nnoRF\ncontrol\nlabel\n")
+    prep, stem = dataset(tmp_path / "prep", "QSIPrep"), "sub-01_space-ACPC_desc"
+    add(prep, "sub-01_desc-preproc_asl", series(2), ASL)
+    scan = add(prep, f"{stem}-preproc_dwi", series(2))
+    texts = {"bval": "0 1000\n", "bvec": "0 0.6\n0 0.8\n0 0\n"}
+    for extension, text in texts.items():
+        scan.with_name(f"{stem}-preproc_dwi.{extension}").write_text(text)
+    command = [raw, output, "participant", "--derivatives", prep, "--modality", "dwi", "asl"]
+    assert app(*command, "--bootstrap", 2) == 0
+    validate(output)
+    context = output / "sub-01/perf/sub-01_desc-tpst_aslcontext.tsv"
+    assert context.read_text() == "volume_type\ncontrol\nlabel\n"
+    assert app(*command) == 0
+    texts["bval"] = "0 2000\n"
+    scan.with_name(f"{stem}-preproc_dwi.bval").write_text(texts["bval"])
+    assert app(*command) == 0
+    written = {path.name: path.read_text() for path in output.glob("sub-01/dwi/*.bv*")}
+    assert written == {f"{stem}-tpst_dwi.{extension}": text for extension, text in texts.items()}
+
+
 def test_what_the_validator_misses(study):
     raw, prep, output = study
     description = read_json(output / "dataset_description.json")
@@ -103,11 +131,11 @@ def test_what_the_validator_misses(study):
     assert description["GeneratedBy"] == [{"Name": "neurotpst", "Version": nt.__version__}]
     assert description["DatasetLinks"] == {"raw": raw.as_uri(), "petprep": prep.as_uri()}
     sources = [s for path in output.glob("sub-*/**/*.json") for s in read_json(path)["Sources"]]
-    assert len(sources) == 6 + 5 * 3
+    assert len(sources) == 7 + 5 * 3
     for scheme, link, relative in (source.split(":") for source in sources):
         assert scheme == "bids"
         assert ({"raw": raw, "petprep": prep}[link] / relative).is_file()
-    assert len(denoised(output)) == len(list(output.glob("sub-*/**/*_report.html"))) == 8
+    assert len(denoised(output)) == len(list(output.glob("sub-*/**/*_report.html"))) == 9
     assert not [*output.rglob(".neurotpst-*"), *(output / "logs").iterdir()]
 
 
@@ -147,6 +175,44 @@ def test_a_wrong_filter_can_be_ignored(study, tmp_path):
     assert app(study[0], tmp_path, "participant", *options) == 0
     record = sidecar(tmp_path, "*_desc-tpst_pet")["Denoising"]
     assert record["settings"]["noise_fwhm"] is None
+
+
+def test_a_filter_that_the_image_contradicts_is_blamed_on_the_sidecar(tmp_path):
+    noise = np.random.default_rng(0).normal(100, 5, (24, 24, 24))
+    add(dataset(tmp_path / "raw"), "sub-01_pet", noise, GAUSSIAN | {"ReconFilterSize": 8})
+    add_mask(tmp_path / "raw", "sub-01", noise > 0)
+    assert app(tmp_path / "raw", tmp_path / "out", "participant") == 0
+    said = " ".join(sidecar(tmp_path / "out", "*_desc-tpst_pet")["Denoising"]["warnings"])
+    assert "ReconFilterSize" in said
+    assert "--noise-fwhm" not in said
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("It is 2.5 mm. Give --noise-fwhm or --replicate.", ["It is 2.5 mm. Give --noise-fwhm."]),
+        ("Give --replicate or --fwhm.", ["Give --fwhm."]),
+        ("It is odd. A --replicate would tell. Look at it.", ["It is odd. Look at it."]),
+        ("Give --reference.", []),
+        ("Check --noise-fwhm, or leave it out.", ["Check --noise-fwhm, or leave it out."]),
+    ],
+)
+def test_no_advice_to_use_what_the_app_lacks(message, expected):
+    assert reworded([message], width_is_sidecars=False) == expected
+
+
+def test_outputs_are_not_made_in_a_private_folder(tmp_path, monkeypatch):
+    """On Windows a file keeps the permissions of the folder in which it was made."""
+    save, folders = nt.DenoiseResult.save, []
+
+    def watched(self, path, **extras):
+        folders.append([folder.stat().st_mode for folder in path.parents[:2]])
+        return save(self, path, **extras)
+
+    monkeypatch.setattr(nt.DenoiseResult, "save", watched)
+    assert app(cohort(tmp_path / "raw", 1), tmp_path / "out", "participant") == 0
+    ((hidden, visible),) = folders
+    assert hidden == visible
 
 
 def test_broken_subjects_do_not_stop_the_others(tmp_path, capsys):

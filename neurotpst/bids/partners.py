@@ -1,0 +1,101 @@
+"""Which mask and which anatomical image belong to an image, judged by their names."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from neurotpst.bids.datasets import File
+from neurotpst.bids.names import Name
+
+# Images that differ only in these lie on one grid.
+_SAME_GRID = frozenset({"pvc", "echo", "part"})
+_OF_ACQUISITION = frozenset({"task", "acq", "ce", "rec", "run", "inv", "flip", "mt"})
+# Each pipeline lays out these spaces for itself, whereas a template's is the same in all.
+_INDIVIDUAL_SPACES = ("T1w", "ACPC")
+
+
+def best_masks(image: File, files: Iterable[File]) -> tuple[File, ...]:
+    """The most specific brain mask among its subject's `files`; several if they are equals."""
+    own = image.name.without("desc")
+
+    def rank(mask: File) -> tuple[int, ...]:
+        theirs = mask.name.without("desc").items()
+        return (
+            len(theirs & own.items()),
+            -len(theirs - own.items()),
+            mask.dataset == image.dataset,
+            "desc" in mask.name.entities,
+        )
+
+    return _best([file for file in files if _is_mask_of(image, file)], rank)
+
+
+def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
+    """The preprocessed T1w in its space among its subject's `files`; several if they are equals.
+
+    A T1w has none: it would be guided by its own noise.
+    """
+    name, space = image.name, _space(image.name)
+    if name.suffix == "T1w" or space is None:
+        return ()
+    guides = [
+        file
+        for file in files
+        if file.name.suffix == "T1w"
+        and _is_preprocessed_anatomy(file.name)
+        and _space(file.name) == space
+    ]
+    if space[0] in _INDIVIDUAL_SPACES:
+        guides = [guide for guide in guides if guide.dataset == image.dataset] or guides
+
+    def rank(guide: File) -> tuple[int, ...]:
+        """Its run or acq says nothing here: they count the T1w scans, and not the image's."""
+        session, resolution = (_agreement(key, name, guide.name) for key in ("ses", "res"))
+        return session, guide.dataset == image.dataset, resolution
+
+    return _best(guides, rank)
+
+
+def _is_mask_of(image: File, file: File) -> bool:
+    name, mask = image.name, file.name
+    if (mask.suffix, mask.entities.get("desc", "brain")) != ("mask", "brain"):
+        return False
+    if mask.folder.name != name.folder.name:
+        return False
+    if _space(mask, is_anatomy=_is_preprocessed_anatomy(name)) != _space(name):
+        return False
+    # The head lies otherwise in each session, until it is registered.
+    if _space(name) is None and mask.folder != name.folder:
+        return False
+    free = _SAME_GRID | {"desc", "space"}
+    # A T2w is resampled onto the preprocessed T1w, after which their one mask is named.
+    if name.suffix == "T2w" and _is_preprocessed_anatomy(name) and file.dataset == image.dataset:
+        free |= _OF_ACQUISITION
+    return mask.without(*free).items() <= name.without().items()
+
+
+def _is_preprocessed_anatomy(name: Name) -> bool:
+    return name.folder.name == "anat" and name.entities.get("desc") == "preproc"
+
+
+def _space(name: Name, *, is_anatomy: bool = False) -> tuple[str, str | None] | None:
+    """The space and its cohort, or None for the scanner's own.
+
+    Preprocessed anatomy that names no space lies in the one that other images call T1w or anat.
+    `is_anatomy` takes a mask as such, which its own name does not show.
+    """
+    is_anatomy = is_anatomy or _is_preprocessed_anatomy(name)
+    space = name.entities.get("space", "T1w" if is_anatomy else None)
+    if space is None:
+        return None
+    return "T1w" if space == "anat" else space, name.entities.get("cohort")
+
+
+def _agreement(key: str, image: Name, other: Name) -> int:
+    """2 if an entity is the same in both, 1 if `other` leaves it open, and else 0."""
+    value = other.entities.get(key)
+    return 2 if value == image.entities.get(key) else 1 if value is None else 0
+
+
+def _best(files: list[File], rank: Callable[[File], Any]) -> tuple[File, ...]:
+    top = max(map(rank, files), default=None)
+    return tuple(sorted((file for file in files if rank(file) == top), key=lambda file: file.uri))

@@ -1,0 +1,47 @@
+"""The images' tables of regional means, gathered into one for the cohort."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from neurotpst.bids.cohort import Row, plain_cell
+from neurotpst.errors import InputError
+
+
+def regions_table(rows: list[Row]) -> Iterator[str]:
+    """Its lines: each line of each image's table, after the image's name and entities.
+
+    One table at a time is in memory, since a cohort of series has millions of lines.
+    """
+    tables = [(row, row.regions) for row in rows if row.regions]
+    columns = _union(read_regions(path)[0] for _, path in tables)
+    keys = [key for key in _union(row.name.entities for row, _ in tables) if key != "sub"]
+    # `label` is an entity too.
+    titles = [f"{key}_entity" if key in columns else key for key in keys]
+    yield _line(map(plain_cell, ["participant_id", "image", *titles, "suffix", *columns]))
+    for row, path in tables:
+        name = row.name
+        identity = [name.folder.parts[0], row.title, *map(name.entities.get, keys), name.suffix]
+        start = [plain_cell(cell) for cell in identity]
+        header, *lines = read_regions(path)
+        for line in lines:
+            cells = dict(zip(header, line, strict=True))
+            yield _line([*start, *(cells.get(column, "n/a") for column in columns)])
+
+
+def read_regions(path: Path) -> list[list[str]]:
+    """The header and the lines of one image's table. Numbers stay as they were written."""
+    try:
+        lines = [line.split("\t") for line in path.read_text("utf-8-sig").splitlines() if line]
+    except (OSError, UnicodeDecodeError):
+        lines = []
+    if len({*map(len, lines)}) != 1 or not {"label", "frame", "mean"} <= set(lines[0]):
+        raise InputError(f"{path.name} is damaged. Run the participant again with --force.")
+    return lines
+
+
+def _union(groups: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(item for group in groups for item in group))
+
+
+def _line(cells: Iterable[str]) -> str:
+    return "\t".join(cells) + "\n"
