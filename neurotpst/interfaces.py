@@ -50,6 +50,16 @@ class _Setting(_traits.TraitType):  # type: ignore[misc,name-defined]
             raise _traits.TraitError(str(error)) from None
 
 
+class _InputFile(_base.File):  # type: ignore[misc,name-defined]
+    """A file by its absolute path, since a node runs in a folder of its own.
+
+    Nipype's `resolve` would also follow links, and a link into a DataLad annex loses its name so.
+    """
+
+    def validate(self, spec: Any, name: str, value: Any, **how: Any) -> str:
+        return str(Path(super().validate(spec, name, value, **how)).absolute())
+
+
 def _input_name(name: str) -> str:
     return _RENAMED.get(name, re.sub("_img$", "_file", name))
 
@@ -58,13 +68,12 @@ def _trait(option: Option) -> Any:
     if option.kind not in ("image", "mesh"):
         return _Setting(option, nohash=option.name in ("n_jobs", "scheduler"))
     if option.words:
-        file = _base.File(exists=True, resolve=True)
-        return _traits.Either(_traits.Enum(*option.words), file, desc=option.help)
+        return _traits.Either(_traits.Enum(*option.words), _file(option.help), desc=option.help)
     return _file(option.help)
 
 
 def _file(description: str, **metadata: Any) -> Any:
-    return _base.File(exists=True, resolve=True, desc=description, **metadata)
+    return _InputFile(exists=True, desc=description, **metadata)
 
 
 def _name(description: str, **metadata: Any) -> Any:

@@ -17,10 +17,12 @@ def build(images: list[Path], mask: Path, output: Path) -> Workflow:
     """Put nodes of your own, such as registration, before and after `denoise`."""
     denoise = MapNode(Denoise(mask_file=mask, num_threads=1), iterfield="in_file", name="denoise")
     denoise.inputs.in_file = images
-    sink = Node(DataSink(base_directory=str(output)), name="sink")
-    sink.inputs.substitutions = [("_denoise", "scan")]
+    work = str((output / "work").resolve())
+    sink = Node(DataSink(base_directory=str(output), strip_dir=work), name="sink")
+    # A DataSink substitutes in the whole path, so match only the folder that holds the file.
+    sink.inputs.regexp_substitutions = [(r"_denoise(\d+[/\\][^/\\]+)$", r"scan\1")]
 
-    workflow = Workflow("neurotpst", base_dir=str(output / "work"))
+    workflow = Workflow("neurotpst", base_dir=work)
     kept = ("out_file", "sidecar_file", "metrics_file")
     workflow.connect([(denoise, sink, [(name, f"denoised.@{name}") for name in kept])])
     return workflow

@@ -64,6 +64,25 @@ def test_every_output_lies_in_the_nodes_folder(files, tmp_path):
     np.testing.assert_allclose(judged.mae, np.abs(error).mean(axis=(0, 1, 2)))
 
 
+def annexed(path, name):
+    """A link called `name`, to the file under a key's name, as in a DataLad dataset."""
+    key = Path(path).rename(Path(path).with_name(f"MD5E-s1--{len(name)}.nii.gz"))
+    Path(name).symlink_to(key)
+    return name
+
+
+def test_outputs_are_named_after_links_and_not_their_targets(files, tmp_path):
+    scan, mask = annexed(files["a"], "pet.nii.gz"), annexed(files["mask"], "brain.nii.gz")
+    for interface, name in (
+        (Denoise(in_file=scan, mask_file=mask), "pet_tpst.nii.gz"),
+        (MeshFromMask(mask_file=mask, cell_size=8), "brain_mesh.vtu"),
+        (Metrics(in_file=scan, reference_file=files["b"], mask_file=mask), "pet_vs_reference.tsv"),
+    ):
+        assert interface.inputs.mask_file == str(tmp_path / mask)
+        node = Node(interface, type(interface).__name__, base_dir=str(tmp_path))
+        assert Path(node.run().outputs.out_file).name == name
+
+
 def test_the_mask_and_the_settings_count_for_the_cache(files):
     def key(**inputs):
         denoise = Denoise(in_file=files["a"], mask_file=files["mask"], **inputs)

@@ -37,19 +37,15 @@ def test_analysis(tmp_path, monkeypatch):
 
 
 def test_nipype_workflow(tmp_path):
-    for name, data in {"mask": MASK, "a": noisy(1), "b": noisy(2)}.items():
+    """Into folders and files whose own names look like those that the sink renames."""
+    for name, data in {"mask": MASK, "a": noisy(1), "b_denoise1": noisy(2)}.items():
         saved(image(data), tmp_path / f"{name}.nii")
-    command = [
-        sys.executable,
-        TEMPLATES / "nipype_workflow.py",
-        "mask.nii",
-        "out",
-        "a.nii",
-        "b.nii",
-    ]
+    output = "_denoise0/study_denoised"
+    arguments = ["mask.nii", output, "a.nii", "b_denoise1.nii"]
+    command = [sys.executable, TEMPLATES / "nipype_workflow.py", *arguments]
     subprocess.run(command, cwd=tmp_path, check=True)
-    for name in ("scan0/a", "scan1/b"):
-        written = nib.load(tmp_path / f"out/denoised/{name}_tpst.nii.gz").get_fdata()
+    for name in ("scan0/a", "scan1/b_denoise1"):
+        written = nib.load(tmp_path / output / f"denoised/{name}_tpst.nii.gz").get_fdata()
         np.testing.assert_array_equal(written != 0, MASK)
 
 
