@@ -94,7 +94,8 @@ def _add_asl_context(facts: FrameFacts, image: Image, n_frames: int) -> None:
     paths = (_nearest(each, image.file.name, "aslcontext", ".tsv") for each in datasets)
     if (path := next(filter(None, paths), None)) is None:
         return
-    header, *rows = [[c.strip() for c in line.split("\t")] for line in _lines(path)] or [[]]
+    cells = [[cell.strip(' "') for cell in line.rstrip().split("\t")] for line in _lines(path)]
+    header, *rows = cells or [[]]
     if "volume_type" not in header or any(len(row) != len(header) for row in rows):
         raise InputError(f"{path} is no tab-separated table with a column volume_type.")
     kept = list(range(len(rows)))

@@ -64,11 +64,10 @@ def test_a_context_that_cannot_be_matched_is_left_out(raw, prep):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_tables_as_windows_saves_them(raw, encoding):
+def test_tables_as_windows_and_r_save_them(raw, encoding):
     add(raw, "sub-01_asl")
-    (raw / "aslcontext.tsv").write_bytes(
-        "volume_type\r\ncontrol \r\nlabel\r\n\r\n".encode(encoding)
-    )
+    text = '"volume_type"\r\ncontrol \t\r\n"label"\r\n\r\n'
+    (raw / "aslcontext.tsv").write_bytes(text.encode(encoding))
     assert facts_of("asl", 2, raw).tables == {"aslcontext": context("control label")}
 
 
