@@ -3,8 +3,20 @@ suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 path <- function(name) file.path(arguments[1], name)
 k <- as.integer(arguments[3])
-observed <- read.csv(path("observed.csv"))
+observed <- read.csv(path("points.csv"))
+values <- as.matrix(read.csv(path("values.csv"), header = FALSE))
+observed$w <- values[, 1]
 formula <- if (arguments[2] == "s") w ~ s(x, y, z, k = k) else w ~ te(x, y, z, k = k)
-seconds <- system.time(model <- gam(formula, data = observed))[["elapsed"]]
-predicted <- predict(model, read.csv(path("targets.csv")))
-writeLines(sprintf("%.17g", c(seconds, predicted)), path("answer.txt"))
+
+# The basis depends on the points alone, so it serves every column of values.
+seconds <- system.time({
+  setup <- gam(formula, data = observed, fit = FALSE)
+  coefficients <- NULL
+  for (column in seq_len(ncol(values))) {
+    setup$y <- values[, column]
+    model <- gam(G = setup)
+    coefficients <- cbind(coefficients, coef(model))
+  }
+})[["elapsed"]]
+predicted <- predict(model, read.csv(path("targets.csv")), type = "lpmatrix") %*% coefficients
+writeLines(sprintf("%.17g", c(seconds, t(predicted))), path("answer.txt"))

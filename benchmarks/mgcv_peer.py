@@ -19,16 +19,20 @@ def available():
     command = ["Rscript", "-e", "library(mgcv)"]
     if shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode:
         return True
-    print("R with mgcv was not found (Debian: r-cran-mgcv), so its columns are skipped.\n")
+    print("R with mgcv was not found (Debian: r-cran-mgcv), so its fits are skipped.\n")
     return False
 
 
 def fit(smooth, dimension, points, values, targets):
-    """Predictions at `targets` of a smooth of about `dimension`, and the seconds inside `gam`."""
+    """Predictions at `targets` of a smooth of about `dimension`, and the seconds inside `gam`.
+
+    Each column of `values` is a fit of its own.
+    """
     dimension = min(dimension, LARGEST_DIMENSION)
     k = dimension if smooth == "thin plate" else round(dimension ** (1 / 3))
     tables = {
-        "observed.csv": (np.column_stack([points, values]), "x,y,z,w"),
+        "points.csv": (points, "x,y,z"),
+        "values.csv": (values, ""),
         "targets.csv": (targets, "x,y,z"),
     }
     with tempfile.TemporaryDirectory() as folder:
@@ -37,4 +41,4 @@ def fit(smooth, dimension, points, values, targets):
         script = Path(__file__).with_suffix(".R")
         subprocess.run(["Rscript", script, folder, SMOOTHS[smooth], str(k)], check=True)
         answer = np.loadtxt(Path(folder, "answer.txt"))
-    return answer[1:], answer[0]
+    return answer[1:].reshape(-1, *values.shape[1:]), answer[0]

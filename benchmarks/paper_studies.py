@@ -1,40 +1,50 @@
-"""Run the studies of the paper's section 6, and print their tables as Markdown."""
+"""Run the studies of the paper's section 6, and print their tables as Markdown.
+
+Every result is appended to a file as it comes. What that file already holds is not run again.
+"""
 
 import argparse
+import json
 import warnings
-from dataclasses import dataclass, replace
+import zlib
+from dataclasses import asdict, dataclass, replace
+from functools import cache
 from itertools import product
+from pathlib import Path
 
 import mgcv_peer
 import nibabel as nib
 import numpy as np
-from markdown_rows import print_table
+from paper_tables import print_tables
 
 import neurotpst as nt
 from neurotpst.datasets import horseshoe, slotted_cuboid
+from neurotpst.estimate.penalty import search_penalty
+from neurotpst.estimate.standard_errors import standard_errors
 from neurotpst.report.metrics import error_metrics
-from neurotpst.simulate.phantom import noisy_brain
+from neurotpst.runtime.compiled import threads
+from neurotpst.simulate.anatomy import template_head
+from neurotpst.simulate.scans import PROTOCOLS, reconstructed
 from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
+from neurotpst.solve.direct.system import DirectSystem
+from neurotpst.spline.design import values_at
 
-PROBLEMS = {
-    "cuboid, smooth": (slotted_cuboid(), "smooth"),
-    "cuboid, rough": (slotted_cuboid(), "rough"),
-    "horseshoe, smooth": (horseshoe(), "smooth"),
-    "horseshoe, sine": (horseshoe(), "sine"),
-}
+DOMAINS = {"cuboid": slotted_cuboid(), "horseshoe": horseshoe()}
+SIGNALS = {"cuboid": ("smooth", "rough"), "horseshoe": ("smooth", "sine")}
 BLOCK_SHARE = 0.12
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The sizes of the studies. The defaults are the paper's."""
+    """The sizes of the studies. The defaults are the paper's, but for the replicates."""
 
-    replicates: int = 200
+    replicates: int = 5
+    peer_replicates: int = 3
     error_replicates: int = 200
     sizes: tuple = (20_000, 50_000)
     psnrs: tuple = (5, 10)
-    fine_meshes: tuple = (False, True)
+    meshes: tuple = ("coarse", "fine")
     degrees: tuple = (3, 4)
     n_targets: int = 20_000
     missing_grids: tuple = ((60, 20, 20), (75, 25, 25))
@@ -43,16 +53,16 @@ class Plan:
     image_splines: tuple = ((5, 1), (4, 0), (6, 1), (5, 0))
     image: str | None = None
     mask: str = "auto"
-    peers: bool = True
     seed: int = 0
 
 
 QUICK = Plan(
     replicates=2,
+    peer_replicates=2,
     error_replicates=30,
     sizes=(4000,),
     psnrs=(10,),
-    fine_meshes=(False,),
+    meshes=("coarse",),
     degrees=(3,),
     n_targets=4000,
     missing_grids=((36, 12, 12),),
@@ -61,98 +71,165 @@ QUICK = Plan(
 )
 
 
-def scattered_points(plan, rng):
+@dataclass(frozen=True)
+class Design:
+    """Where the points lie: `size` is a count, or the shape of a grid."""
+
+    domain: str
+    layout: str
+    size: int | tuple
+    block: bool = False
+    missing: float = 0.0
+
+    def points(self, rng):
+        domain = DOMAINS[self.domain]
+        if self.layout == "random":
+            return domain.sample(self.size, rng)
+        points = domain.grid(self.size) if np.ndim(self.size) else grid_of_about(domain, self.size)
+        points = without_block(points) if self.block else points
+        return points[rng.random(len(points)) >= self.missing]
+
+
+# A study yields jobs: a function that yields records, and its arguments.
+
+
+def scattered_points(plan):
     """6.1: MISE on random and on gridded points."""
-    settings = plan.sizes, plan.psnrs, plan.fine_meshes, plan.degrees
-    for name, design, size, *fit in product(PROBLEMS, ("random", "grid"), *settings):
-        domain, replicates = PROBLEMS[name][0], range(plan.replicates)
-        if design == "grid":
-            designs = [grid_of_about(domain, size)] * plan.replicates
-        else:
-            designs = [domain.sample(size, rng) for _ in replicates]
-        row = {"Problem": name, "Design": design, "Points": len(designs[0])}
-        yield row | compare(plan, rng, name, designs, *fit)
+    designs = [Design(*each) for each in product(DOMAINS, ("random", "grid"), plan.sizes)]
+    return point_jobs(plan, designs, plan.degrees)
 
 
-def missing_points(plan, rng):
+def missing_points(plan):
     """6.2: MISE with points missing at random, in a block, or both."""
-    settings = plan.missing_grids, (False, True), plan.missing_rates
-    fits = plan.psnrs, plan.fine_meshes, plan.degrees[:1]
-    for name, shape, block, rate, *fit in product(list(PROBLEMS)[:2], *settings, *fits):
-        points = PROBLEMS[name][0].grid(shape)
-        if block:
-            points = without_block(points)
-        designs = [points[rng.random(len(points)) >= rate] for _ in range(plan.replicates)]
-        row = {
-            "Problem": name,
-            "Grid": "×".join(map(str, shape)),
-            "Block": "yes" if block else "no",
-            "Missing at random": f"{rate:.0%}",
-        }
-        yield row | compare(plan, rng, name, designs, *fit)
+    settings = product(plan.missing_grids, (False, True), plan.missing_rates)
+    return point_jobs(
+        plan, [Design("cuboid", "grid", *each) for each in settings], plan.degrees[:1]
+    )
 
 
-def standard_errors(plan, rng):
+def point_jobs(plan, designs, degrees):
+    for mesh, degree, design in product(plan.meshes, degrees, designs):
+        for replicate in range(plan.replicates):
+            yield fit_points, (design, replicate, plan.psnrs, mesh, degree, plan.n_targets, ())
+
+
+def peers(plan):
+    """TPST beside mgcv on every domain and signal, and with each kind of gap."""
+    designs = [Design(name, "random", plan.sizes[0]) for name in DOMAINS]
+    grid, rate = plan.missing_grids[0], plan.missing_rates[len(plan.missing_rates) // 2]
+    designs += [Design("cuboid", "grid", grid, block, rate) for block in (False, True)]
+    fit = plan.psnrs[-1:], plan.meshes[0], plan.degrees[0], plan.n_targets, (*mgcv_peer.SMOOTHS,)
+    if mgcv_peer.available():
+        for replicate, design in product(range(plan.peer_replicates), designs):
+            yield fit_points, (design, replicate, *fit)
+
+
+def bootstrap_errors(plan):
     """6.3: bootstrap SE over the true SE, under heteroscedastic noise."""
-    domain = horseshoe()
-    points, model = domain.grid(plan.error_grid), nt.TPST(domain.mesh())
-    targets, truth = domain.sample(plan.n_targets, rng), domain.signal(points)
-    fits, errors = [], []
-    for _ in range(plan.error_replicates):
-        model.fit(points, rng.normal(truth, noise_sd(points)))
-        fits.append(model.predict(targets))
-        errors.append(model.standard_error(targets, 100, rng))
-    spread, weak = np.std(fits, axis=0, ddof=1), noise_sd(targets) < np.median(noise_sd(targets))
-    for name, region in {"weak": weak, "strong": ~weak}.items():
-        true = rms(spread[region])
-        yield {
-            "Noise": name,
-            "Points": len(points),
-            "Replicates": plan.error_replicates,
-            "True SE": true,
-            "Mean SE / true": rms(np.mean(errors, axis=0)[region]) / true,
-            "Median SE / true": rms(np.median(errors, axis=0)[region]) / true,
-        }
+    yield fit_repeatedly, (plan.error_grid, plan.error_replicates, plan.n_targets)
 
 
-def brain_image(plan, rng):
+def brain_image(plan):
     """6.4: distance from the observed image, and the size of the spline."""
-    phantom, image, mask = None, plan.image, plan.mask
-    if image is None:
-        phantom = noisy_brain(seed=int(rng.integers(2**31)))
-        image, mask = phantom.image(phantom.noisy), phantom.image(phantom.mask)
     for degree, smoothness in plan.image_splines:
-        result = nt.denoise(image, mask, preset="paper", degree=degree, smoothness=smoothness)
-        inside = result.mask_img.get_fdata() > 0
-        fit = result.img.get_fdata()
-        observed = phantom.noisy if phantom else nib.load(image).get_fdata().reshape(fit.shape)
-        metrics = error_metrics(fit[inside].ravel(), observed[inside].ravel())
-        space = DirectSpace(result.spline.mesh, degree, smoothness)
-        row = {"d": degree, "r": smoothness, "Tetrahedra": len(space.mesh.tetrahedra)}
-        row |= {name.upper(): metrics[name] for name in ("rmse", "mae", "psnr", "mrae")}
-        row["Dimension"] = count_variables(space.fronts)
-        yield row | ({"RMSE to the truth": phantom.rmse(fit)} if phantom else {})
+        yield fit_image, (plan.image, plan.mask, degree, smoothness)
 
 
-def compare(plan, rng, problem, designs, psnr, fine, degree):
-    """Each method's mean MISE and its standard error, over one fit to each set of points."""
-    domain, signal = PROBLEMS[problem]
-    targets, model = domain.sample(plan.n_targets, rng), nt.TPST(domain.mesh(fine), degree)
-    truth = domain.signal(targets, signal)
-    peers = mgcv_peer.SMOOTHS if plan.peers and mgcv_peer.available() else ()
-    errors = {name: [] for name in ("TPST", *peers)}
-    for points in designs:
-        values = rng.normal(domain.signal(points, signal), abs(truth).max() / 10 ** (psnr / 20))
-        errors["TPST"].append(rms(model.fit(points, values).predict(targets) - truth) ** 2)
-        for peer in peers:
-            predicted, _ = mgcv_peer.fit(peer, model.dimension_, points, values, targets)
-            errors[peer].append(rms(predicted - truth) ** 2)
-    row = {"PSNR": psnr, "Tetrahedra": len(model.mesh.tetrahedra), "d": degree}
-    row |= {"Dimension": model.dimension_, "Replicates": len(designs)}
-    return row | {
-        name: f"{np.mean(each):.3g} ± {np.std(each, ddof=1) / np.sqrt(len(each)):.2g}"
-        for name, each in errors.items()
-    }
+STUDIES = {
+    "6.1": scattered_points,
+    "6.2": missing_points,
+    "6.3": bootstrap_errors,
+    "peers": peers,
+    "6.4": brain_image,
+}
+
+
+def fit_points(seed, design, replicate, psnrs, mesh, degree, n_targets, smooths):
+    """The MISE of each method, signal and PSNR. Every mesh and degree gets the same data."""
+    rng = np.random.default_rng([seed, zlib.crc32(repr(design).encode()), replicate])
+    domain, cases = DOMAINS[design.domain], list(product(SIGNALS[design.domain], psnrs))
+    points, targets = design.points(rng), domain.sample(n_targets, rng)
+    signals, truths = (
+        np.column_stack([domain.signal(where, name) for name, _ in cases])
+        for where in (points, targets)
+    )
+    values = rng.normal(signals, abs(signals).max(axis=0) / [10 ** (p / 20) for _, p in cases])
+    fits = Fits(mesh_of(design.domain, mesh), degree, points, targets)
+    predicted = {"TPST": np.column_stack([fits.predict(column)[0] for column in values.T])}
+    for name in smooths:
+        predicted[name], _ = mgcv_peer.fit(name, fits.system.dimension, points, values, targets)
+    setting = asdict(design) | {"replicate": replicate, "mesh": mesh, "degree": degree}
+    setting |= {"points": len(points), "dimension": fits.system.dimension}
+    for method, columns in predicted.items():
+        errors = np.mean(np.square(columns - truths), axis=0)
+        for (signal, psnr), mise in zip(cases, errors, strict=True):
+            yield setting | {"signal": signal, "psnr": psnr, "method": method, "mise": mise}
+
+
+def fit_repeatedly(seed, shape, n_replicates, n_targets):
+    """The bootstrap's SEs beside the spread of the fits, where the noise is weak and strong."""
+    domain, rng = DOMAINS["horseshoe"], np.random.default_rng(seed)
+    points, targets = domain.grid(shape), domain.sample(n_targets, rng)
+    fits, truth = Fits(domain.mesh(), 3, points, targets), domain.signal(points)
+    predictions, errors = [], []
+    for _ in range(n_replicates):
+        values = rng.normal(truth, noise_sd(points))
+        predicted, penalty = fits.predict(values)
+        predictions.append(predicted)
+        errors.append(
+            standard_errors(fits.system, values[:, None], penalty, fits.targets, 100, rng)
+        )
+    true = np.std(predictions, axis=0, ddof=1)
+    summaries = {"mean": np.mean(errors, axis=0)[:, 0], "median": np.median(errors, axis=0)[:, 0]}
+    weak = noise_sd(targets) < np.median(noise_sd(targets))
+    for noise, region in {"weak": weak, "strong": ~weak}.items():
+        record = {"noise": noise, "points": len(points), "replicates": n_replicates}
+        record |= {name: rms(each[region]) for name, each in ({"true": true} | summaries).items()}
+        ratios = summaries["mean"][region] / true[region]
+        yield record | {"pointwise": np.percentile(ratios, [5, 95]).tolist()}
+
+
+def fit_image(seed, image, mask, degree, smoothness):
+    """The paper's four measures, on `image` or else on a reconstructed scan."""
+    scan = None if image else reconstructed_scan(seed)
+    img, mask = (
+        (nib.load(image), mask) if image else (scan.image(scan.noisy), scan.image(scan.mask))
+    )
+    result = nt.denoise(img, mask, preset="paper", degree=degree, smoothness=smoothness)
+    inside, fit = result.mask_img.get_fdata() > 0, result.img.get_fdata()
+    metrics = error_metrics(fit[inside].ravel(), img.get_fdata().reshape(fit.shape)[inside].ravel())
+    space = DirectSpace(result.spline.mesh, degree, smoothness)
+    record = {"d": degree, "r": smoothness, "Tetrahedra": len(space.mesh.tetrahedra)}
+    record["Dimension"] = count_variables(space.fronts)
+    record |= {name.upper(): metrics[name] for name in ("rmse", "mae", "psnr", "mrae")}
+    if scan:
+        record |= {"RMSE to the truth": scan.rmse(fit), "The input's": scan.rmse(scan.noisy)}
+    yield record
+
+
+class Fits:
+    """`TPST(mesh, degree)` for many sets of values, with its set-up done once."""
+
+    def __init__(self, mesh, degree, points, targets):
+        self.system = DirectSystem(mesh, degree, 1, mesh.locate(points))
+        self.targets = mesh.locate(targets)
+
+    def predict(self, values):
+        """The fit at the targets, and the penalty that GCV chose."""
+        penalty = search_penalty(self.system, values, "gcv", None).penalty
+        space, coefficients = self.system.space, self.system.coefficients(values[:, None], penalty)
+        return values_at(self.targets, space.numbering, space.degree, coefficients)[:, 0], penalty
+
+
+@cache
+def mesh_of(domain, mesh):
+    """One object for each mesh, which then keeps its spline space between fits."""
+    return DOMAINS[domain].mesh(fine=mesh == "fine")
+
+
+@cache
+def reconstructed_scan(seed):
+    return reconstructed(template_head(), PROTOCOLS["osem"], (seed,))[0]
 
 
 def grid_of_about(domain, size):
@@ -179,35 +256,42 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-STUDIES = {
-    "6.1": scattered_points,
-    "6.2": missing_points,
-    "6.3": standard_errors,
-    "6.4": brain_image,
-}
+def records_of(study, plan, results):
+    """The study's records: read from the file `results`, or else computed and added to it."""
+    lines = results.read_text().splitlines() if results.exists() else []
+    known, records = dict(map(json.loads, lines)), []
+    for function, arguments in STUDIES[study](plan):
+        job = f"{function.__name__}{plan.seed, *arguments}"
+        if job not in known:
+            line = json.dumps([job, list(function(plan.seed, *arguments))])
+            with results.open("a") as file:
+                print(line, file=file)
+            known[job] = json.loads(line)[1]
+        records += known[job]
+    return records
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", type=Path, help="the file of raw results, as JSON lines")
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
-    parser.add_argument("--full", action="store_true", help="the paper's sizes, not the quick ones")
-    parser.add_argument("--replicates", type=int, metavar="N", help="for 6.1 to 6.3; at least 2")
-    parser.add_argument("--image", help="for 6.4, in place of the demo's image")
+    parser.add_argument("--quick", action="store_true", help="small sizes, not the paper's")
+    parser.add_argument("--replicates", type=int, metavar="N", help="for all but 6.4; at least 2")
+    parser.add_argument("--image", help="for 6.4, in place of a simulated scan")
     parser.add_argument("--mask", default="auto", help="the mask of --image")
-    parser.add_argument("--no-mgcv", action="store_true", help="skip the peers")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--n-jobs", type=int, default=-1)
     given = parser.parse_args()
-    plan = Plan() if given.full else QUICK
+    plan = QUICK if given.quick else Plan()
     plan = replace(plan, image=given.image, mask=given.mask, seed=given.seed)
-    plan = replace(plan, peers=not given.no_mgcv and mgcv_peer.available())
-    if given.replicates is not None:
-        if given.replicates < 2:
+    if (count := given.replicates) is not None:
+        if count < 2:
             parser.error("--replicates must be at least 2, for a spread")
-        plan = replace(plan, replicates=given.replicates, error_replicates=given.replicates)
+        plan = replace(plan, replicates=count, peer_replicates=count, error_replicates=count)
     warnings.simplefilter("once", nt.NeurotpstWarning)
-    for number in given.studies:
-        rng = np.random.default_rng([plan.seed, list(STUDIES).index(number)])
-        print_table(STUDIES[number].__doc__.rstrip("."), STUDIES[number](plan, rng))
+    with threads(given.n_jobs):
+        for study in given.studies:
+            print_tables(study, records_of(study, plan, given.results))
 
 
 if __name__ == "__main__":
