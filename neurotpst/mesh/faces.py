@@ -4,7 +4,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.geometry import determinant
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
 
 # Row i: the local vertices of the face opposite vertex i.
 FACE_CORNERS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
@@ -26,7 +26,7 @@ def find_interior_faces(vertices: Floats, tetrahedra: Ints) -> Ints:
             return pairs[:count]
 
 
-@kernel
+@inner_kernel
 def _sorted_face(tetrahedra: Ints, face: int) -> tuple[int, int, int]:
     t = face >> 2
     a, b, c = (
@@ -37,7 +37,7 @@ def _sorted_face(tetrahedra: Ints, face: int) -> tuple[int, int, int]:
     return min(a, b, c), max(min(a, b), min(max(a, b), c)), max(a, b, c)
 
 
-@kernel
+@in_place_kernel
 def _chain_by_lowest_vertex(tetrahedra: Ints, first: Ints, following: Ints) -> None:
     for face in range(len(following) - 1, -1, -1):
         lowest = _sorted_face(tetrahedra, face)[0]
@@ -45,7 +45,7 @@ def _chain_by_lowest_vertex(tetrahedra: Ints, first: Ints, following: Ints) -> N
         first[lowest] = face
 
 
-@kernel
+@in_place_kernel
 def _pair(
     vertices: Floats,
     tetrahedra: Ints,

@@ -3,10 +3,10 @@
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
 
 
-@kernel
+@inner_kernel
 def determinant(vertices: Floats, a: int, b: int, c: int, d: int) -> float:
     """Six times the signed volume of the tetrahedron with these vertex numbers."""
     total = 0.0
@@ -16,7 +16,7 @@ def determinant(vertices: Floats, a: int, b: int, c: int, d: int) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def _cross(vertices: Floats, a: int, b: int, c: int, y: int, z: int) -> float:
     """The component of (b − a) × (c − a) that is normal to axes `y` and `z`."""
     by, bz = vertices[b, y] - vertices[a, y], vertices[b, z] - vertices[a, z]
@@ -38,14 +38,14 @@ def barycentric_gradients(vertices: Floats, tetrahedra: Ints) -> Floats:
     return result
 
 
-@kernel
+@in_place_kernel
 def _fill_volumes(vertices: Floats, tetrahedra: Ints, result: Floats) -> None:
     for t in range(len(tetrahedra)):
         a, b, c, d = tetrahedra[t, 0], tetrahedra[t, 1], tetrahedra[t, 2], tetrahedra[t, 3]
         result[t] = abs(determinant(vertices, a, b, c, d)) / 6
 
 
-@kernel
+@in_place_kernel
 def _fill_gradients(vertices: Floats, tetrahedra: Ints, result: Floats) -> None:
     for t in range(len(tetrahedra)):
         a, b, c, d = tetrahedra[t, 0], tetrahedra[t, 1], tetrahedra[t, 2], tetrahedra[t, 3]

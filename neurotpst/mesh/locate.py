@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.compiled import in_parallel, in_place_kernel, inner_kernel, spans
+from neurotpst.runtime.scratch import scratch
 
 # How far below zero a barycentric coordinate may be, so that rounding loses no boundary point.
 _TOLERANCE = 1e-7
@@ -65,7 +66,7 @@ def _z_order(points: Floats) -> Ints:
     return np.asarray((table[cells >> half] << (3 * half) | table[cells % 2**half]) @ [4, 2, 1])
 
 
-@kernel
+@in_place_kernel
 def _split(codes: Ints, nodes: Ints) -> int:
     """Split each node at the highest bit in which its codes differ, and count the nodes."""
     nodes[0, 1] = len(codes)
@@ -86,7 +87,7 @@ def _split(codes: Ints, nodes: Ints) -> int:
     return count
 
 
-@kernel
+@in_place_kernel
 def _enclose(vertices: Floats, tetrahedra: Ints, order: Ints, nodes: Ints, boxes: Floats) -> None:
     for node in range(len(nodes) - 1, -1, -1):
         child = nodes[node, 2]
@@ -102,7 +103,7 @@ def _enclose(vertices: Floats, tetrahedra: Ints, order: Ints, nodes: Ints, boxes
                     boxes[node, 1, x] = max(boxes[node, 1, x], value)
 
 
-@kernel
+@inner_kernel
 def _coordinates(
     mesh: tuple[Floats, Ints, Floats], t: int, x: float, y: float, z: float
 ) -> tuple[float, float, float, float]:
@@ -115,7 +116,7 @@ def _coordinates(
     return 1 - b - c - d, b, c, d
 
 
-@kernel
+@inner_kernel
 def _shared_vertices(tetrahedra: Ints, one: int, other: int) -> int:
     count = 0
     for pair in range(16):
@@ -123,7 +124,7 @@ def _shared_vertices(tetrahedra: Ints, one: int, other: int) -> int:
     return count
 
 
-@kernel
+@inner_kernel
 def _holder(
     mesh: tuple[Floats, Ints, Floats],
     tree: tuple[Ints, Ints, Floats],
@@ -163,7 +164,7 @@ def _holder(
     return best
 
 
-@kernel
+@in_place_kernel
 def _search(
     span: tuple[int, int],
     points: Floats,
@@ -173,7 +174,7 @@ def _search(
     found: Ints,
     barycentric: Floats,
 ) -> None:
-    stack = np.empty(_MAX_DEPTH, dtype=np.int32)
+    stack = scratch((_MAX_DEPTH,), np.int32)
     for i in range(span[0], span[1]):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
         t = np.int64(hints[i]).item()

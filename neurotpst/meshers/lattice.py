@@ -14,8 +14,9 @@ from neurotpst.errors import InputError
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel
 from neurotpst.runtime.limits import MAX_TETRAHEDRA
+from neurotpst.runtime.scratch import scratch
 
 # A tetrahedron walks from the even corner to the odd one along the axes, in one of these orders.
 _WALKS = np.array(list(permutations(range(3))))
@@ -44,7 +45,8 @@ def lattice_mesh(
     _check_size(max(len(voxels) / step.prod(), boxes.prod() / 20))
 
     kept = np.zeros((*boxes.astype(int), 6), dtype=bool)
-    holders, barycentric = _locate_voxels((voxels - first) / step, kept)
+    holders, barycentric = np.empty(len(voxels), dtype=np.int64), np.empty((len(voxels), 4))
+    _locate_voxels((voxels - first) / step, kept, holders, barycentric)
     _keep_centred_in_mask(np.ascontiguousarray(mask), first, step, kept)
 
     corners = _corner_numbers(np.argwhere(kept), np.array(kept.shape[:3]) + 1)
@@ -63,13 +65,11 @@ def _check_size(n_boxes: float) -> None:
         )
 
 
-@kernel
-def _locate_voxels(positions: Floats, kept: Bools) -> tuple[Ints, Floats]:
-    """Mark every tetrahedron that holds a position (in boxes), and return one for each."""
-    holders = np.empty(len(positions), dtype=np.int64)
-    barycentric = np.empty((len(positions), 4))
+@in_place_kernel
+def _locate_voxels(positions: Floats, kept: Bools, holders: Ints, barycentric: Floats) -> None:
+    """Mark every tetrahedron that holds a position (in boxes), and place each in one of them."""
     _, n_y, n_z, _ = kept.shape
-    along = np.empty(3)
+    along = scratch((3,), np.float64)
     for point in range(len(positions)):
         x, y, z = positions[point, 0], positions[point, 1], positions[point, 2]
         for i in range(max(0, int(x - _ON_FACE)), min(int(x + _ON_FACE) + 1, len(kept))):
@@ -86,7 +86,6 @@ def _locate_voxels(positions: Floats, kept: Bools) -> tuple[Ints, Floats]:
                             holders[point] = ((i * n_y + j) * n_z + k) * 6 + walk
                             barycentric[point, 0], barycentric[point, 1] = 1 - a, a - b
                             barycentric[point, 2], barycentric[point, 3] = b - c, c
-    return holders, barycentric
 
 
 def _keep_centred_in_mask(mask: Bools, first: Floats, step: Floats, kept: Bools) -> None:

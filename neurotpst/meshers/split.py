@@ -11,7 +11,7 @@ from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
 
 _ON_FACE = 1e-6
 
@@ -26,7 +26,7 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
     regions = np.ascontiguousarray(regions, dtype=np.int32)
     positions = grid.to_indices(mesh.vertices)
     tetrahedra = mesh.tetrahedra.astype(np.int64)
-    boxes = _star_boxes(positions, tetrahedra, np.array(regions.shape))
+    boxes = _star_boxes(positions, tetrahedra, regions.shape)
     sizes = np.prod(boxes[:, 1] - boxes[:, 0], axis=1)
     n_parts = _number_parts(regions, boxes, np.zeros_like(sizes), np.empty(sizes.max(), np.int32))
     divided = n_parts > 1
@@ -41,7 +41,8 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
 
     def vertex_copies(holders: Ints, voxels: Ints) -> Ints:
         corners = tetrahedra[holders]
-        found = _look_up_parts(corners, voxels, boxes, np.where(divided, starts, -1), parts)
+        found = np.zeros_like(corners)
+        _look_up_parts(corners, voxels, boxes, np.where(divided, starts, -1), parts, found)
         return np.asarray(first_copy[corners] + found)
 
     affected = np.asarray(divided[tetrahedra].any(axis=1))
@@ -96,41 +97,47 @@ def _unique_rows(rows: Ints) -> tuple[Ints, Ints]:
     return rows[order[is_new]], inverse
 
 
-@kernel
-def _star_boxes(positions: Floats, tetrahedra: Ints, shape: Ints) -> Ints:
+def _star_boxes(positions: Floats, tetrahedra: Ints, shape: tuple[int, ...]) -> Ints:
     """For each vertex, the (start, stop) voxel indices of a box around all its tetrahedra."""
-    boxes = np.zeros((len(positions), 2, 3), dtype=np.int64)
-    for vertex in range(len(positions)):
-        for axis in range(3):
-            boxes[vertex, 0, axis] = shape[axis]
-    for corners in tetrahedra:
-        for axis in range(3):
-            low, high = np.inf, -np.inf
-            for vertex in corners:
-                low, high = min(low, positions[vertex, axis]), max(high, positions[vertex, axis])
-            start = min(max(int(np.floor(low + _ON_FACE)), 0), shape[axis] - 1)
-            stop = min(max(int(np.ceil(high - _ON_FACE)), 0), shape[axis] - 1) + 1
-            for vertex in corners:
-                boxes[vertex, 0, axis] = min(boxes[vertex, 0, axis], start)
-                boxes[vertex, 1, axis] = max(boxes[vertex, 1, axis], stop)
-    for vertex in range(len(positions)):
-        for axis in range(3):
-            boxes[vertex, 0, axis] = min(boxes[vertex, 0, axis], boxes[vertex, 1, axis])
+    last = np.array(shape) - 1
+    starts = np.clip(np.floor(positions + _ON_FACE), 0, last).astype(np.int64)
+    stops = np.clip(np.ceil(positions - _ON_FACE), 0, last).astype(np.int64) + 1
+    own = np.stack([starts, stops], axis=1)
+    boxes = own.copy()
+    _widen_boxes(tetrahedra, own, boxes)
     return boxes
 
 
-@kernel
+@in_place_kernel
+def _widen_boxes(tetrahedra: Ints, own: Ints, boxes: Ints) -> None:
+    for t in range(len(tetrahedra)):
+        a, b, c, d = tetrahedra[t, 0], tetrahedra[t, 1], tetrahedra[t, 2], tetrahedra[t, 3]
+        for axis in range(3):
+            start = min(
+                min(own[a, 0, axis], own[b, 0, axis]), min(own[c, 0, axis], own[d, 0, axis])
+            )
+            stop = max(max(own[a, 1, axis], own[b, 1, axis]), max(own[c, 1, axis], own[d, 1, axis]))
+            for vertex in (a, b, c, d):
+                boxes[vertex, 0, axis] = min(boxes[vertex, 0, axis], start)
+                boxes[vertex, 1, axis] = max(boxes[vertex, 1, axis], stop)
+
+
 def _number_parts(regions: Ints, boxes: Ints, starts: Ints, parts: Ints) -> Ints:
     """Number the connected parts in each box into `parts[start:]`, and count them."""
-    counts = np.ones(len(boxes), dtype=np.int64)
+    counts = np.empty(len(boxes), dtype=np.int64)
+    _label_boxes(regions, boxes, starts, parts, counts)
+    return np.maximum(counts, 1)
+
+
+@in_place_kernel
+def _label_boxes(regions: Ints, boxes: Ints, starts: Ints, parts: Ints, counts: Ints) -> None:
     for box in range(len(boxes)):
         low, high = boxes[box, 0], boxes[box, 1]
         block = regions[low[0] : high[0], low[1] : high[1], low[2] : high[2]]
-        counts[box] = max(1, _label_block(block, parts[starts[box] :]))
-    return counts
+        counts[box] = _label_block(block, parts[starts[box] :])
 
 
-@kernel
+@inner_kernel
 def _label_block(block: Ints, parts: Ints) -> int:
     """Union-find in which a voxel's parent always precedes it, so one more pass numbers them."""
     n_x, n_y, n_z = block.shape
@@ -150,7 +157,7 @@ def _label_block(block: Ints, parts: Ints) -> int:
     return _number_sets(parts[:voxel])
 
 
-@kernel
+@inner_kernel
 def _join(parents: Ints, one: int, other: int) -> None:
     while parents[one] != one:
         one = parents[one]
@@ -160,7 +167,7 @@ def _join(parents: Ints, one: int, other: int) -> None:
     parents[max(one, other)] = min(one, other)
 
 
-@kernel
+@inner_kernel
 def _number_sets(parents: Ints) -> int:
     count = 0
     for item in range(len(parents)):
@@ -172,10 +179,11 @@ def _number_sets(parents: Ints) -> int:
     return count
 
 
-@kernel
-def _look_up_parts(corners: Ints, voxels: Ints, boxes: Ints, starts: Ints, parts: Ints) -> Ints:
+@in_place_kernel
+def _look_up_parts(
+    corners: Ints, voxels: Ints, boxes: Ints, starts: Ints, parts: Ints, found: Ints
+) -> None:
     """The part that each voxel belongs to, as seen from each of four vertices."""
-    found = np.zeros(corners.shape, dtype=np.int64)
     for row in range(len(corners)):
         for corner in range(4):
             vertex = corners[row, corner]
@@ -185,7 +193,6 @@ def _look_up_parts(corners: Ints, voxels: Ints, boxes: Ints, starts: Ints, parts
                     low, high = boxes[vertex, 0, axis], boxes[vertex, 1, axis]
                     offset = offset * (high - low) + voxels[row, axis] - low
                 found[row, corner] = parts[starts[vertex] + offset]
-    return found
 
 
 def _held_voxels(
@@ -206,7 +213,7 @@ def _held_voxels(
     return chosen[np.r_[pairs[:, 0], centred]], np.vstack([pairs[:, 1:], centres[centred]])
 
 
-@kernel
+@in_place_kernel
 def _list_held(
     origins: Floats, to_barycentric: Floats, low: Ints, high: Ints, regions: Ints, pairs: Ints
 ) -> int:

@@ -5,21 +5,23 @@ layers are not used: one aborts after a fork (Nipype's MultiProc), the other whe
 call it at once (a Dask worker).
 """
 
+import gc
 import operator
 import os
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 from threadpoolctl import threadpool_limits
 
+from neurotpst.runtime.fingerprint import remember_intrinsics
+from neurotpst.runtime.kernel_cache import cache_for
 from neurotpst.runtime.machine import thread_count
 from neurotpst.runtime.messages import logger
 
@@ -27,20 +29,40 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 Other = TypeVar("Other")
 
-# Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning.
-_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_FLAGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call, and cache it wherever a folder can be written."""
-    with suppress(RuntimeError):
-        return cast("Function", numba.njit(cache=True, **_FLAGS)(function))
-    # Neither the install nor the home folder can be written, as in a container.
-    with suppress(RuntimeError, OSError):
-        numba.config.CACHE_DIR = str(_private_temporary_folder())
-        return cast("Function", numba.njit(cache=True, **_FLAGS)(function))
-    return cast("Function", numba.njit(**_FLAGS)(function))
+    return _cached(function, _FLAGS | {"_nrt": True})
+
+
+def in_place_kernel(function: Function) -> Function:
+    """A `kernel` that makes and returns no array, nor calls one that does. See `scratch`.
+
+    It needs no reference counts, without which it compiles in about half the time.
+    """
+    return _cached(function, _FLAGS | {"_nrt": False})
+
+
+def inner_kernel(function: Function) -> Function:
+    """An `in_place_kernel` that only kernels call, so that no way in from Python is compiled."""
+    return cast("Function", register_jitable(**_FLAGS, _nrt=False)(function))
+
+
+def _cached(function: Function, flags: dict[str, Any]) -> Function:
+    dispatcher = numba.njit(**flags)(function)
+    remember_intrinsics(function.__globals__)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = cache_for(function, flags)
+    return cast("Function", dispatcher)
 
 
 @contextmanager
@@ -111,30 +133,30 @@ def _pool(_process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(-1), thread_name_prefix="neurotpst")
 
 
-def _private_temporary_folder() -> Path:
-    """A folder that only this user can write: cached kernels are code."""
-    user = os.getuid()
-    folder = Path(tempfile.gettempdir()) / f"neurotpst-kernels-{user}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if status.st_uid != user or status.st_mode & 0o022:
-        raise PermissionError(f"{folder} can be written by another user")
-    return folder
+class _Compiling(event.Listener):  # type: ignore[misc]
+    """Tells the user, once, why the first run is slow, and keeps the garbage collector out of it.
 
+    numba holds a lock while it compiles, so the starts and ends are nested.
+    """
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Tells the user, once, why the first run is slow."""
-
-    given = False
+    _told = False
+    _paused_for: Any = None
 
     def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.given and module.startswith("neurotpst."):
-            self.given = True
+        dispatcher = started.data["dispatcher"]
+        if not (dispatcher.py_func.__module__ or "").startswith("neurotpst."):
+            return
+        if not self._told:
+            self._told = True
             logger.info("Compiling kernels for this machine. Later runs skip this step.")
+        if gc.isenabled():
+            self._paused_for = dispatcher
+            gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        """numba requires this method; the end needs no notice."""
+        if ended.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _Compiling())

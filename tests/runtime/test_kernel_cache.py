@@ -1,0 +1,171 @@
+"""Each `run` imports a small package anew, as another process would."""
+
+import errno
+import os
+import subprocess
+import sys
+import tempfile
+from importlib import import_module, invalidate_caches
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+from neurotpst.runtime import fingerprint, kernel_cache
+from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.runtime.scratch import scratch
+
+SOURCES = {
+    "toy_top": """
+from neurotpst.runtime.compiled import kernel
+from toy_constants import OFFSET
+from toy_intrinsic import hundreds
+from toy_middle import middle
+@kernel
+def top(x):
+    return middle(x) + OFFSET[0] + hundreds()
+""",
+    "toy_middle": """
+from neurotpst.runtime.compiled import inner_kernel, kernel
+@inner_kernel
+def bottom(x):
+    return 2 * x
+@kernel
+def middle(x):
+    return bottom(x) + 1
+""",
+    "toy_constants": "import numpy\nOFFSET = numpy.array([10])\nUNUSED = 5\n",
+    "toy_intrinsic": """
+from numba import extending, types
+def generate(context, builder, signature, arguments):
+    return context.get_constant(types.int64, 100)
+@extending.intrinsic
+def hundreds(typing):
+    return types.int64(), generate
+""",
+}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    for name, source in SOURCES.items():
+        (tmp_path / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path
+
+
+def run(x=1):
+    """The result, and whether it came from the cache."""
+    for name in SOURCES:
+        sys.modules.pop(name, None)
+    invalidate_caches()
+    fingerprint._file_digest.cache_clear()
+    top = import_module("toy_top").top
+    return top(x), bool(top.stats.cache_hits)
+
+
+def edit(path, old, new):
+    path.write_text(path.read_text().replace(old, new))
+
+
+def cached(folder):
+    return sorted(path for path in (folder / "cache").rglob("*") if path.is_file())
+
+
+def test_a_change_in_anything_that_a_kernel_uses_compiles_it_again(folder):
+    assert [run(), run()] == [(113, False), (113, True)]
+    for name, old, new, expected in [
+        ("toy_middle", "+ 1", "+ 2", (114, False)),
+        ("toy_middle", "2 * x", "3 * x", (115, False)),
+        ("toy_constants", "[10]", "[20]", (125, False)),
+        ("toy_intrinsic", "100", "200", (225, False)),
+        ("toy_constants", "5", "6", (225, True)),
+        ("toy_middle", "@kernel", "# A remark.\n@kernel", (225, True)),
+    ]:
+        edit(folder / f"{name}.py", old, new)
+        assert run() == expected, new
+    assert len(cached(folder)) == 2
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda _: b"", lambda good: good[:-99], lambda good: good[:999] + b"????" + good[1003:]],
+    ids=["empty", "cut short", "altered"],
+)
+def test_a_damaged_cache_is_rebuilt(folder, damage):
+    run()
+    for path in cached(folder):
+        path.write_bytes(damage(path.read_bytes()))
+    assert [run(), run()] == [(113, False), (113, True)]
+
+
+def test_a_full_disk_only_costs_time(folder, monkeypatch):
+    def fill(path, content):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill)
+    assert [run(), run()] == [(113, False)] * 2
+    assert not cached(folder)
+
+
+def test_first_runs_at_once_keep_each_other_s_kernels(folder):
+    wait = "import toy_top; print(flush=True); input(); toy_top.top({})"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": folder}
+    runs = [subprocess.Popen([sys.executable, "-c", wait.format(x)], **pipes) for x in (1, 0.5)]
+    for each in runs:
+        each.stdout.readline()
+    for each in runs:
+        os.write(each.stdin.fileno(), b"\n")
+    for each in runs:
+        each.communicate()
+    assert [run(1), run(0.5)] == [(113, True), (112.0, True)]
+
+
+def test_the_package_s_kernels_have_one_fingerprint_in_every_process():
+    code = """
+import sys, neurotpst.image.denoise, neurotpst.meshers.contraction
+from neurotpst.runtime.fingerprint import Dispatcher, fingerprint
+for name in sorted(name for name in sys.modules if name.startswith("neurotpst.")):
+    print(*(fingerprint(v) for v in vars(sys.modules[name]).values() if isinstance(v, Dispatcher)))
+"""
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": s}
+        )
+        for s in "12"
+    )
+    assert first == second
+    assert len(set(first.split())) > 20
+
+
+def test_the_temporary_folder_needs_no_user_id(folder, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    monkeypatch.delattr(os, "getuid", raising=False)
+    assert kernel_cache.private_temporary_folder().is_dir()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes")
+def test_a_temporary_folder_that_others_can_write_is_not_used(folder, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    kernel_cache.private_temporary_folder().chmod(0o777)
+    with pytest.raises(PermissionError):
+        kernel_cache.private_temporary_folder()
+
+
+def test_scratch_arrays_are_separate_and_in_c_order():
+    @in_place_kernel
+    def transposed_twice(values, out):
+        turned, other = scratch(values.shape[::-1], values.dtype), scratch((2,), np.int64)
+        for i, j in np.ndindex(values.shape):
+            turned[j, i], other[i % 2] = values[i, j], -1
+        for i, j in np.ndindex(values.shape):
+            out[i, j] = turned[j][i]
+
+    values, out = np.arange(15, dtype=np.float32).reshape(3, 5), np.zeros((3, 5))
+    transposed_twice(values, out)
+    assert np.array_equal(out, values)
