@@ -2,7 +2,7 @@
 
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -45,13 +45,24 @@ def staged(paths: Iterable[StrPath], remove: Iterable[Path] = ()) -> Iterator[di
         for path in paths:
             parent = Path(path).parent
             if parent not in folders:
-                folders[parent] = _hidden_folder(parent)
+                folders[parent] = hidden_folder(parent)
                 cleanup.callback(shutil.rmtree, folders[parent], ignore_errors=True)
             temporary[path] = folders[parent] / Path(path).name
         yield temporary
         for written in temporary.values():
             _flush(written)
         _commit(temporary, list(remove))
+
+
+def hidden_folder(parent: Path) -> Path:
+    """A new folder beside the outputs, because only a move within one file system is atomic.
+
+    It has the usual permissions. On Windows, files made in one of `tempfile`'s stay unreadable to
+    everyone else after they are moved out.
+    """
+    folder = parent / f".neurotpst-{uuid.uuid4().hex[:12]}"
+    folder.mkdir()
+    return folder
 
 
 def _commit(temporary: dict[Any, Path], remove: list[Path]) -> None:
@@ -73,11 +84,6 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _hidden_folder(parent: Path) -> Path:
-    """Beside the output, because only a move within one file system is atomic."""
-    return Path(tempfile.mkdtemp(prefix=".neurotpst-", dir=parent))
-
-
 def _same_file(first: Path, second: StrPath) -> bool:
     try:
         return first.samefile(second)
@@ -94,7 +100,7 @@ def _check_writable(path: Path) -> None:
         elif path.exists() and not os.access(path, os.W_OK):
             cause = "it is write-protected. Choose another name"
         else:
-            _hidden_folder(path.parent).rmdir()
+            hidden_folder(path.parent).rmdir()
             return
     except OSError as error:
         cause = f"{error.strerror}. Choose another name or folder"

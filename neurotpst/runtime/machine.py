@@ -3,28 +3,31 @@
 import atexit
 import ctypes
 import gc
+import math
 import os
 import sys
 from contextlib import suppress
-from pathlib import Path
+from functools import cache
 
 from neurotpst.errors import InputError
+from neurotpst.runtime import cgroups
+
+# Asked for at every parallel call, and so read only once.
+_cpu_quota = cache(cgroups.cpu_quota)
 
 
 def thread_count(n_jobs: int) -> int:
     """Threads for `n_jobs`, never more than the cores: -1 is all of them, -2 all but one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cores = cores or 1
+    cores = math.ceil(min(cores or 1, _cpu_quota()))
     return min(n_jobs, cores) if n_jobs > 0 else max(1, cores + 1 + n_jobs)
 
 
 def memory_limit() -> float:
-    """Bytes: the least of the machine's memory, the container's and the address-space cap."""
-    limits = [float("inf")]
+    """Bytes: the least of the machine's memory, the control group's and the address-space cap."""
+    limits = [cgroups.memory_bytes()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     with suppress(ImportError):
         import resource
 

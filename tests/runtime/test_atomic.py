@@ -57,3 +57,12 @@ def test_an_interrupt_between_two_moves_does_not_mix_runs(tmp_path, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         write_new([tmp_path / "a", tmp_path / "b"])
     assert contents(tmp_path) == {"a": "new", "b": "new"}
+
+
+def test_outputs_are_staged_in_a_folder_with_the_usual_permissions(tmp_path):
+    (tmp_path / "usual").mkdir()
+    with staged([tmp_path / "a"]) as temporary:
+        temporary[tmp_path / "a"].touch()
+        assert (
+            temporary[tmp_path / "a"].parent.stat().st_mode == (tmp_path / "usual").stat().st_mode
+        )
