@@ -13,11 +13,13 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
+from nibabel.ecat import BLOCK_SIZE, EcatHeader, EcatImage
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
 from neurotpst.errors import InputError
+from neurotpst.imagefiles import minc
 from neurotpst.runtime.extras import require
 
 _READABLE = "NIfTI, Analyze, MGZ, MINC or ECAT 7"
@@ -36,7 +38,7 @@ def open_image(path: Path, title: str) -> Any:
         if not path.is_file():
             raise InputError(f"{title} is a folder or a device. Give a {_READABLE} file.")
         start = _first_bytes(path)
-        if start.startswith(b"\x89HDF") and path.suffix.lower() == ".mnc":
+        if is_minc2 := start.startswith(b"\x89HDF") and path.suffix.lower() == ".mnc":
             require("h5py", "minc", f"{title} is MINC 2, which")
         if start.startswith(b"MATRIX7"):
             return _open_ecat(path, start)
@@ -44,12 +46,14 @@ def open_image(path: Path, title: str) -> Any:
             return nib.load(path)
         except (ImageFileError, FileNotFoundError):
             return _open_by_content(path, start, title)
+        except ValueError as error:
+            if not minc.is_refused_as_irregular(error):
+                raise
+            return minc.open_irregular(path, is_minc2, title)
 
 
 def _open_ecat(path: Path, start: bytes) -> Any:
     """nibabel does not find this format by itself, and follows a circular directory for ever."""
-    from nibabel.ecat import BLOCK_SIZE, EcatHeader, EcatImage
-
     link = np.dtype("i4").newbyteorder(EcatHeader(start[:BLOCK_SIZE]).endianness)
     block, seen = 2, {2}
     while (block := int(np.fromfile(path, link, 2, offset=(block - 1) * BLOCK_SIZE)[1])) > 2:
@@ -137,6 +141,11 @@ def check_voxels_present(img: Any, title: str) -> None:
             f"{title} is cut short: its header describes {needed:,} bytes, and the file has "
             f"{path.stat().st_size:,}. {_COPY_AGAIN}"
         )
+
+
+def has_unknown_sides(img: Any) -> bool:
+    """Whether it is ECAT that does not say how the patient lay. Codes 0 to 7 say it."""
+    return isinstance(img, EcatImage) and img.header["patient_orientation"] not in range(8)
 
 
 def frames_last_shape(img: Any) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ from neurotpst.imagefiles.layout import Layout, is_invertible
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime import limits
 from neurotpst.runtime.machine import check_memory
-from neurotpst.runtime.messages import note
+from neurotpst.runtime.messages import note, warn
 
 # Grids are the same if no voxel centre is further off than this share of a voxel.
 ROUNDING = 0.02
@@ -124,6 +124,11 @@ def load_scan(source: Any, role: str = "image") -> Scan:
     if not scan.is_placed:
         size = " × ".join(f"{edge:.4g}" for edge in layout.stored_grid.voxel_size)
         note(f"{title} has no qform or sform. Voxels of {size} mm in LAS order were assumed.")
+    if formats.has_unknown_sides(img):
+        warn(
+            f"{title} does not say how the patient lay, so left and right are unknown, and it may "
+            "be mirrored against a converted copy. Check the sides, or convert it with PET2BIDS."
+        )
     return scan
 
 

@@ -10,7 +10,9 @@ from scans import image
 import neurotpst as nt
 from neurotpst.cli.main import main
 from neurotpst.image.inputs import load_inputs
+from neurotpst.imagefiles.scan import load_scan
 from neurotpst.options import Settings
+from neurotpst.runtime import messages
 
 pytestmark = [pytest.mark.shared_data, pytest.mark.filterwarnings("ignore")]
 
@@ -53,6 +55,16 @@ def test_every_other_sample_is_denoised_on_its_own_grid(shared, tmp_path):
         fitted, given = out.get_fdata()[mask], data[mask]
         assert np.isfinite(fitted).all(), path.name
         assert np.nanstd(fitted - given) <= np.nanstd(given) + 1e-6, path.name
+
+
+@pytest.mark.parametrize(("code", "is_known"), [(0, True), (3, True), (8, False), (99, False)])
+def test_ecat_of_unknown_orientation_warns_of_its_sides(shared, tmp_path, code, is_known):
+    content = bytearray((shared / "data/formats/ecat_tinypet.v").read_bytes())
+    content[330:332] = code.to_bytes(2, "big")
+    (tmp_path / "pet.v").write_bytes(content)
+    with messages.collect() as said:
+        load_scan(tmp_path / "pet.v")
+    assert any("left and right are unknown" in text for text in said.warnings) != is_known
 
 
 def test_a_real_mask_with_another_affine(shared):
