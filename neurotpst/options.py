@@ -249,7 +249,7 @@ class Settings:
     )
     verbose: int = _option(
         0, None, "integer", "running", bounds=(0, 100),
-        help="Above 0, print notes and progress on standard error.",
+        help="Above 0, print notes, progress and the time taken on standard error.",
     )
     # fmt: on
 

@@ -1,23 +1,15 @@
-"""Showing a run's messages: a live progress line on a terminal, and plain lines elsewhere."""
+"""Showing a run's messages: a live progress line on a terminal, and a plain log elsewhere."""
 
 import logging
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
 from neurotpst.errors import NeurotpstWarning
-from neurotpst.runtime.messages import logger, progress_logger
-
-# A log file hears of progress this often, so that a short run adds nothing to it.
-_SECONDS_BETWEEN_LOG_LINES = 10.0
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a file's name cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+from neurotpst.runtime.log import Statements, printable
+from neurotpst.runtime.messages import logger
 
 
 def closing_line(text: str) -> None:
@@ -31,7 +23,7 @@ def closing_line(text: str) -> None:
 @contextmanager
 def display(*, quiet: bool) -> Iterator[None]:
     """Show warnings on standard error, and notes and progress too unless `quiet`."""
-    handler = _Live() if sys.stderr.isatty() and not quiet else _Plain()
+    handler = _Live() if sys.stderr.isatty() and not quiet else Statements()
     level = logger.level
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(handler)
@@ -45,27 +37,7 @@ def display(*, quiet: bool) -> Iterator[None]:
         logger.setLevel(level)
 
 
-class _Plain(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self._last_progress = time.monotonic()
-
-    def emit(self, record: Any) -> None:
-        if record.name == progress_logger.name:
-            self.advance(printable(record.getMessage()), record.done, record.total)
-        else:
-            self.say(record.getMessage())
-
-    def say(self, text: str) -> None:
-        print(printable(text), file=sys.stderr, flush=True)
-
-    def advance(self, stage: str, done: int, total: int | None) -> None:
-        if time.monotonic() - self._last_progress >= _SECONDS_BETWEEN_LOG_LINES:
-            self._last_progress = time.monotonic()
-            self.say(f"{stage}: {done} of {total}" if total else stage)
-
-
-class _Live(_Plain):
+class _Live(Statements):
     """Any other line ends the progress line, which starts again below it when there is news."""
 
     _bar: Any = None

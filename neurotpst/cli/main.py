@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-from neurotpst.cli.display import display, printable
+from neurotpst.cli.display import display
 from neurotpst.errors import InputError, NeurotpstError
+from neurotpst.runtime.log import printable
 from neurotpst.runtime.machine import tune_process
 from neurotpst.version import __version__
 

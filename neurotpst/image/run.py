@@ -18,6 +18,7 @@ from neurotpst.options import Settings
 from neurotpst.runtime import messages
 from neurotpst.runtime.cluster import Workers, connect
 from neurotpst.runtime.compiled import threads
+from neurotpst.runtime.log import shown
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.fitter import Recipe, VolumeFit, VolumeFitter
@@ -31,7 +32,7 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
     """Denoise `img` with the `given` settings. `kind` is "pet" or "dwi" if the caller knows."""
     resolved = given.resolved()
     with (
-        messages.shown(given.verbose > 0),
+        shown(given.verbose > 0),
         messages.collect() as said,
         threads(given.n_jobs),
         connect(given.scheduler) as workers,

@@ -39,21 +39,6 @@ def collect() -> Iterator[Messages]:
         _current.reset(token)
 
 
-@contextmanager
-def shown(verbose: bool) -> Iterator[None]:
-    """If `verbose`, print notes and progress on standard error inside the block."""
-    handler, level = logging.StreamHandler(), logger.level
-    if verbose:
-        logger.addHandler(handler)
-        logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        if verbose:
-            logger.removeHandler(handler)
-            logger.setLevel(level)
-
-
 def note(text: str) -> None:
     """Say what was done on the user's behalf, such as resampling a mask."""
     if _is_new(text, (_current.get() or Messages()).notes):

@@ -10,9 +10,8 @@ import pytest
 from scans import MASK, image, noisy, saved, series
 
 import neurotpst as nt
-from neurotpst.cli import display
 from neurotpst.cli.main import exit_status, main
-from neurotpst.runtime import messages
+from neurotpst.runtime import log, messages
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals, limits or a terminal")
 DENOISE = ["denoise", "pet.nii", "-o", "out.nii", "--mask", "mask.nii", "--fwhm", "6"]
@@ -151,9 +150,9 @@ def chatter():
 def test_a_log_hears_of_progress_only_in_a_long_run(capsys, monkeypatch):
     exit_status(chatter, quiet=False)
     assert capsys.readouterr().err == "A note.\nwarning: A doubt.\n"
-    monkeypatch.setattr(display, "_SECONDS_BETWEEN_LOG_LINES", 0)
+    monkeypatch.setattr(log, "_SECONDS_BEFORE_PROGRESS", 0)
     exit_status(chatter, quiet=False)
-    assert capsys.readouterr().err.startswith("Fitting [bold]: 1 of 4\n")
+    assert "The current step is fitting [bold], with 1 of 4 done.\n" in capsys.readouterr().err
     exit_status(chatter, quiet=True)
     assert capsys.readouterr().err == "warning: A doubt.\n"
 
