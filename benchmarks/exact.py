@@ -13,6 +13,7 @@ import numpy as np
 from markdown_rows import print_table
 
 import neurotpst as nt
+from neurotpst.arrays import rms
 from neurotpst.datasets import horseshoe
 from neurotpst.mesh.files import read_mesh
 from neurotpst.mesh.grid import Grid
@@ -82,7 +83,7 @@ def cube_error(cells, degree, smoothness):
     rng = np.random.default_rng(0)
     points, targets = (uniform_points(mesh, 200 * len(mesh.tetrahedra), rng) for _ in range(2))
     model = nt.TPST(mesh, degree, smoothness, penalty=0).fit(points, wave(points))
-    return float(np.sqrt(np.mean(np.square(model.predict(targets) - wave(targets)))))
+    return rms(model.predict(targets) - wave(targets))
 
 
 def wave(points):

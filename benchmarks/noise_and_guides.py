@@ -9,6 +9,7 @@ from markdown_rows import print_table
 from scipy import ndimage
 
 import neurotpst as nt
+from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.simulate.phantom import with_noise
 
 # The filter's FWHM in mm, and the power of the intensity that the noise's variance follows.
@@ -26,7 +27,7 @@ NOISES = {
 def noisy(source, fwhm, power, seed):
     case = with_noise(*images.truth(source), 0, 0, seed)
     white = np.random.default_rng(seed).standard_normal(case.truth.shape)
-    noise = ndimage.gaussian_filter(white, np.divide(fwhm, 2 * np.sqrt(8 * np.log(2))))
+    noise = ndimage.gaussian_filter(white, np.divide(fwhm, 2 * FWHM_PER_SD))
     level = 0.2 / noise[case.mask].std() * np.maximum(case.truth, 0) ** (power / 2)
     return replace(case, noisy=case.truth + level * noise)
 

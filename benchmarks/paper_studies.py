@@ -18,6 +18,7 @@ import numpy as np
 from paper_tables import print_tables
 
 import neurotpst as nt
+from neurotpst.arrays import rms
 from neurotpst.datasets import horseshoe, slotted_cuboid
 from neurotpst.estimate.penalty import search_penalty
 from neurotpst.estimate.standard_errors import standard_errors
@@ -250,10 +251,6 @@ def without_block(points):
 
 def noise_sd(points):
     return 6 - np.square(points - [1.25, 0, 0]).sum(axis=1)
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def records_of(study, plan, results):

@@ -7,6 +7,7 @@ import numpy as np
 from markdown_rows import print_table
 
 import neurotpst as nt
+from neurotpst.arrays import rms
 from neurotpst.simulate.phantom import Phantom, with_noise
 
 BLOCK = np.s_[20:60, 35:75, 30:70]
@@ -18,10 +19,6 @@ RUNS = {
     "--noise-fwhm 4, filtered noise": (4, {"noise_fwhm": 4}),
     "default, filtered noise": (4, {}),
 }
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 def row(name, n_scans):

@@ -1,7 +1,7 @@
 """Every option of `denoise`, defined once: its default, its check and its help.
 
-The command line, the BIDS App and the Nipype interface are all made from `OPTIONS`. This module
-imports no numerical library.
+The command line, the BIDS App and the Nipype interface are all made from `OPTIONS`. A new option
+also needs its line in the signature of `denoise`. This module imports no numerical library.
 """
 
 # ruff: noqa: RUF009  (`_option` makes a dataclass field)
@@ -63,9 +63,11 @@ class Option:
             return _KINDS[self.kind][0](value, self.bounds)
         except (TypeError, ValueError, OverflowError):
             got = repr(value) if len(repr(value)) < 60 else f"a {type(value).__name__}"
-            raise InputError(f"{self.title} must be {self._expected()}; got {got}.") from None
+            raise InputError(f"{self.title} must be {self.expected}; got {got}.") from None
 
-    def _expected(self) -> str:
+    @property
+    def expected(self) -> str:
+        """What it takes, in words."""
         low, high = (f"{end:,}" if isinstance(end, int) else f"{end:g}" for end in self.bounds)
         kind = _KINDS[self.kind][1].format(low=low, high=high)
         return " or ".join(filter(None, [*map(repr, self.words), kind]))
@@ -161,7 +163,8 @@ class Settings:
     )
     guide_img: Any = _option(
         None, "--guide", "image", "how much", metavar="FILE",
-        help="A co-registered anatomical image, such as a T1, whose edges steer the smoothing.",
+        help="A co-registered anatomical image, such as a T1. Detail that it shares with the image "
+        "is kept from being smoothed away.",
     )
     noise_fwhm: tuple[float, float, float] | None = _option(
         None, "--noise-fwhm", "widths", "noise", metavar="MM", bounds=(0, 100),
@@ -264,11 +267,7 @@ class Settings:
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         """Like ``Settings(**keywords)``, but a misspelt name is bad input, with a suggestion."""
-        for name in keywords:
-            if name not in OPTIONS:
-                near = get_close_matches(name, OPTIONS, n=1, cutoff=0.5)
-                hint = f"Did you mean {near[0]}?" if near else f"They are: {', '.join(OPTIONS)}."
-                raise InputError(f"There is no setting called {name}. {hint}")
+        refuse_unknown(keywords, list(OPTIONS))
         return cls(**keywords)
 
     @property
@@ -349,6 +348,15 @@ class Settings:
             raise InputError(
                 f"--guide steers the adaptive fit, which {reason} turns off. Give only one."
             )
+
+
+def refuse_unknown(names: Iterable[str], known: list[str]) -> None:
+    """A misspelt keyword is bad input, with a suggestion."""
+    for name in names:
+        if name not in known:
+            near = get_close_matches(name, known, n=1, cutoff=0.5)
+            hint = f"Did you mean {near[0]}?" if near else f"They are: {', '.join(known)}."
+            raise InputError(f"There is no setting called {name}. {hint}")
 
 
 def _plain(value: Any) -> Any:

@@ -1,24 +1,65 @@
 """`denoise`, the way in from Python."""
 
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Literal
+
+from neurotpst.image.keywords import takes_options
 from neurotpst.image.result import DenoiseResult
 from neurotpst.image.run import run
+from neurotpst.imagefiles.scan import ImageLike, ScanLike
+from neurotpst.mesh.files import MeshLike
 from neurotpst.options import Settings
+from neurotpst.runtime.cluster import Scheduler
 
 
-def denoise(img: Any, mask_img: Any = "auto", **settings: Any) -> DenoiseResult:
-    """Denoise a volume, or each frame of a series, inside a mask.
+@takes_options
+def denoise(
+    img: ScanLike,
+    mask_img: ImageLike | None = "auto",
+    *,
+    fwhm: float | None = None,
+    penalty: float | Literal["gcv", "block-cv"] | None = None,
+    adaptive: bool = True,
+    shared_penalty: bool = False,
+    series: Literal["auto", "joint", "separate"] = "auto",
+    guide_img: ImageLike | None = None,
+    noise_fwhm: float | Sequence[float] | None = None,
+    replicate_img: ScanLike | None = None,
+    missing_img: ScanLike | None = None,
+    n_bootstrap: int = 0,
+    confidence: float | None = None,
+    random_state: int = 0,
+    preset: Literal["paper"] | None = None,
+    degree: int | None = None,
+    smoothness: int | Literal["soft"] | None = None,
+    labels_img: ImageLike | None = None,
+    cell_size: float | None = None,
+    n_tetrahedra: int | Literal["auto"] | None = None,
+    mesh: MeshLike | None = None,
+    mesher: Literal["lattice", "surface", "iso2mesh"] | None = None,
+    outside: Literal["zero", "keep", "nan"] = "zero",
+    reference_img: ScanLike | None = None,
+    n_jobs: int = -1,
+    scheduler: Scheduler | None = None,
+    tile_size: int | None = None,
+    verbose: int = 0,
+) -> DenoiseResult:
+    """Denoise a volume, or a series, inside a mask. No argument but the image is needed.
+
+    Values outside the mask have no effect on the result. An image is a path or a nibabel image,
+    and a series may also be a list of 3D ones. None means "not given".
 
     Parameters
     ----------
     img : path, nibabel image, or list of 3D images
-    mask_img : path, nibabel image, "auto" or "mni152"
-        The voxels to fit. Values outside them have no effect on the result.
-    **settings
-        The command line's options under their Python names, such as ``fwhm`` (mm),
-        ``noise_fwhm`` (mm), ``guide_img``, ``n_bootstrap`` and ``random_state``. The manual's
-        API page lists them all. None is needed.
+        The volume or the series.
+    {options}
+
+    Returns
+    -------
+    DenoiseResult
 
     Examples
     --------
@@ -29,4 +70,5 @@ def denoise(img: Any, mask_img: Any = "auto", **settings: Any) -> DenoiseResult:
     >>> bool(denoise(img, mask).img.get_fdata().std() < 0.2)
     True
     """
-    return run(img, Settings.from_keywords({"mask_img": mask_img, **settings}))
+    options = dict(locals())
+    return run(options.pop("img"), Settings(**options))

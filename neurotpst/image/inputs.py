@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints, mean_volume
 from neurotpst.errors import InputError
-from neurotpst.imagefiles.foreground import find_foreground, mean_volume
+from neurotpst.imagefiles.foreground import find_foreground
 from neurotpst.imagefiles.masks import labels_on_grid, marked_voxels, mask_on_grid
 from neurotpst.imagefiles.resampling import Resampler
 from neurotpst.imagefiles.scan import Scan, load_scan

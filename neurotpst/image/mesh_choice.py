@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from neurotpst.arrays import mean_volume
 from neurotpst.image.inputs import Inputs
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.mesh.voxels import voxels_of
@@ -42,10 +43,7 @@ def _mesh(inputs: Inputs, settings: Settings) -> Mesh:
 
     degree, smoothness = settings.spline
     # A series is judged by its mean.
-    totals = sum(np.stack([np.nan_to_num(f.values), ~np.isnan(f.values)]) for f in inputs.frames())
-    total, count = np.asarray(totals)
-    sample = Sample.checked(
-        grid.to_world(np.argwhere(mask)), total / np.maximum(count, 1), 1.0 * (count > 0)
-    )
+    mean = mean_volume(frame.values for frame in inputs.frames())
+    sample = Sample.checked(grid.to_world(np.argwhere(mask)), mean, 1.0 * np.isfinite(mean))
     rng = np.random.default_rng(settings.random_state)
     return refine(of_count, sample, [degree], smoothness, rng).mesh

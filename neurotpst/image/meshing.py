@@ -1,18 +1,19 @@
 """Meshing a mask that is an image."""
 
-from typing import Any
+from typing import Literal
 
 from neurotpst.imagefiles.masks import load_mask
+from neurotpst.imagefiles.scan import ImageLike
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.meshers.from_mask import mesh_voxels
 
 
 def mesh_from_mask(
-    mask_img: Any,
+    mask_img: ImageLike,
     n_tetrahedra: int | None = None,
     *,
     cell_size: float | None = None,
-    mesher: str = "lattice",
+    mesher: Literal["lattice", "surface", "iso2mesh"] = "lattice",
 ) -> Mesh:
     """A tetrahedral mesh, in world millimetres, that covers the centre of every mask voxel.
 

@@ -3,8 +3,6 @@
 What lies outside the mask is lost from the output, so every doubt is settled for the larger mask.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy import ndimage
 
@@ -21,15 +19,6 @@ _MOST_SAMPLES = 200_000
 
 _IN_SPACE = ndimage.generate_binary_structure(3, 1)
 _IN_AXIAL_SLICES = _IN_SPACE & (np.arange(3) == 1)
-
-
-def mean_volume(frames: Iterable[Floats]) -> Floats:
-    """Each voxel's mean over its finite values; NaN where it has none."""
-    total, count = np.zeros(()), np.zeros((), np.int32)
-    for frame in frames:
-        finite = np.isfinite(frame)
-        total, count = total + np.where(finite, frame, 0), count + finite
-    return np.asarray(np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0))
 
 
 def find_foreground(volume: Floats) -> Bools:

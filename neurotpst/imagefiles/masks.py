@@ -7,7 +7,7 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
 from neurotpst.imagefiles.resampling import Resampler
-from neurotpst.imagefiles.scan import Scan, load_scan
+from neurotpst.imagefiles.scan import ImageLike, Scan, load_scan
 from neurotpst.runtime.messages import note, warn
 
 # Whole numbers saved as scaled integers come back this far off, at worst.
@@ -18,7 +18,7 @@ _LARGEST_PROBABILITY = 1.5
 _LEAST_SHARE_IN_VIEW = 0.9
 
 
-def load_mask(source: Any, role: str = "mask") -> tuple[Scan, Bools]:
+def load_mask(source: ImageLike, role: str = "mask") -> tuple[Scan, Bools]:
     """A mask on its own grid: its scan, and its voxels in the canonical orientation."""
     scan = load_scan(mni152_mask() if _is_mni152(source) else source, role)
     volume = scan.volume()
@@ -30,7 +30,7 @@ def load_mask(source: Any, role: str = "mask") -> tuple[Scan, Bools]:
     return scan, mask
 
 
-def mask_on_grid(source: Any, scan: Scan) -> tuple[Scan, Bools]:
+def mask_on_grid(source: ImageLike, scan: Scan) -> tuple[Scan, Bools]:
     """A mask's own scan, and its voxels on the grid of `scan`."""
     own, mask = load_mask(source, "MNI152 mask" if _is_mni152(source) else "mask")
     return own, _moved(mask.astype(np.float32), own, scan) > 0
@@ -74,7 +74,7 @@ def mni152_mask() -> Any:
     return load_mni152_brain_mask()
 
 
-def _is_mni152(source: Any) -> bool:
+def _is_mni152(source: ImageLike) -> bool:
     return isinstance(source, str) and source == "mni152"
 
 

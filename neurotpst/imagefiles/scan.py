@@ -10,6 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import FileBasedImage
 from nibabel.spatialimages import SpatialImage
 
 from neurotpst.arrays import Floats
@@ -18,8 +19,13 @@ from neurotpst.imagefiles import formats
 from neurotpst.imagefiles.layout import Layout, is_invertible
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime import limits
+from neurotpst.runtime.atomic import StrPath
 from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import note, warn
+
+# `nibabel.load` is declared to return this class, so a narrower one would fail a user's type check.
+ImageLike = StrPath | FileBasedImage
+ScanLike = ImageLike | Sequence[ImageLike]
 
 # Grids are the same if no voxel centre is further off than this share of a voxel.
 ROUNDING = 0.02
@@ -102,14 +108,14 @@ class Scan:
         return volume
 
 
-def load_scan(source: Any, role: str = "image") -> Scan:
+def load_scan(source: ScanLike, role: str = "image") -> Scan:
     """Open and check a path, a nibabel image, or a list of 3D ones, which is a series."""
     if isinstance(source, list | tuple):
         return _join([load_scan(item, role) for item in source], role)
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         img = formats.open_image(Path(os.path.expanduser(name)).absolute(), f"The {role} {name}")  # noqa: PTH111
-    elif isinstance(source, nib.filebasedimages.FileBasedImage):
+    elif isinstance(source, FileBasedImage):
         name, img = source.get_filename() or "(in memory)", source
     else:
         raise InputError(

@@ -3,11 +3,13 @@
 import io
 import os
 import warnings
+from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
@@ -22,8 +24,10 @@ FORMATS = {".vtu": "vtu", ".vtk": "vtk42", ".msh": "gmsh22", ".mesh": "medit", "
 _CSV_PAIR = ("vertices.csv", "tetrahedra.csv")
 _OTHER_SOLIDS = ("hexahedron", "wedge", "pyramid", "polyhedron")
 
+MeshLike = Mesh | StrPath | Sequence[ArrayLike]
 
-def read_mesh(source: Any) -> Mesh:
+
+def read_mesh(source: MeshLike) -> Mesh:
     """A mesh from a `Mesh`, a file, a pair of CSV files or their folder, or ``(node, elem)``.
 
     ``(node, elem)`` is iso2mesh's form: vertices count from 1, and further columns are ignored.

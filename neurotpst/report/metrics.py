@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Floats, Ints
+from neurotpst.arrays import Floats, Ints, rms
 
 
 def error_metrics(values: Floats | Ints, reference: Floats | Ints) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def error_metrics(values: Floats | Ints, reference: Floats | Ints) -> dict[str, 
     truth = np.asarray(reference)[both].astype(np.float64)
     error = np.abs(np.asarray(values)[both] - truth)
     nonzero = truth != 0
-    rmse = math.sqrt(_mean(error**2))
+    rmse = rms(error) if error.size else math.nan
     return {
         "rmse": rmse,
         "mae": _mean(error),

@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from itertools import islice
-from typing import Any
+from typing import Any, Protocol
 
 from neurotpst.errors import InputError, NeurotpstError
 from neurotpst.runtime import compiled, messages
@@ -22,6 +22,15 @@ _SECONDS_BETWEEN_LOOKS = 1.0
 _TASKS_PER_THREAD = 2
 
 _Stream = Generator[Any, None, None]
+
+
+class DaskClient(Protocol):
+    """A ``distributed.Client``, named without importing it."""
+
+    def scheduler_info(self) -> Any: ...
+
+
+Scheduler = str | DaskClient
 
 
 class WorkerLost(NeurotpstError):  # noqa: N818

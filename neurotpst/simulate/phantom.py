@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, rms
 from neurotpst.mesh.filters import FWHM_PER_SD
 
 
@@ -28,7 +28,7 @@ class Phantom:
 
     def rmse(self, volume: Floats) -> float:
         """The root mean squared distance of a volume to the truth, inside the mask."""
-        return float(np.sqrt(np.mean((volume[self.mask] - self.truth[self.mask]) ** 2)))
+        return rms(volume[self.mask] - self.truth[self.mask])
 
     def best_gaussian(self) -> tuple[float, Floats]:
         """The FWHM in mm and result of the Gaussian nearest the truth, plain or mask-normalised."""
