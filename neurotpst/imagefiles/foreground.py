@@ -7,12 +7,18 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
+from neurotpst.imagefiles.bodies import hidden_body
 
 # Shares of the contrast between the background and typical tissue.
 _THRESHOLD = 0.2
 _ROUGHEST_BACKGROUND = 0.3
 _DEEPEST_BELOW_BACKGROUND = 0.5
 _FURTHEST_FROM_PADDING = 0.1
+_FAINTEST_BODY = 3e-4
+_FAINTEST_RIM = 0.005
+# A share of the measured voxels, and a rim's level over its interquartile range.
+_LARGEST_SPOT = 0.2
+_EVEN_FLOOR = 3
 # Parts smaller than this share of the largest are noise.
 _SMALLEST_PART = 0.01
 _MOST_SAMPLES = 200_000
@@ -61,8 +67,6 @@ def _above_background(
     volume: Floats, known: Bools, edges: Bools, padding: float | None
 ) -> Bools | None:
     """Threshold the volume, unless its rim is not a dark and even background."""
-    from skimage.filters import threshold_li
-
     rim = known & (edges if padding is None else ~ndimage.binary_erosion(_filled(known, _IN_SPACE)))
     smooth = _smoothed(volume, known, 1)
     if np.std(volume[known] - smooth[known]) > np.std(smooth[known]):
@@ -72,18 +76,39 @@ def _above_background(
     depth, ceiling = np.percentile(heights, [0.5, 99.5])
     if ceiling <= 0:
         return None
-    # Clipped, so that a small hot organ does not pass for the whole foreground.
-    brightness = np.clip(heights / ceiling, 0, 1)
-    bright = brightness[brightness >= threshold_li(brightness, tolerance=1e-3)]
-    contrast = ceiling * np.median(bright)
+    contrast, noise = _contrast(heights, ceiling), 2 * (high - low)  # 2.7 standard deviations.
+    visible = max(noise, _FAINTEST_BODY * contrast)
+    from_background = np.where(known, smooth - background, np.nan)
+    if hidden := hidden_body(from_background, visible, _THRESHOLD * contrast):
+        contrast = _contrast(heights, 2 * hidden)
     if (
         high - low > _ROUGHEST_BACKGROUND * contrast
         or -depth > _DEEPEST_BELOW_BACKGROUND * contrast
         or (padding is not None and abs(background - padding) > _FURTHEST_FROM_PADDING * contrast)
     ):
         return None
-    above_noise = 2 * (high - low)  # 2.7 standard deviations.
-    return np.asarray(known & (smooth > background + max(_THRESHOLD * contrast, above_noise)))
+    tissue = np.asarray(known & (smooth > background + max(_THRESHOLD * contrast, noise)))
+    is_spot = hidden or np.count_nonzero(tissue) < _LARGEST_SPOT * np.count_nonzero(known)
+    return None if is_spot and _is_tissue(background, high - low, contrast, padding) else tissue
+
+
+def _contrast(heights: Floats, ceiling: float) -> float:
+    """The height of typical tissue. What is above `ceiling` counts as no brighter than that."""
+    from skimage.filters import threshold_li
+
+    brightness = np.clip(heights / ceiling, 0, 1)
+    bright = brightness[brightness >= threshold_li(brightness, tolerance=1e-3)]
+    return float(ceiling * np.median(bright))
+
+
+def _is_tissue(level: float, spread: float, contrast: float, padding: float | None) -> bool:
+    """Whether the rim is tissue that only looks dark beside a hot spot, with no air in view.
+
+    Air is near zero, or in magnitude MRI an even floor. A masked brain's rim may be as even.
+    """
+    height = level - (padding or 0)
+    is_floor = padding is None and height > _EVEN_FLOOR * spread
+    return height > max(spread, _FAINTEST_RIM * contrast) and not is_floor
 
 
 def _smoothed(volume: Floats, known: Bools, sd: float) -> Floats:

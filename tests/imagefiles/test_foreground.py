@@ -1,8 +1,11 @@
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from neurotpst.imagefiles.foreground import find_foreground
+from neurotpst.simulate.anatomy import TRACERS, folded_head
+from neurotpst.simulate.scans import PROTOCOLS, reconstructed
 
 pytestmark = pytest.mark.filterwarnings("error")
 RADIUS = np.linalg.norm(np.indices((48, 52, 40)).T - [23, 26, 20], axis=-1).T
@@ -30,6 +33,63 @@ def test_the_head_is_found_with_little_around_it(volume):
     mask = find_foreground(volume)
     assert mask[HEAD].mean() > 0.99
     assert np.count_nonzero(mask[RADIUS > 19]) < 0.02 * HEAD.sum()
+
+
+def ball(shape, centre, radius):
+    return radius > np.linalg.norm(np.indices(shape).T - centre, axis=-1).T
+
+
+@pytest.mark.parametrize("gain", [4, 8, 15, 50, 1000])
+@pytest.mark.parametrize(
+    "organs",
+    [
+        [((23, 26, 60), 7)],
+        [((23, 26, 68), 19)],
+        [((12, 26, 60), 7), ((34, 26, 60), 7)],
+        [((23, 32, 20), 6)],
+    ],
+    ids=["below", "as large as the head", "two", "inside"],
+)
+def test_no_brighter_organ_pushes_the_head_out(organs, gain):
+    head, volume = (np.pad(each, [(0, 0), (0, 0), (0, 40)]) for each in (HEAD, UPTAKE))
+    bodies = head
+    for number, (centre, radius) in enumerate(organs):
+        organ = ball(head.shape, centre, radius)
+        volume, bodies = volume + gain / 5**number * organ, bodies | organ
+    noise = np.random.default_rng(0).normal(size=head.shape)
+    mask = find_foreground(ndimage.gaussian_filter(volume, 0.8) + 0.1 * noise)
+    assert mask[head].mean() > 0.99
+    assert mask.sum() < 2 * bodies.sum()
+
+
+@pytest.mark.parametrize("protocol", ["osem", "fbp"])
+def test_a_reconstructed_brain_stays_beside_a_hot_organ(protocol):
+    head, how = folded_head(voxel=(4, 4, 4)), PROTOCOLS[protocol]
+    uptake = head.uptake(TRACERS[how.tracer])
+    activity = uptake + 50 * uptake[head.mask].mean() * ball(uptake.shape, (28, 42, 8), 7)
+    how = how._replace(million_counts=how.million_counts * activity.sum() / uptake.sum())
+    (scan,) = reconstructed(head, how, activity=activity)
+    mask = find_foreground(scan.noisy)
+    assert mask[scan.mask].mean() > 0.995
+    assert mask.sum() < 2 * scan.mask.sum()
+
+
+def test_with_no_air_in_view_a_hot_spot_is_not_the_foreground():
+    spot = 50 * ndimage.gaussian_filter(1.0 * (RADIUS < 6), 1)
+    assert np.array_equal(find_foreground(HEAD * (1 + 0.1 * NOISE + spot)), HEAD)
+    tissue = np.where(ndimage.gaussian_filter(NOISE, 2) > 0, 1.5, 0.5)
+    assert find_foreground(tissue + 0.1 * NOISE + spot).all()
+
+
+@pytest.mark.shared_data
+@pytest.mark.parametrize("name", ["nema_iq_filtered", "nema_iq_osem"])
+def test_the_phantom_s_water_is_held_with_its_spheres(shared, name):
+    volume = nib.load(shared / f"data/pet/{name}.nii.gz").get_fdata()
+    smooth = ndimage.gaussian_filter(volume, 2)
+    water = smooth > 0.5 * np.percentile(smooth, 75)
+    mask = find_foreground(volume)
+    assert mask[water].all()
+    assert mask.sum() < 1.25 * water.sum()
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e6), (1, -1000)])
