@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 from neurotpst.bids.advice import reworded
 from neurotpst.bids.datasets import File
@@ -23,7 +22,7 @@ from neurotpst.image.run import run
 from neurotpst.imagefiles.scan import load_scan
 from neurotpst.mesh.files import mesh_paths
 from neurotpst.options import OPTIONS, Settings
-from neurotpst.runtime.atomic import check_outputs, staged
+from neurotpst.runtime.atomic import check_outputs, hidden_folder, staged
 from neurotpst.version import __version__
 
 
@@ -190,9 +189,7 @@ def _save(
     possible = [*paths.values(), *tables.values(), *sidecars.values()]
     check_outputs(possible, [image.path, *job.options.values()])
     with ExitStack() as cleanup:
-        # Not from tempfile, whose folders are private: on Windows their files stay so when moved.
-        hidden = folder / f".neurotpst-{uuid4().hex[:8]}"
-        hidden.mkdir()
+        hidden = hidden_folder(folder)
         cleanup.callback(shutil.rmtree, hidden, ignore_errors=True)
         saved = result.save(hidden / "run.nii.gz", report=True)
         moves = {paths[kind]: path for kind, path in saved.items() if kind != "sidecar"}
