@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.compiled import in_parallel, in_place_kernel, spans
 from neurotpst.runtime.lanes import Width, load, store
+from neurotpst.runtime.scratch import scratch
 
 _ROWS_AT_ONCE = 16_384
 _WIDTH = (0,) * 16
@@ -58,7 +59,8 @@ class Assembler:
                 for family in self._families
             )
             columns, lengths = np.empty(room + 1, np.uint32), np.empty(span[1] - span[0], np.uint32)
-            _list_columns(span, self._families, linked, kinds, columns, lengths)
+            seen = np.zeros(size, dtype=bool)
+            _list_columns(span, self._families, linked, kinds, seen, columns, lengths)
             return columns[: lengths.sum()].copy(), lengths
 
         edges = range(0, size, _ROWS_AT_ONCE)
@@ -76,7 +78,9 @@ class Assembler:
             terms = padded.reshape(*padded.shape[:3], -1, len(_WIDTH)).transpose(0, 2, 3, 1, 4)
             blocks = Blocks(np.ascontiguousarray(terms, values.dtype), kinds, weights)
             shared = incidence, blocks, self.starts, self.columns, values, _WIDTH
-            in_parallel(_add_blocks, spans(self.size), *shared)
+            in_parallel(
+                _add_blocks, [(*span, np.zeros(self.size)) for span in spans(self.size)], *shared
+            )
         return values
 
     def matrix(self, values: Floats) -> Any:
@@ -94,7 +98,7 @@ def _incidence(members: Ints, linked: Bools, kinds: Ints, size: int) -> _Inciden
     return _Incidence(members, starts[:-1], blocks, places)
 
 
-@kernel
+@in_place_kernel
 def _sort_by_row(
     members: Ints, acts: Bools, kinds: Ints, starts: Ints, blocks: Ints, places: Ints
 ) -> None:
@@ -111,16 +115,16 @@ def _sort_by_row(
                 starts[cursor] += 1
 
 
-@kernel
+@in_place_kernel
 def _list_columns(
     span: tuple[int, int],
     families: tuple[_Incidence, ...],
     linked: tuple[Bools, ...],
     kinds: tuple[Ints, ...],
+    seen: Bools,
     columns: Ints,
     lengths: Ints,
 ) -> None:
-    seen = np.zeros(len(families[0].starts), dtype=np.bool_)
     count = np.uint64(0)
     for row in range(span[0], span[1]):
         first = count
@@ -147,9 +151,9 @@ def _list_columns(
         lengths[row - span[0]] = count - first
 
 
-@kernel
+@in_place_kernel
 def _add_blocks(
-    span: tuple[int, int],
+    part: tuple[int, int, Floats],
     family: _Incidence,
     blocks: Blocks,
     starts: Ints,
@@ -160,9 +164,9 @@ def _add_blocks(
     members, firsts, owners, places = family
     terms, kinds, weights = blocks
     _, n_places, n_vectors, n_terms, _ = terms.shape
-    dense_row = np.zeros(len(starts))
-    block_row = np.zeros(n_vectors * len(width), dtype=out.dtype)
-    for row in range(span[0], span[1]):
+    first_row, stop, dense_row = part
+    block_row = scratch((n_vectors * len(width),), out.dtype)
+    for row in range(first_row, stop):
         for entry in range(starts[row], starts[row + 1]):
             dense_row[columns[entry]] = out[entry]
         for item in range(firsts[row], firsts[row + 1]):

@@ -7,7 +7,8 @@ from math import comb, factorial
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.runtime.scratch import scratch
 
 
 def n_basis(degree: int) -> int:
@@ -53,11 +54,11 @@ def basis_values(degree: int, barycentric: Floats) -> Floats:
     return values
 
 
-@kernel
+@in_place_kernel
 def fill_basis_values(exponents: Ints, factors: Floats, barycentric: Floats, out: Floats) -> None:
     """`basis_values` for other kernels: fills the first len(barycentric) rows of `out`."""
     degree = exponents[0, 0]
-    powers = np.empty((4, degree + 1))
+    powers = scratch((4, degree + 1), np.float64)
     for i in range(len(barycentric)):
         for corner in range(4):
             powers[corner, 0] = 1.0

@@ -6,7 +6,8 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.compiled import in_parallel, in_place_kernel, spans
+from neurotpst.runtime.scratch import scratch
 from neurotpst.spline.bernstein import derivative_matrices, gram_matrix, n_basis
 
 # The entries that fix a symmetric matrix among the last three barycentric coordinates.
@@ -57,11 +58,11 @@ def energy_weights(mesh: Mesh, tensors: Floats | None = None, dtype: type = np.f
     return weights
 
 
-@kernel
+@in_place_kernel
 def _fill_weights(
     span: tuple[int, int], gradients: Floats, volumes: Floats, tensors: Floats, out: Floats
 ) -> None:
-    metric = np.empty(6)
+    metric = scratch((6,), np.float64)
     for t in range(span[0], span[1]):
         own = min(t, len(tensors) - 1)
         for pair in range(6):

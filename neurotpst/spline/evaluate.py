@@ -5,7 +5,8 @@ import numpy as np
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.compiled import in_parallel, in_place_kernel, spans
+from neurotpst.runtime.scratch import scratch
 from neurotpst.spline.bernstein import raised_indices
 
 
@@ -33,7 +34,7 @@ def evaluate(
     return values
 
 
-@kernel
+@in_place_kernel
 def _de_casteljau(
     span: tuple[int, int],
     spline: tuple[int, Ints, Ints, Floats],
@@ -45,7 +46,7 @@ def _de_casteljau(
     """Each step lowers the degree by one: along an axis for a derivative, else to the point."""
     degree, raised, numbering, coefficients = spline
     tetrahedra, barycentric = located
-    work, weights = np.empty(numbering.shape[1]), np.empty((degree, 4))
+    work, weights = scratch((numbering.shape[1],), np.float64), scratch((degree, 4), np.float64)
     for i in range(span[0], span[1]):
         t = tetrahedra[i]
         if t < 0:

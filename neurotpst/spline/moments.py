@@ -6,7 +6,8 @@ import numpy as np
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.locate import Located
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.runtime.scratch import scratch
 from neurotpst.spline.bernstein import index_of, multi_indices, multinomials, n_basis
 
 
@@ -47,11 +48,11 @@ def _products(degree: int) -> tuple[Ints, Floats]:
     return index_of(sums), np.outer(single, single) / multinomials(sums)
 
 
-@kernel
+@in_place_kernel
 def _add_monomials(
     degree: int, tetrahedra: Ints, barycentric: Floats, values: Floats, sums: Floats
 ) -> None:
-    monomials, powers = np.empty(sums.shape[2]), np.empty((4, degree + 1))
+    monomials, powers = scratch((sums.shape[2],), np.float64), scratch((4, degree + 1), np.float64)
     for i in range(len(tetrahedra)):
         t = tetrahedra[i]
         if t < 0:

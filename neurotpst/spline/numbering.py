@@ -4,7 +4,8 @@ import numpy as np
 
 from neurotpst.arrays import Ints
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.runtime.scratch import scratch
 from neurotpst.spline.bernstein import multi_indices
 
 
@@ -32,10 +33,10 @@ def number_coefficients(mesh: Mesh, degree: int) -> Ints:
     return ranks
 
 
-@kernel
+@in_place_kernel
 def _fill_tuple_entries(tetrahedra: Ints, exponents: Ints, position: int, out: Ints) -> None:
     """The vertex at `position` in each coefficient's sorted tuple."""
-    ascending = np.empty(4, dtype=np.int64)
+    ascending = scratch((4,), np.int64)
     for t in range(len(tetrahedra)):
         for corner in range(4):
             rank = 0
@@ -50,7 +51,7 @@ def _fill_tuple_entries(tetrahedra: Ints, exponents: Ints, position: int, out: I
             out[t, j] = tetrahedra[t, ascending[rank]]
 
 
-@kernel
+@in_place_kernel
 def _refine(
     ranks: Ints, entries: Ints, first: Ints, following: Ints, new_rank: Ints, distinct: Ints
 ) -> int:

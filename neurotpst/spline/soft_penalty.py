@@ -16,7 +16,8 @@ from scipy import sparse
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.faces import FACE_CORNERS
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.compiled import in_parallel, in_place_kernel, spans
+from neurotpst.runtime.scratch import scratch
 from neurotpst.spline.assembly import Assembler, Blocks
 from neurotpst.spline.bernstein import gram_matrix, index_of, multi_indices
 from neurotpst.spline.energy import energy_terms, energy_weights
@@ -116,7 +117,7 @@ def _jump_tables(degree: int, apexes: Floats) -> Floats:
     return np.asarray(misses.transpose(0, 2, 1) @ gram_matrix(degree - 1, 2) @ misses)
 
 
-@kernel
+@in_place_kernel
 def _describe_faces(
     span: tuple[int, int],
     faces: Ints,
@@ -129,7 +130,7 @@ def _describe_faces(
     vertices, tetrahedra, gradients, volumes = geometry
     members, apexes, scales = outputs
     n_near, n_far = layers.shape[3], members.shape[1] - layers.shape[3]
-    ours, theirs = np.empty(4, dtype=np.int64), np.empty(3, dtype=np.int64)
+    ours, theirs = scratch((4,), np.int64), scratch((3,), np.int64)
     for face in range(span[0], span[1]):
         near, apex, far, far_apex = faces[face, 0], faces[face, 1], faces[face, 2], faces[face, 3]
         ours[3] = apex
@@ -159,7 +160,7 @@ def _describe_faces(
         scales[face] = area * steepness / (3 * (volumes[near] + volumes[far])) ** (1 / 3)
 
 
-@kernel
+@in_place_kernel
 def _steer_faces(
     span: tuple[int, int], faces: Ints, gradients: Floats, tensors: Floats, scales: Floats
 ) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import blur
 from neurotpst.meshers.meshed_mask import MeshedMask
-from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.compiled import in_parallel, in_place_kernel, inner_kernel, spans
+from neurotpst.runtime.scratch import scratch
 
 # Bending below this share of the median counts as flat.
 _FLAT = 0.05
@@ -56,12 +57,12 @@ def tensors(bends: Floats) -> Floats:
     return steering
 
 
-@kernel
+@in_place_kernel
 def _square_hessians(
     span: tuple[int, int], u: Floats, regions: Ints, weights: Floats, to_world: Floats, out: Floats
 ) -> None:
     """Where a voxel's 3×3×3 block is in one region: weight · H², and a 1. Inputs are padded."""
-    hessian, turned = np.empty((3, 3)), np.empty((3, 3))
+    hessian, turned = scratch((3, 3), np.float64), scratch((3, 3), np.float64)
     for i in range(span[0] + 1, span[1] + 1):
         for j in range(1, u.shape[1] - 1):
             for k in range(1, u.shape[2] - 1):
@@ -101,7 +102,7 @@ def _square_hessians(
                 out[6, i - 1, j - 1, k - 1] = 1
 
 
-@kernel
+@inner_kernel
 def _is_inside(regions: Ints, i: int, j: int, k: int) -> bool:
     strangers = 0
     for a in range(i - 1, i + 2):
@@ -111,7 +112,7 @@ def _is_inside(regions: Ints, i: int, j: int, k: int) -> bool:
     return strangers == 0
 
 
-@kernel
+@inner_kernel
 def _multiply_transposed(left: Floats, right: Floats, out: Floats) -> None:
     for a in range(3):
         for b in range(3):
@@ -120,7 +121,7 @@ def _multiply_transposed(left: Floats, right: Floats, out: Floats) -> None:
             )
 
 
-@kernel
+@in_place_kernel
 def _interpolate(span: tuple[int, int], volumes: Floats, points: Floats, out: Floats) -> None:
     """Trilinear, for all of the last axis at once, with the edge's value beyond the edge."""
     for point in range(span[0], span[1]):
@@ -139,7 +140,7 @@ def _interpolate(span: tuple[int, int], volumes: Floats, points: Floats, out: Fl
                 out[point, channel] += weight * volumes[i, j, k, channel]
 
 
-@kernel
+@in_place_kernel
 def _invert(
     span: tuple[int, int],
     bends: Floats,

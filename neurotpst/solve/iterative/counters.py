@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from neurotpst.arrays import Ints
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import inner_kernel
 
 _give_way = types.ExternalFunction(
     "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
@@ -29,7 +29,7 @@ def fetch_add(_typing: Any, counter: Any, amount: Any) -> Any:
     return types.int64(counter, types.int64), generate
 
 
-@kernel
+@inner_kernel
 def wait_for(counter: Ints, value: int) -> None:
     """Return once the counter has reached `value`, leaving the core to whoever needs it."""
     while fetch_add(counter, 0) < value:

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from neurotpst.arrays import Ints
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel
 
 _SMALLEST_SLAB = 10_000
 
@@ -54,7 +54,7 @@ def _separable(lowest: Ints, highest: Ints, n_slabs: int) -> bool:
     return bool(np.all(high[:-1] < low[1:]))
 
 
-@kernel
+@in_place_kernel
 def _extend_reach(group: Ints, lowest: Ints, highest: Ints) -> None:
     for row in range(len(group)):
         low = high = group[row, 0]

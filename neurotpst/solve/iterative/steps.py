@@ -10,8 +10,9 @@ from itertools import chain, zip_longest
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
 from neurotpst.runtime.lanes import Width
+from neurotpst.runtime.scratch import scratch
 from neurotpst.solve.iterative.counters import fetch_add, wait_for
 from neurotpst.solve.iterative.ordering import SweepOrder
 from neurotpst.solve.iterative.sweeps import Triangle, advance, redirect, solve_down, solve_up
@@ -26,7 +27,7 @@ def step_tasks(order: SweepOrder) -> tuple[Ints, Ints]:
     return np.array(list(chain(*phases))), np.cumsum([0, *map(len, phases)])
 
 
-@kernel
+@in_place_kernel
 def take_steps(
     share: float,
     tasks: tuple[Ints, Ints],
@@ -45,7 +46,7 @@ def take_steps(
     """
     (spans, firsts), (claims, done), (squares, products) = tasks, counters, sums
     x, r, z, p, t, s = vectors
-    ratio = np.zeros((1, len(width)), dtype=x.dtype)
+    ratio = scratch((1, len(width)), x.dtype)
     for step in range(len(products)):
         for phase in range(5):
             wait_for(done, step * len(spans) + firsts[phase])
@@ -68,7 +69,7 @@ def take_steps(
                 fetch_add(done, 1)
 
 
-@kernel
+@inner_kernel
 def _divide_sums(tops: Floats, bottoms: Floats, running: Bools, out: Floats) -> None:
     """0 for lanes that are finished, so that they stay as they are."""
     for lane in range(len(running)):

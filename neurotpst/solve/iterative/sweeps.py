@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.compiled import kernel
+from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
 from neurotpst.runtime.lanes import Width, load, store, widen
 
 OMEGA = 1.25
@@ -25,7 +25,7 @@ class Triangle(NamedTuple):
     values: Floats
 
 
-@kernel
+@in_place_kernel
 def scale_sum(
     span: Span, gram: Triangle, penalty: Triangle, amount: float, scale: Floats, out: Floats
 ) -> None:
@@ -44,7 +44,7 @@ def scale_sum(
             out[entry] = total * scale[row] * scale[columns[entry]]
 
 
-@kernel
+@inner_kernel
 def solve_up(span: Span, lower: Triangle, t: Floats, width: Width) -> None:
     """t ← (I + Lᵀ)⁻¹ t."""
     starts, columns, values = lower
@@ -58,7 +58,7 @@ def solve_up(span: Span, lower: Triangle, t: Floats, width: Width) -> None:
             store(t, column, load(t, column, width) - values[entry] * solved)
 
 
-@kernel
+@in_place_kernel
 def solve_down(
     span: Span, lower: Triangle, p: Floats, t: Floats, s: Floats, out: Floats, width: Width
 ) -> None:
@@ -75,7 +75,7 @@ def solve_down(
     store(out, 0, total)
 
 
-@kernel
+@inner_kernel
 def advance(
     span: Span, alpha: Floats, t: Floats, s: Floats, x: Floats, r: Floats, out: Floats, width: Width
 ) -> None:
@@ -90,7 +90,7 @@ def advance(
     store(out, 0, total)
 
 
-@kernel
+@inner_kernel
 def redirect(span: Span, beta: Floats, z: Floats, p: Floats, t: Floats, width: Width) -> None:
     """p ← z + βp, with a copy in t for the next pass up."""
     keep = load(beta, 0, width)
