@@ -1,167 +1,150 @@
-"""Finding the noise model: from a known filter, from a replicate, or from the image alone."""
+"""Finding the noise model: from the image, from a replicate, or from samples of pure noise."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD, local_mean
-from neurotpst.meshers.meshed_mask import MeshedMask
-from neurotpst.noise.differences import Differences, Stencil
-from neurotpst.noise.model import NoiseModel
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.curvature import BROAD, Curvature
+from neurotpst.noise.detail import Detail
+from neurotpst.noise.level import level_map
+from neurotpst.noise.model import SLIGHT_CORRELATION, NoiseModel
+from neurotpst.noise.shoulder import separate
+from neurotpst.noise.spectrum import Fourier, Spectrum
 from neurotpst.runtime.messages import warn
 
-# Below this width, in voxels, neighbours correlate by less than 0.06.
-_WHITE = 0.38
-# Detail that was sampled too coarsely looks like noise through a filter narrower than this.
-_NARROW = 0.65
-# Reconstruction filters are narrower than this FWHM. What looks wider is a smooth signal.
-_WIDEST_MM = 12
-_FEWEST_PLACES = 200
-# The share of the variance that is believed when detail may be part of it.
-_DOUBTFUL = 0.25
+# With fewer independent values than this, an image shows no spectrum.
+_FEWEST_VALUES = 600
+_MOST_DETAIL_TRUSTED = 0.15
+# Measured over stated width. Reconstruction and resampling widen a filter, and nothing narrows it.
+_AGREEING = (0.85, 1.27)
+# Widths under this SD, in voxels, cannot be told apart.
+_NARROWEST = 0.38
+_MOST_SAMPLES = 8
+_FOLLOWED = "What the image shows was used."
+WIDER_THAN_STATED = (
+    f"which is not the width given: reconstruction and resampling widen a filter. {_FOLLOWED}"
+)
 
 
-def noise_of_known_filter(meshed: MeshedMask, values: Floats, widths: Floats) -> NoiseModel:
-    """The noise in (n,) `values`, given the filter's SDs in voxels."""
-    volume, unit = _standardised(meshed, values)
-    first = Differences(volume, meshed.regions)
-    candidates = [(first, _stencil(first, 2)), (first, _stencil(first, 1))]
-    if widths.any():
-        # Fine detail that the filter did not touch swamps short differences.
-        wide = Differences(volume, meshed.regions, max(2, int(widths.max() / 0.6)))
-        candidates += [(wide, _stencil(wide, 1)), (wide, _stencil(wide, 2))]
-    # Signal only ever adds to a difference, so the least estimate is the best.
-    differences, stencil = min(
-        candidates, key=lambda c: (not c[0].count(c[1]), c[0].noise_sd(c[1], widths))
+def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = None) -> NoiseModel:
+    """The noise in (n,) `values`, NaN where missing. A (3,) `stated_fwhm`, in mm, is evidence."""
+    curvature = Curvature(voxels, values)
+    stated = None if stated_fwhm is None else stated_fwhm / FWHM_PER_SD / voxels.grid.voxel_size
+    if not curvature.has_any or curvature.n_independent < _FEWEST_VALUES:
+        return _of_few_voxels(voxels, curvature, stated)
+    found = separate(
+        curvature.spectrum,
+        curvature.spacing,
+        voxels.voxel_edge,
+        curvature.n_independent,
+        Detail(curvature).share,
+        stated,
     )
-    seen = _judge(meshed, first)
-    expected = differences.noise_sd(stencil, widths)
-    # Widths below `_WHITE` cannot be told apart.
-    miss = np.maximum(seen.widths, _WHITE) / np.maximum(widths, _WHITE) - 1
-    if seen.trust == 1 and expected and first.count(stencil) > 2000 and abs(miss).max() > 0.15:
-        found = " × ".join(f"{w:.1f}" for w in FWHM_PER_SD * seen.widths * meshed.grid.voxel_size)
-        warn(
-            f"The noise looks filtered by {found} mm FWHM (right-left, front-back, head-foot), "
-            "which is not the width given. Check --noise-fwhm, or leave it out."
-        )
-        # A wrong width would otherwise misjudge the level many times over.
-        if widths.any():
-            unit *= seen.differences.noise_sd(_stencil(seen.differences, 2), seen.widths) / expected
-    return NoiseModel(meshed.mask, widths, "given", 1, differences, stencil, unit)
+    squares = np.square(curvature.above(found.frequency))
+    level = level_map(squares, curvature.calm, _intensity(curvature), BROAD * curvature.grain)
+    level *= np.sqrt(found.noise.variance) / curvature.in_own_units(level) * curvature.unit
+    shape = _shape(found.noise, curvature.n_independent)
+    trusted = found.detail < _MOST_DETAIL_TRUSTED
+    model = NoiseModel(voxels.mask, shape, level[voxels.mask].astype(float), "estimated", trusted)
+    if stated is not None and _agrees(model, stated, voxels):
+        model = replace(model, source="given")
+    return _beside(model, voxels, curvature)
 
 
-def noise_of_replicate(meshed: MeshedMask, values: Floats, replicate: Floats) -> NoiseModel:
+def noise_of_replicate(voxels: Voxels, values: Floats, replicate: Floats) -> NoiseModel:
     """The noise in `values`, from their difference to a second measurement that is as noisy."""
-    volume, unit = _standardised(meshed, (values - replicate) / np.sqrt(2))
-    differences = Differences(volume, meshed.regions)
-    # A first difference is enough: it removes what an unequal scale leaves of the signal.
-    stencil = _stencil(differences, 1)
-    widths = _unless_white(differences.widths(stencil, 0), differences.count(stencil))
-    return NoiseModel(meshed.mask, widths, "replicate", 1, differences, stencil, unit)
+    difference, mean = (values - replicate) / np.sqrt(2), (values + replicate) / 2
+    both = ~np.isnan(difference)
+    if both.any() and np.ptp(mean[both]):
+        # What an unequal scale leaves of the signal is no noise.
+        signal = mean[both] - mean[both].mean()
+        difference[both] -= signal * (signal @ difference[both]) / (signal @ signal)
+    model = noise_of_samples(voxels, difference[:, None], mean)
+    return with_image(replace(model, source="replicate"), voxels, values)
 
 
-def noise_of_image(meshed: MeshedMask, values: Floats) -> NoiseModel:
-    """The noise in `values`, from them alone."""
-    volume, unit = _standardised(meshed, values)
-    seen = _judge(meshed, Differences(volume, meshed.regions))
-    stencil = _stencil(seen.differences, 2)
-    return NoiseModel(
-        meshed.mask, seen.widths, "estimated", seen.trust, seen.differences, stencil, unit
+def noise_of_samples(
+    voxels: Voxels, samples: Floats, intensity: Floats | None = None
+) -> NoiseModel:
+    """The noise of which the (n, k) `samples` are draws, NaN where missing.
+
+    Its level may follow an (n,) `intensity`.
+    """
+    fourier, known = Fourier(voxels.mask.shape), np.asarray(~np.isnan(samples).any(axis=1))
+    centred = np.where(known[:, None], samples, 0)
+    centred = centred - known[:, None] * centred.sum(axis=0) / max(np.count_nonzero(known), 1)
+    if not (unit := float(np.sqrt(np.mean(np.square(centred, dtype=float))))):
+        return NoiseModel(voxels.mask, fourier.white(), np.zeros(len(samples)), "estimated")
+    centred = centred / unit
+    curvature = Curvature(voxels, np.where(known, centred[:, 0], np.nan))
+    level = level_map(
+        voxels.volume(np.asarray(np.square(centred).mean(axis=1))),
+        voxels.volume(known.astype(float)),
+        None if intensity is None else _intensity(Curvature(voxels, intensity)),
+        BROAD * curvature.grain / min(samples.shape[1], 27) ** (1 / 6),
     )
+    window = curvature.taper if curvature.has_any else voxels.volume(known.astype(float))
+    spectra = [
+        fourier.periodogram(fourier.forward(voxels.volume(sample) * (window / level)), window)
+        for sample in centred.T[:_MOST_SAMPLES]
+    ]
+    spectrum = spectra[0].with_power(np.mean([each.power for each in spectra], axis=0))
+    shape = _shape(spectrum, len(spectra) * float(window.sum()))
+    return NoiseModel(voxels.mask, shape, unit * level[voxels.mask].astype(float), "estimated")
 
 
-@dataclass(frozen=True)
-class _Verdict:
-    widths: Floats
-    trust: float
-    differences: Differences
+def with_image(model: NoiseModel, voxels: Voxels, values: Floats) -> NoiseModel:
+    """The `model`, with the spectrum of the (n,) `values` that hold its noise."""
+    return _beside(model, voxels, Curvature(voxels, values))
 
 
-def _judge(meshed: MeshedMask, first: Differences) -> _Verdict:
-    """White if the finest differences say so. Otherwise filtered, at the first lag that fits."""
-    stencil = _stencil(first, 2)
-    if first.count(stencil) < _FEWEST_PLACES:
-        return _Verdict(np.zeros(3), 1, first)
-    widths = _unless_white(first.widths(stencil, 1), first.count(stencil))
-    if not widths.any():
-        return _Verdict(widths, 1, first)
-    verdict = _Verdict(widths, _trust(first, widths), first)
-    if verdict.trust < 1 and widths.max() < 1.1 * _WHITE:
-        return _Verdict(np.zeros(3), 1, first)
-    # Rounding and resampling leave a floor that hides a wide filter from short differences.
-    widest_lag = int(first.widths(_stencil(first, 1), 0).min() / 0.7)
-    for lag in range(2, min(widest_lag, 3) + 1):
-        differences = Differences(first.of((0, 0, 0)), meshed.regions, lag)
-        if verdict.trust < 1 and differences.count(stencil) >= _FEWEST_PLACES:
-            widths = differences.widths(stencil, 1)
-            if _trust(differences, widths) == 1:
-                verdict = _Verdict(widths, 1, differences)
-    filtered = verdict.widths > 0
-    if np.mean((FWHM_PER_SD * verdict.widths * meshed.grid.voxel_size)[filtered]) > _WIDEST_MM:
-        return _Verdict(verdict.widths, 0, verdict.differences)
-    return verdict
+def _beside(model: NoiseModel, voxels: Voxels, curvature: Curvature) -> NoiseModel:
+    if not (curvature.has_any and model.sd.any()) or curvature.n_independent < _FEWEST_VALUES:
+        return replace(model, image=None)
+    size = curvature.in_own_units(voxels.volume(model.sd / curvature.unit))
+    image = curvature.whole_spectrum
+    return replace(model, image=image.with_power(image.power / size**2))
 
 
-def _trust(differences: Differences, widths: Floats) -> float:
-    """How much of what passes for filtered noise is noise: all, some, or nothing for certain."""
-    first, second = _stencil(differences, 1), _stencil(differences, 2)
-    third = tuple(3 if order else 0 for order in second)
-    if differences.count(third) < _FEWEST_PLACES:
-        return 0
-    chance = 1 / np.sqrt(differences.count(third))
-    # Noise is Gaussian, and detail is sparse.
-    tails = _tail_ratio(differences.centred(second)) - 8 * chance
-    # Noise gives one width at every order of difference. Signal looks wider to the low ones.
-    low, high, filtered = differences.widths(second, 0), differences.widths(third, 2), widths > 0
-    drift = np.mean(differences.widths(first, 0)[filtered] / widths[filtered]) - 3 * chance
-    if np.median(widths) < _NARROW:
-        if tails > 3.05 or abs((high - low)[filtered] / widths[filtered]).max() > 0.04 + 4 * chance:
-            return 0
-        # Under a slight filter, GCV smooths more than a doubtful share of the variance would.
-        return 1 if drift < 1.07 else _DOUBTFUL * (widths.max() > 0.5)
-    if tails > 3.5:
-        return 0
-    excess = differences.noise_sd(second, low) / differences.noise_sd(third, high) - 25 * chance
-    # Long lags see more of the signal, so they must pass a stricter test.
-    if excess < 1.15 and drift < (1.15 if differences.lag == 1 else 1.07):
-        return 1
-    return float(_DOUBTFUL / max(1, excess / 1.5) ** 2)
+def _of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -> NoiseModel:
+    """One level, and the stated filter or none."""
+    shape = curvature.fourier.white()
+    if stated is not None and stated.any():
+        falls = np.tensordot((2 * np.pi * stated) ** 2, shape.frequencies(np.ones(3)) ** 2, 1)
+        shape = _shape(shape.with_power(np.exp(-falls) + 1e-6), np.inf)
+    sizes = np.abs(curvature.laplacian[curvature.valid], dtype=float)
+    sd = np.sqrt(np.pi / 2) * sizes.mean() / curvature.rms_for(shape) if sizes.any() else 0.0
+    level = np.full(np.count_nonzero(voxels.mask), sd * curvature.unit)
+    return NoiseModel(voxels.mask, shape, level, "estimated" if stated is None else "given")
 
 
-def _tail_ratio(differences: Floats) -> float:
-    """The sizes' 95th percentile over their median, given their local level: 2.9 for noise."""
-    sizes = np.where(differences == 0, np.nan, np.abs(differences))
-    known = ~np.isnan(sizes)
-    if not known.any():
-        return np.inf
-    median, high = np.quantile(sizes[known] / local_mean(sizes, 4, 0)[known], [0.5, 0.95])
-    return float(high / median)
+def _intensity(curvature: Curvature) -> Floats:
+    return local_mean(curvature.volume, curvature.known, 1.2 * curvature.grain)
 
 
-def _unless_white(widths: Floats, count: int) -> Floats:
-    """0 on each axis whose correlation between neighbours is slight, or could be chance."""
-    correlation = 2 * np.exp(-0.5 / np.maximum(widths, 0.01) ** 2)
-    return np.where((widths > _WHITE) & (correlation > 12 / np.sqrt(max(count, 1))), widths, 0)
+def _shape(spectrum: Spectrum, n_values: float) -> Spectrum:
+    """At variance 1, and white if the correlations are slight or could be chance."""
+    slight = max(SLIGHT_CORRELATION, 4 / np.sqrt(max(n_values, 1)))
+    if np.abs(spectrum.correlations()).max() < slight:
+        return spectrum.with_power(1.0)
+    return spectrum.with_power(spectrum.power / spectrum.variance)
 
 
-def _stencil(differences: Differences, order: int) -> Stencil:
-    """`order` along as many axes as the mask is thick enough for."""
-    for axes in (3, 2, 1):
-        for each in range(order, 0, -1):
-            options = [
-                tuple(each * used for used in choice)
-                for choice in np.ndindex(2, 2, 2)
-                if sum(choice) == axes
-            ]
-            best = max(options, key=differences.count)
-            if differences.count(best) > 0.03 * differences.count((0, 0, 0)):
-                return best
-    return (1, 0, 0)
-
-
-def _standardised(meshed: MeshedMask, values: Floats) -> tuple[Floats, float]:
-    """A float32 volume of SD 1, which neither an offset nor a scale can spoil, and its unit."""
-    known = values[~np.isnan(values)]
-    centre, unit = (known.mean(), known.std() or 1.0) if len(known) else (0.0, 1.0)
-    return meshed.volume((values - centre) / unit, np.nan), float(unit)
+def _agrees(model: NoiseModel, stated: Floats, voxels: Voxels) -> bool:
+    """Whether the image bears out the `stated` SDs. If it shows others, say so."""
+    thick = np.array(voxels.mask.shape) >= 8
+    ratios = (np.maximum(model.widths, _NARROWEST) / np.maximum(stated, _NARROWEST))[thick]
+    if np.all((ratios >= _AGREEING[0]) & (ratios <= _AGREEING[1])):
+        return True
+    found = " × ".join(f"{w:.1f}" for w in FWHM_PER_SD * model.widths * voxels.grid.voxel_size)
+    seen = f"The noise is {found} mm FWHM wide (right-left, front-back, head-foot)"
+    if not model.trusted:
+        seen = "The image holds too much detail to show noise of that kind"
+    if model.trusted and ratios.min() >= _AGREEING[0]:
+        warn(f"{seen}, {WIDER_THAN_STATED}")
+    else:
+        warn(f"{seen}, which is not the width given. {_FOLLOWED} Check --noise-fwhm.")
+    return False

@@ -1,91 +1,91 @@
-"""The noise model: white noise, through a Gaussian filter, times a level that varies in space."""
+"""The noise model: stationary noise of any spectrum, times a level that varies in space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.bootstrap import mammen_weights
-from neurotpst.mesh.filters import FWHM_PER_SD, local_mean, taps
-from neurotpst.noise.differences import Differences, Stencil, gain
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.noise.spectrum import Fourier, Spectrum
 
-# SDs, in voxels, of the neighbourhoods over which differences are pooled.
-_BROAD, _FINE = 4.0, 1.1
+# Below this, a correlation between neighbours is none.
+SLIGHT_CORRELATION = 0.06
+# Draws are made on a torus, with this many voxels between opposite faces.
+_MARGIN = 8
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """Noise on the voxels of `mask`, filtered by a Gaussian of SDs `widths` (3,) in voxels.
+    """Noise on the voxels of `mask`: a `spectrum` of variance 1, times the (n,) level `sd`.
 
-    `source` is "given", "replicate" or "estimated". `trust` is the share of the measured variance
-    that is surely noise and not detail. The level is read from `differences` through `stencil`,
-    and multiplied by `unit`.
+    `source` is "given", "replicate" or "estimated". It is not `trusted` if detail hid the noise,
+    which may then be stronger. `image` is the typical spectrum of an image over `sd`, if one has
+    been set beside the model.
     """
 
     mask: Bools
-    widths: Floats
+    spectrum: Spectrum
+    sd: Floats
     source: str
-    trust: float
-    differences: Differences
-    stencil: Stencil
-    unit: float
+    trusted: bool = True
+    image: Spectrum | None = None
 
     @property
     def is_white(self) -> bool:
-        """Whether neighbouring voxels have independent noise."""
-        return not self.widths.any()
+        """Whether the voxels' noise is independent."""
+        return not np.ptp(self.spectrum.power)
 
     @cached_property
-    def broad_sd(self) -> Floats:
-        """The (n,) level, averaged over a centimetre or two."""
-        to_sd = np.sqrt(np.pi / 2 / gain(self.stencil, self.widths, self.differences.lag))
-        return np.asarray(self.unit * to_sd * self._broad_sizes(self.stencil)[self.mask])
+    def widths(self) -> Floats:
+        """The (3,) SDs, in voxels, of the Gaussian filter that correlates neighbours as much."""
+        return _gaussian_sds(self.spectrum.correlations())
 
-    @cached_property
-    def local_sd(self) -> Floats:
-        """The (n,) level that the bootstrap resamples: what the residuals nearby show.
-
-        Differences stand in for residuals, so the fit absorbs none of the noise and adds no bias.
-        A small stencil gives the detail; the broad level, with less signal in it, gives the scale.
-        """
-        small = tuple(min(order, 1) for order in self.stencil)
-        sizes, broad = np.abs(self.differences.centred(small)), self._broad_sizes(small)
-        fine = local_mean(sizes, _FINE * np.maximum(1, self.widths / 0.7), broad)
-        ratio = np.divide(fine, broad, out=np.ones_like(fine), where=broad > 0)
-        if self.differences.lag % 2:
-            # A first difference lies between two voxels.
-            ratio = ndimage.uniform_filter(ratio, np.add(small, 1), mode="nearest")
-        return np.asarray(self.broad_sd * ratio[self.mask])
+    def scaled(self, factor: Floats | float) -> Self:
+        """The same noise times a number, or (n,) of them."""
+        return replace(self, sd=self.sd * np.abs(factor), image=None)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """(n,) Mammen weights with the noise's correlation and variance 1."""
         if self.is_white:
-            return mammen_weights(rng, int(self.mask.sum()))
-        filters = [taps(width) for width in self.widths]
-        shape = tuple(n + len(f) - 1 for n, f in zip(self.mask.shape, filters, strict=True))
-        field = mammen_weights(rng, shape).astype(np.float32)
-        for axis, weights in enumerate(filters):
-            inside = slice(len(weights) // 2, len(weights) // 2 + self.mask.shape[axis])
-            field = ndimage.correlate1d(field, weights, axis)[(slice(None),) * axis + (inside,)]
-        return np.asarray(field[self.mask], dtype=float)
+            return mammen_weights(rng, len(self.sd))
+        fourier, amplitudes = self._filter
+        field = fourier.inverse(fourier.forward(mammen_weights(rng, fourier.shape)) * amplitudes)
+        return np.asarray(field[self.mask])
 
     def describe(self, voxel_size: Floats) -> dict[str, Any]:
         """For the sidecar."""
+        sd = float(np.sqrt(np.mean(np.square(self.sd, dtype=float))))
+        frequencies, power = self.spectrum.radial(voxel_size)
+        image = None if self.image is None else _rounded(self.image.radial(voxel_size)[1])
         return {
             "kind": "white" if self.is_white else "filtered",
             "source": self.source,
             "fwhm_mm": (FWHM_PER_SD * self.widths * voxel_size).round(3).tolist(),
-            "sd": float(np.sqrt(np.mean(self.broad_sd**2))),
-            "trusted": self.trust == 1,
+            "sd": sd,
+            "trusted": self.trusted,
+            "spectrum": {
+                "cycles_per_mm": _rounded(frequencies),
+                "noise": _rounded(power),
+                "image": image,
+            },
         }
 
-    def _broad_sizes(self, stencil: Stencil) -> Floats:
-        """Sizes and not squares: edges sway them less, and strong noise spills less into weak."""
-        sizes = np.abs(self.differences.centred(stencil))
-        self.differences.forget()
-        known = sizes[~np.isnan(sizes)]
-        overall = float(known.sum(dtype=float) / max(len(known), 1))
-        return local_mean(sizes, _BROAD * np.maximum(1, self.widths / 1.2), overall)
+    @cached_property
+    def _filter(self) -> tuple[Fourier, Floats]:
+        fourier = Fourier(self.mask.shape, _MARGIN)
+        power = self.spectrum.at(fourier.frequencies)
+        return fourier, np.sqrt(power / np.float32(fourier.in_cells(power).variance))
+
+
+def _gaussian_sds(correlations: Floats) -> Floats:
+    sds = np.geomspace(0.3, 12, 120)
+    taps = np.exp(-0.5 * np.minimum(np.arange(-50, 51) / sds[:, None], 10) ** 2)
+    known = (taps[:, 1:] * taps[:, :-1]).sum(axis=1) / np.square(taps).sum(axis=1)
+    return np.where(correlations < SLIGHT_CORRELATION, 0, np.interp(correlations, known, sds))
+
+
+def _rounded(values: Floats) -> list[float]:
+    return [float(f"{value:.3g}") for value in values]

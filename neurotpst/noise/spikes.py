@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Floats
-from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.mesh.voxels import Voxels
 from neurotpst.runtime.messages import warn
 
 # A spike departs from its neighbours this many times more than a typical voxel, and than they do.
@@ -13,7 +13,7 @@ _OVER_TYPICAL, _OVER_NEIGHBOURS = 30, 8
 _LARGEST_SHARE = 1e-3
 
 
-def without_spikes(meshed: MeshedMask, values: Floats) -> Floats:
+def without_spikes(voxels: Voxels, values: Floats) -> Floats:
     """The (n,) `values`, NaN where missing, with each spike at its neighbours' mean.
 
     One spike can outweigh all the noise, and would then have the whole image flattened.
@@ -23,10 +23,10 @@ def without_spikes(meshed: MeshedMask, values: Floats) -> Floats:
         return values
 
     def neighbours(vector: Floats) -> Floats:
-        volume = np.zeros(meshed.grid.shape)
-        volume[meshed.mask] = own = np.where(known, vector, 0)
+        volume = np.zeros(voxels.grid.shape)
+        volume[voxels.mask] = own = np.where(known, vector, 0)
         return np.asarray(
-            27 * ndimage.uniform_filter(volume, 3, mode="constant")[meshed.mask] - own
+            27 * ndimage.uniform_filter(volume, 3, mode="constant")[voxels.mask] - own
         )
 
     counts = np.rint(neighbours(np.ones(len(values))))

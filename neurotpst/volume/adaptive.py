@@ -57,9 +57,7 @@ class Adaptation:
 
     def _steering(self, system: System, values: Floats, penalty: float) -> Floats:
         pilot = smooth(system, values[:, None], penalty, _PILOT_TOLERANCE)[:, 0]
-        bends = steering.bending(
-            self.meshed, pilot, self.observed, self.noise.broad_sd, self._reach
-        )
+        bends = steering.bending(self.meshed, pilot, self.observed, self.noise.sd, self._reach)
         if self._guide_bends is not None:
             # Added, so that a lesion which the guide lacks still lowers the penalty.
             bends = (bends + self._guide_bends) / 2

@@ -8,21 +8,22 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.mesh.filters import FWHM_PER_SD
-from neurotpst.noise import measure as noise_fit
+from neurotpst.noise.measure import noise_of_image, noise_of_replicate, with_image
 from neurotpst.noise.model import NoiseModel
 from neurotpst.noise.spikes import without_spikes
 from neurotpst.runtime.compiled import beside
-from neurotpst.runtime.messages import progress, warn
+from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.protocol import System, smooth
 from neurotpst.volume.adaptive import Adaptation
 from neurotpst.volume.missing import Observations, observations
 from neurotpst.volume.penalty import choose_volume_penalty
 from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.spectral import spectral_choice
 from neurotpst.volume.uncertainty import standard_error
 from neurotpst.volume.width import Yardstick
 
-_WAYS_OUT = "Set the amount with --fwhm, or describe the noise with --noise-fwhm or --replicate."
+# The share of the voxels, as degrees of freedom, at which a fit changes next to nothing.
+_UNCHANGED = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,18 @@ class VolumeFitter:
     def __init__(self, smoother: Smoother, recipe: Recipe) -> None:
         self.smoother, self.meshed, self.recipe = smoother, smoother.meshed, recipe
 
-    def fit(self, values: Floats, replicate: Floats | None, frame: int = 0) -> VolumeFit:
-        """The fit. `frame` gives each frame of a series its own bootstrap draws."""
-        data, system, noise, choice = self._prepare(values, replicate)
+    def fit(
+        self,
+        values: Floats,
+        replicate: Floats | None,
+        frame: int = 0,
+        noise: NoiseModel | None = None,
+    ) -> VolumeFit:
+        """The fit. `frame` gives each frame of a series its own bootstrap draws.
+
+        Without a `noise`, it is measured.
+        """
+        data, system, noise, choice = self._prepare(values, replicate, noise)
         recipe, observed = self.recipe, data.observed
         penalty = choice.penalty if choice else recipe.penalty
         # Every penalty gives a constant image back.
@@ -80,8 +90,8 @@ class VolumeFitter:
         if isinstance(penalty, float):
             edf = system.trace(amount, self._yardstick.probes, fitted[:, 1:])
             fwhm = round(self._yardstick.fwhm(fitted[:, 1:]), 2)
-            if choice and noise.trust == 1:
-                _warn_if_unchanged(data.values[observed], fitted[observed, 0], edf)
+            if choice and edf > _UNCHANGED * np.count_nonzero(observed):
+                note("The image has little noise beside its detail, so it was hardly changed.")
         record = {
             "penalty": penalty if isinstance(penalty, float) else None,
             "edf": edf,
@@ -102,7 +112,7 @@ class VolumeFitter:
 
     def choose(self, values: Floats, replicate: Floats | None) -> PenaltyChoice | None:
         """What the recipe's criterion would choose for this frame."""
-        return self._prepare(values, replicate)[-1]
+        return self._prepare(values, replicate, None)[-1]
 
     def penalty_of_fwhm(self, fwhm: float) -> float:
         """The penalty that removes as much white noise as a Gaussian of `fwhm` mm."""
@@ -114,49 +124,38 @@ class VolumeFitter:
         return Yardstick(self.meshed)
 
     def _prepare(
-        self, values: Floats, replicate: Floats | None
+        self, values: Floats, replicate: Floats | None, noise: NoiseModel | None
     ) -> tuple[Observations, System, NoiseModel, PenaltyChoice | None]:
         data = observations(self.meshed, values)
         # Setting up leaves a core idle for much of the time.
         system, measured = beside(
-            partial(self.smoother.system, data.observed), partial(self._noise, values, replicate)
+            partial(self.smoother.system, data.observed),
+            partial(self._noise, values, replicate, noise),
         )
         calm, noise = measured
         if not isinstance(self.recipe.penalty, str) or not np.ptp(data.values[data.observed]):
             return data, system, noise, None
-        if noise.trust < 1:
-            warn(
-                "This image does not tell its noise from its detail, so it was smoothed little "
-                f"or not at all. {_WAYS_OUT}"
-            )
         calm = np.where(np.isnan(calm), data.values, calm)
         method, rng = self.recipe.penalty, np.random.default_rng([self.recipe.seed, 0])
+        if self.recipe.adaptive and method == "gcv" and noise.image and len(values) > 20000:
+            return data, system, noise, spectral_choice(noise, self.meshed)
         choice = choose_volume_penalty(self.smoother, calm, data.observed, noise, method, rng)
         return data, system, noise, choice
 
-    def _noise(self, values: Floats, replicate: Floats | None) -> tuple[Floats, NoiseModel]:
+    def _noise(
+        self, values: Floats, replicate: Floats | None, noise: NoiseModel | None
+    ) -> tuple[Floats, NoiseModel]:
         """The values without their spikes, and the noise in those."""
-        domain, fwhm = self.meshed, self.recipe.noise_fwhm
-        calm = without_spikes(domain, values)
+        voxels = self.meshed
+        calm = without_spikes(voxels, values)
+        if noise is not None:
+            return calm, noise if noise.image else with_image(noise, voxels, calm)
         if replicate is not None:
-            return calm, noise_fit.noise_of_replicate(
-                domain, calm, without_spikes(domain, replicate)
-            )
-        if fwhm is not None:
-            widths = fwhm / FWHM_PER_SD / domain.grid.voxel_size
-            return calm, noise_fit.noise_of_known_filter(domain, calm, widths)
-        return calm, noise_fit.noise_of_image(domain, calm)
+            return calm, noise_of_replicate(voxels, calm, without_spikes(voxels, replicate))
+        return calm, noise_of_image(voxels, calm, self.recipe.noise_fwhm)
 
 
 def _curve(choice: PenaltyChoice | None) -> dict[str, Any] | None:
     if choice is None:
         return None
     return {"criterion": choice.criterion, "penalties": choice.penalties, "scores": choice.scores}
-
-
-def _warn_if_unchanged(values: Floats, fitted: Floats, edf: float) -> None:
-    if edf > 0.75 * len(values) or np.std(values - fitted) < 1e-4 * values.std():
-        warn(
-            "The automatic choice left this image practically unchanged: it has little noise, or "
-            f"noise that cannot be told from detail. {_WAYS_OUT}"
-        )

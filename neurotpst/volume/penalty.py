@@ -28,7 +28,7 @@ def choose_volume_penalty(
     """Choose by `method`. GCV takes correlated noise for signal, so there Cp stands in for it."""
     system_for, voxels, scored = smoother.trials(observed)
     system = system_for(observed[voxels])
-    if method == "gcv" and not noise.is_white and noise.trust > 0:
+    if method == "gcv" and not noise.is_white:
         method = "cp"
     if method != "cp" and (search := smoother.exact_search(observed)):
         return search(values[:, None], method, rng)
@@ -37,8 +37,7 @@ def choose_volume_penalty(
     if method == "gcv":
         criterion = criteria.gcv(trial, values[voxels], white_probes(len(voxels), rng), scored)
     elif method == "cp":
-        level = np.sqrt(noise.trust) * noise.broad_sd
-        draws = [(level * noise.draw(rng))[voxels] for _ in range(n_probes(len(voxels)))]
+        draws = [(noise.sd * noise.draw(rng))[voxels] for _ in range(n_probes(len(voxels)))]
         criterion = criteria.mallows(trial, values[voxels], np.column_stack(draws), scored)
     else:
         owners = smoother.meshed.located.tetrahedra[voxels]

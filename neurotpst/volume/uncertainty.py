@@ -24,14 +24,14 @@ def standard_error(
     rng: np.random.Generator,
 ) -> Floats:
     """The (n,) float32 bootstrap SE. `smooth` is the last pass, with its steering held fixed."""
-    if noise.trust < 1:
+    if not noise.trusted:
         warn(
-            "The standard errors rest on noise that could not be told from detail, and may be far "
-            "off. Describe the noise with --noise-fwhm or --replicate."
+            "This image's detail hides its noise, so the standard errors may be far off. Give "
+            "--replicate if there is a second measurement."
         )
 
     def draw(rng: np.random.Generator) -> Floats:
-        return noise.local_sd * noise.draw(rng)
+        return noise.sd * noise.draw(rng)
 
     se = spread(smooth, draw, n_draws, rng)
     if adaptation is not None:

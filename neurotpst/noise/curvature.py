@@ -1,0 +1,199 @@
+"""An image's Laplacian, through which its spectrum can be measured inside any mask.
+
+An image's power falls by many decades, and the mask's edge would spread the strong frequencies
+over the weak. The Laplacian evens them out first, and uses no voxel outside the mask.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.mesh.filters import blur, local_mean
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.spectrum import Complexes, Fourier, Spectrum
+
+# An axis is used if second differences along it fit at this share of the voxels.
+_LEAST_SHARE = 0.1
+# SDs, in grains: of the taper at the mask's edge, and of the neighbourhoods for energy and level.
+_TAPER, _NEAR, BROAD = 2.0, 1.5, 4.0
+# Gradients with this many times the typical energy are edges or hot spots.
+_OUTSTANDING = 3.0
+# In cycles a grain. Below it, dividing by the Laplacian's response magnifies what has spread.
+_LOW = 0.12
+_MOST_SAMPLES = 200_000
+
+
+class Curvature:
+    """For (n,) `values` that are NaN where missing.
+
+    Attributes
+    ----------
+    volume : the values, centred and over their `unit`, with lone missing voxels filled, else 0
+    laplacian : 0 where it is not `valid`
+    spacing : (3,) the voxel's edges over their geometric mean, infinite along an unused axis
+    grain : (3,) how many voxels stand for one of an image that is not oversampled; at least 1
+    """
+
+    def __init__(self, voxels: Voxels, values: Floats) -> None:
+        present = values[~np.isnan(values)]
+        centre, unit = (present.mean(), present.std()) if len(present) else (0, 0)
+        self.unit = float(unit) or 1.0
+        volume = voxels.volume((values - centre) / self.unit, np.nan)
+        if len(present) < len(values):
+            volume = _with_specks_filled(volume, voxels.mask)
+        self.known: Bools = ~np.isnan(volume)
+        self.volume = np.nan_to_num(volume)
+        self.fourier = Fourier(volume.shape)
+        self.spacing = np.full(3, np.inf)
+        self.grain = np.ones(3)
+
+        self.valid, self._slopes = self.known.copy(), np.zeros(volume.shape, np.float32)
+        inner = self.known.copy()
+        lengths = voxels.grid.voxel_size / voxels.voxel_edge
+        for axis in np.argsort(volume.shape, kind="stable")[::-1]:
+            fits = _run_of_three(self.known, axis)
+            if np.count_nonzero(self.valid & fits) > _LEAST_SHARE * np.count_nonzero(self.known):
+                self.valid &= fits
+                self.spacing[axis] = lengths[axis]
+                inner &= _run_of_three(voxels.regions, axis)
+        self.laplacian = self._laplacian_of(self.volume)
+        if _has_jumps(self.laplacian, self.valid & inner, self.valid & ~inner):
+            self.valid &= inner
+            self.laplacian *= inner
+        for axis in np.flatnonzero(np.isfinite(self.spacing)):
+            self._measure_axis(axis)
+
+    @property
+    def has_any(self) -> bool:
+        """Whether the mask is thick enough for a second difference, and any is not 0."""
+        return bool(self.laplacian.any())
+
+    @cached_property
+    def _response(self) -> Floats:
+        """What the Laplacian multiplies each frequency by."""
+        sines = zip(self.fourier.frequencies, self.spacing, strict=True)
+        terms = [(2 * np.sin(np.pi * f) / np.float32(length)) ** 2 for f, length in sines]
+        return np.asarray(terms[0] + terms[1] + terms[2])
+
+    @cached_property
+    def taper(self) -> Floats:
+        """Weights that fall smoothly to 0 at the edge of what is `valid`."""
+        inside = blur(self.valid, _TAPER * self.grain * np.isfinite(self.spacing))
+        edge = min(0.5 * inside.max(), 0.8 * inside[self.valid].mean())
+        return np.asarray(
+            np.square(np.maximum(inside - edge, 0) / (inside.max() - edge)) * self.valid
+        )
+
+    @cached_property
+    def calm(self) -> Floats:
+        """Weights that fall from 1 around outstanding structure, and are 0 where not `valid`."""
+        energy = local_mean(self._slopes, self.valid, _NEAR * self.grain) / self._scale**2
+        typical = np.median(energy[self.valid][:: 1 + energy.size // _MOST_SAMPLES]) + 1e-20
+        excess = np.minimum(energy / np.float32(_OUTSTANDING * typical), 1e6)
+        return np.asarray(self.valid / (1 + np.square(excess)))
+
+    @cached_property
+    def window(self) -> Floats:
+        """The part of the image that is typical of it."""
+        return np.asarray(self.taper * self.calm)
+
+    @cached_property
+    def n_independent(self) -> float:
+        """About how many independent values the window holds."""
+        squares = np.square(self.window)
+        return float(squares.sum(dtype=float) ** 2 / (np.square(squares).sum(dtype=float) or 1))
+
+    @cached_property
+    def transform(self) -> Complexes:
+        """Of the windowed Laplacian, in the image's own units: over a smooth map of its size."""
+        return self.fourier.forward(self.laplacian * self.window / self._scale)
+
+    def transform_of(self, volume: Floats) -> Complexes:
+        """Of another volume's windowed Laplacian."""
+        return self.fourier.forward(self._laplacian_of(volume) * self.window)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The typical spectrum, in the image's own units. Its lowest frequencies are too high."""
+        curved = self.fourier.periodogram(self.transform, self.window)
+        return curved.with_power(curved.power / self._gain.power)
+
+    @cached_property
+    def whole_spectrum(self) -> Spectrum:
+        """The same, with the lowest frequencies taken from the image itself where that has less."""
+        weights = self.window / self._scale
+        centred = self.volume - np.float32(np.average(self.volume, weights=weights))
+        plain = self.fourier.periodogram(self.fourier.forward(centred * weights), self.window)
+        radii = np.linalg.norm(plain.frequencies(1 / self.grain), axis=0)
+        least = np.minimum(plain.power, self.spectrum.power)
+        return plain.with_power(np.where(radii < _LOW, least, self.spectrum.power))
+
+    def in_own_units(self, level: Floats) -> float:
+        """The RMS of a `level` in the units of `volume`, as the spectrum would see it."""
+        return float(
+            np.linalg.norm(level * self.window / self._scale) / np.linalg.norm(self.window)
+        )
+
+    def above(self, frequency: float) -> Floats:
+        """The image's part above a `frequency` in cycles a voxel edge, as far as `calm` sees it."""
+        cut = np.float32((2 * np.sin(np.pi * min(frequency, 0.5))) ** 2)
+        response = self._response**2 / (self._response**3 + cut**3) * cut
+        return self.fourier.inverse(self.fourier.forward(self.laplacian * self.calm) * response)
+
+    def rms_for(self, spectrum: Spectrum) -> float:
+        """The Laplacian's RMS for an image of this `spectrum`."""
+        return float(np.sqrt(spectrum.with_power(spectrum.power * self._gain.power).variance))
+
+    @cached_property
+    def _gain(self) -> Spectrum:
+        return self.fourier.in_cells(np.square(self._response) + np.float32(1e-12))
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """A smooth map that follows the noise's level. Sizes are capped against hot spots."""
+        sizes = np.abs(self.laplacian)
+        cap = np.quantile(sizes[sizes > 0][:: 1 + sizes.size // _MOST_SAMPLES], 0.97)
+        scale = local_mean(np.minimum(sizes, cap, dtype=np.float32), self.valid, BROAD * self.grain)
+        return np.asarray(np.maximum(scale, np.float32(0.03 * cap)))
+
+    def _laplacian_of(self, volume: Floats) -> Floats:
+        total = np.zeros(volume.shape, np.float32)
+        for axis in np.flatnonzero(np.isfinite(self.spacing)):
+            along, own = np.moveaxis(volume, axis, 0), np.moveaxis(total, axis, 0)
+            own[1:-1] -= np.diff(along, 2, axis=0) / np.float32(self.spacing[axis] ** 2)
+        total *= self.valid
+        return total
+
+    def _measure_axis(self, axis: int) -> None:
+        volume, valid = np.moveaxis(self.volume, axis, 0), np.moveaxis(self.valid, axis, 0)[1:-1]
+        steps = np.diff(volume, axis=0)
+        ahead, behind = steps[1:] * valid, steps[:-1] * valid
+        first, second = (np.abs(d).sum(dtype=float) for d in (ahead, ahead - behind))
+        # The ratio is the same however finely a smooth image is sampled, but for the spacing.
+        self.grain[axis] = np.clip(0.85 * first / (second or np.inf), 1, 4)
+        slopes = (ahead + behind) / np.float32(self.spacing[axis])
+        np.moveaxis(self._slopes, axis, 0)[1:-1] += np.square(slopes)
+
+
+def _run_of_three(regions: Ints | Bools, axis: int) -> Bools:
+    """Where a voxel and both its neighbours along `axis` lie in one region."""
+    along, fits = np.moveaxis(regions, axis, 0), np.zeros(regions.shape, bool)
+    middle = along[1:-1]
+    np.moveaxis(fits, axis, 0)[1:-1] = (middle > 0) & (middle == along[2:]) & (middle == along[:-2])
+    return fits
+
+
+def _has_jumps(laplacian: Floats, within: Bools, across: Bools) -> bool:
+    """Whether the image steps at the labels' borders. A blurred scan does not."""
+    if not (across.any() and within.any()):
+        return False
+    return bool(np.abs(laplacian[across]).mean() > 1.3 * np.abs(laplacian[within]).mean())
+
+
+def _with_specks_filled(volume: Floats, mask: Bools) -> Floats:
+    """Scattered missing voxels would leave few places for a difference. Holes stay NaN."""
+    known = ~np.isnan(volume)
+    specks = mask & ~known & ndimage.binary_closing(known, np.ones((3, 3, 3), bool))
+    return np.where(specks, local_mean(np.nan_to_num(volume), known, 0.6), volume)

@@ -1,0 +1,218 @@
+"""Where an image's spectrum turns from signal to noise, and the noise that lies beneath the signal.
+
+Log power falls steeply while the signal leads, flattens where the noise takes over, and steepens
+again with the noise's filter. From that shoulder up, the spectrum is the noise's, whatever its
+shape. Below it, the noise continues as the Gaussian that fits at the shoulder.
+
+Every frequency is a candidate, and they are tried from the lowest up: each takes a share of what
+weight is left, as far as the evidence lets it. Their answers are averaged in the log, so doubt
+between two of them leans to the one with less noise.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from neurotpst.arrays import Floats
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.noise.spectrum import Spectrum
+
+_STEP, _WINDOW = 1.06, 0.13
+# The cortex's folds make a shoulder of their own, at about 0.06 cycles a mm. Candidates start above
+# it, in cycles a mm or a voxel, whichever is lower: a header may misstate the millimetres.
+_LOWEST_PER_MM, _LOWEST_PER_VOXEL = 0.0975, 0.195
+# In cycles a voxel. Beyond it lie only the corners of the spectrum, which show no orientation.
+_HIGHEST = 0.47
+# A very wide filter, if it is stated, moves the start down.
+_LOWEST_PER_SD = 0.25
+# Noise is seldom wider than this FWHM, again in mm or in voxels; a scanner's blurred signal is.
+_WIDE_MM, _WIDE_VOXELS = (4.5, 6.5), (2.25, 3.25)
+# A flattening counts against a candidate up to these multiples of its frequency: always, and if
+# its Gaussian is wide. Power more than `_DECADES` below its own is a floor, and tells nothing.
+_NEAR, _FAR, _DECADES = 1.25, 1.9, 3.0
+# Each of these costs a candidate a factor e. Depth counts from `_DEEP` decades below the first one.
+_COST_OF_FLATTENING, _COST_OF_DETAIL, _COST_OF_DEPTH = 0.035, 0.05, 0.3
+_DEEP = 3.5
+_MOST_TAKEN = 0.6
+# At the shoulder itself a sixth of the power is still signal, so the noise is read this far above
+# it, as a share of the lowest candidate. The Gaussian's fall is taken short, since a
+# reconstruction's ramp gives low frequencies less noise than its filter alone would.
+_BEYOND, _FALL = 0.2, 0.92
+# Tests further down than this many decades see floors and harmonics of the noise.
+_DECADES_OF_DETAIL = 1.5
+# The tests miss some detail, so the share that is left for noise is raised to this power.
+_CAUTION, _MOST_DETAIL = 2, 0.9
+_STEPS_BETWEEN_TESTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """The `noise` that is surely there, which leads above `frequency`, in cycles a voxel edge.
+
+    `detail` is the share of the power at that frequency which looked like anatomy.
+    """
+
+    noise: Spectrum
+    frequency: float
+    detail: float
+
+
+def separate(
+    image: Spectrum,
+    spacing: Floats,
+    voxel_edge: float,
+    n_independent: float,
+    detail_at: Callable[[float], float],
+    stated_sds: Floats | None = None,
+) -> Separation:
+    """Find the noise in the `image`'s spectrum.
+
+    `spacing` is the voxel's (3,) edges over `voxel_edge`, their geometric mean in mm. `detail_at`
+    gives a frequency's share of anatomy. `stated_sds` is a filter that is said to apply, in voxels.
+    """
+    lengths = np.where(np.isfinite(spacing), spacing, 1)
+    squares = image.frequencies(spacing) ** 2
+    radii = np.sqrt(squares.sum(axis=0))
+    lowest = min(_LOWEST_PER_MM * voxel_edge, _LOWEST_PER_VOXEL)
+    if stated_sds is not None and stated_sds.any():
+        lowest = min(lowest, _LOWEST_PER_SD / float(np.mean(stated_sds * lengths)))
+    ladder = lowest * _STEP ** np.arange(np.log(max(0.8 * radii.max() / lowest, 2)) / np.log(_STEP))
+    logs = np.log(image.power + 1e-14 * image.power.max())
+    fit_at = partial(_Gaussian.near, logs, squares, image.weights, n_independent)
+    fits = [fit_at(frequency) for frequency in ladder]
+    heights = np.array([fit.height for fit in fits]) / np.log(10)
+
+    costs = _cost_of_shape(ladder, fits, heights, voxel_edge)
+    if stated_sds is not None:
+        costs += _cost_of_disagreeing(fits, stated_sds * lengths)
+    anchors = ladder[ladder <= max(_HIGHEST / np.median(lengths), lowest)]
+    survey = _Survey(anchors, heights, detail_at)
+    weights = _weights(costs[: len(anchors)], survey)
+
+    total, detail = np.zeros(radii.shape), 0.0
+    for index in np.flatnonzero(weights):
+        reading = anchors[index] + _BEYOND * lowest
+        fit, sure = fit_at(reading), 1 - survey.detail(index)
+        continued = fit.height - _FALL * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
+        continued += _CAUTION * np.log(sure)
+        # The fit serves just above its frequency too, where single cells are unsteady.
+        measured = np.clip(radii / reading * 4 - 4, 0, 1)
+        total += weights[index] * (continued + measured * (logs - continued))
+        detail += weights[index] * (1 - sure)
+    total = np.minimum(total, survey.ceiling(radii, ndimage.uniform_filter(logs, 3)))
+    return Separation(image.with_power(np.exp(total)), float(weights @ anchors), detail)
+
+
+@dataclass(frozen=True)
+class _Gaussian:
+    """log power = `height` + `fall` − Σ `falls`·f² near a frequency, with `slope` against log f."""
+
+    height: float
+    falls: Floats
+    fall: float
+    slope: float
+
+    @classmethod
+    def near(
+        cls, logs: Floats, squares: Floats, shares: Floats, n_independent: float, anchor: float
+    ) -> "_Gaussian":
+        radii = np.sqrt(squares.sum(axis=0))
+        # A small mask has few cells, and needs a wider window.
+        width = max(_WINDOW * anchor, 0.4 / max(logs.shape))
+        distances = np.square((radii - anchor) / width)
+        near = distances < distances.min() + 12
+        closeness = np.exp(-0.5 * (distances[near] - distances.min()))
+        weights = shares[near] * closeness
+        n_values, weights = n_independent * weights.sum(), weights / weights.sum()
+        x, y = squares[:, near].T, logs[near]
+        middle = weights @ x
+        x = x - middle
+        normal = x.T @ (weights[:, None] * x)
+        ridge = np.eye(3) * (1e-9 + 1e-3 / max(n_values, 1))
+        falls = -np.linalg.solve(normal + ridge, x.T @ (weights * y))
+        fall = float(falls @ middle)
+        height = np.log(weights @ np.exp(y + x @ falls))
+        return cls(float(height), falls, fall, 2 * fall / middle.sum() * anchor**2)
+
+
+def _cost_of_shape(
+    anchors: Floats, fits: list[_Gaussian], heights: Floats, voxel_edge: float
+) -> Floats:
+    """A candidate is in the signal if the spectrum still flattens above it."""
+    slopes = np.array([fit.slope for fit in fits]) / anchors
+    fwhm = FWHM_PER_SD * np.sqrt(np.maximum(slopes, 0) / anchors / 8) / np.pi
+    is_wide = np.minimum(
+        np.interp(fwhm * voxel_edge, _WIDE_MM, [0, 1]), np.interp(fwhm, _WIDE_VOXELS, [0, 1])
+    )
+    ratios = anchors / anchors[:, None]
+    in_view = (ratios >= 1) & (heights > heights[:, None] - _DECADES)
+    counts = in_view * np.where(ratios <= _NEAR, 1, is_wide[:, None] * (ratios <= _FAR))
+    # The constant keeps chance from counting where the spectrum is nearly flat.
+    drops = (slopes[:, None] - slopes) / (np.abs(slopes) + 2 / anchors)[:, None]
+    flattening = (counts * drops).max(axis=1)
+    depth = np.maximum(heights[0] - heights - _DEEP, 0)
+    return np.asarray(flattening / _COST_OF_FLATTENING + depth / _COST_OF_DEPTH)
+
+
+def _cost_of_disagreeing(fits: list[_Gaussian], stated_sds: Floats) -> Floats:
+    """Reconstruction and resampling widen a filter, and nothing narrows it."""
+    stated = 4 * np.pi**2 * np.mean(stated_sds**2)
+    ratios = np.array([(max(fit.falls.mean(), 0) + 2) / (stated + 2) for fit in fits])
+    return np.asarray(np.minimum(4 * np.abs(np.log(ratios)), 2))
+
+
+class _Survey:
+    """The candidates' shares of detail. A test is dear, so few are made, and only when needed."""
+
+    def __init__(self, anchors: Floats, heights: Floats, test: Callable[[float], float]) -> None:
+        nodes = np.arange(0, len(anchors) + _STEPS_BETWEEN_TESTS, _STEPS_BETWEEN_TESTS)
+        self._nodes, self._heights = np.unique(np.minimum(nodes, len(anchors) - 1)), heights
+        self._anchors, self._measure = anchors, test
+        self._results: dict[int, float] = {}
+
+    def ceiling(self, radii: Floats, logs: Floats) -> Floats:
+        """The most noise, as log power, that the detail found so far leaves room for."""
+        nodes = sorted(self._results)
+        details = [self._with_those_above(node, self._results[node], nodes) for node in nodes]
+        shares = np.interp(radii, self._anchors[nodes], details)
+        # Beyond the last test, the signal may fade while the noise stays as it is.
+        held = np.log(10) * self._heights[nodes[-1]]
+        room = np.where(radii > self._anchors[nodes[-1]], np.maximum(logs, held), logs)
+        return np.where(shares > _COST_OF_DETAIL, room + _CAUTION * np.log(1 - shares), np.inf)
+
+    def _test(self, node: int) -> float:
+        if node not in self._results:
+            self._results[node] = min(self._measure(float(self._anchors[node])), _MOST_DETAIL)
+        return self._results[node]
+
+    def detail(self, index: int) -> float:
+        nodes = self._nodes
+        first = max(int(np.searchsorted(nodes, index, side="right")) - 1, 0)
+        pair = nodes[first : first + 2]
+        own = float(np.interp(index, pair, [self._test(node) for node in pair]))
+        return self._with_those_above(index, own, nodes.tolist())
+
+    def _with_those_above(self, index: int, own: float, nodes: list[int]) -> float:
+        """The signal's share only falls with the frequency, so a higher test can raise it."""
+        if own < _COST_OF_DETAIL:
+            return own
+        lowest = self._heights[index] - _DECADES_OF_DETAIL
+        above = [
+            self._test(node) for node in nodes if node > index and self._heights[node] > lowest
+        ]
+        return max([own, *above])
+
+
+def _weights(costs: Floats, survey: _Survey) -> Floats:
+    """They sum to 1, and are 0 for the candidates that hardly count."""
+    weights, left = np.zeros(len(costs)), 1.0
+    for index, cost in enumerate(costs - costs.min()):
+        if left * np.exp(-cost) > 0.02 * max(weights.sum(), 1e-3):
+            chance = np.exp(-cost - survey.detail(index) / _COST_OF_DETAIL)
+            weights[index] = left * _MOST_TAKEN * chance
+            left -= weights[index]
+    weights[weights < 0.02 * weights.max()] = 0
+    return weights / weights.sum()
