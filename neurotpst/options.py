@@ -284,7 +284,7 @@ class Settings:
             filled["penalty"] = "gcv"
         if self.mesh is None and self.mesher is None:
             filled["mesher"] = "lattice"
-        return replace(self, adaptive=self._linear_because() is None, **filled)
+        return replace(self, adaptive=not self._is_linear(), **filled)
 
     def describe(self) -> dict[str, Any]:
         """The settings that shape the result, ready for JSON. Objects are named, not stored."""
@@ -298,15 +298,10 @@ class Settings:
         value = getattr(self, name)
         return _PRESETS.get(self.preset or "", _DEFAULTS)[name] if value is None else value
 
-    def _linear_because(self) -> str | None:
-        """The option that asks for a linear filter, if there is one."""
-        reasons = {
-            "--fwhm": self.fwhm is not None,
-            "a numeric --penalty": isinstance(self.penalty, float),
-            "--shared-penalty": self.shared_penalty,
-            "--no-adaptive": not self.adaptive,
-        }
-        return next((reason for reason, holds in reasons.items() if holds), self._direct_because())
+    def _is_linear(self) -> bool:
+        """Whether any option asks for a linear filter."""
+        is_set = self.fwhm is not None or isinstance(self.penalty, float)
+        return is_set or self.shared_penalty or not self.adaptive or bool(self._direct_because())
 
     def _direct_because(self) -> str | None:
         """The option that calls for the direct solver, which neither adapts nor works in tiles."""
@@ -344,9 +339,10 @@ class Settings:
             raise InputError(
                 f"--tile-size cannot split the fit that {reason} asks for. Give only one."
             )
-        if self.guide_img is not None and (reason := self._linear_because()):
+        if self.guide_img is not None and self.shared_penalty:
             raise InputError(
-                f"--guide steers the adaptive fit, which {reason} turns off. Give only one."
+                "--guide is weighted by each frame's own data, so the frames would not have the "
+                "one linear filter of --shared-penalty. Give only one."
             )
 
 

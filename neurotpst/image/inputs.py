@@ -1,4 +1,4 @@
-"""Everything that a run reads, checked and brought onto one grid."""
+"""Everything that a run reads, checked and, but for the guide, brought onto one grid."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,6 +17,7 @@ from neurotpst.imagefiles.scan import Scan, load_scan
 from neurotpst.options import Settings
 from neurotpst.runtime import limits
 from neurotpst.runtime.messages import note, progress, warn
+from neurotpst.volume.guide.anatomy import Anatomy
 
 _FLOAT32 = np.finfo(np.float32)
 _LEAST_SHARE_COVERED = 0.9
@@ -49,7 +50,7 @@ class _Companion:
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The `scan`, with its boolean `mask`, whole-number `labels` and `guide` as canonical arrays.
+    """The `scan`, with its boolean `mask` and whole-number `labels` as canonical arrays.
 
     `mask_source` is "auto", "mni152", "labels", "all", or the name of the user's mask.
     """
@@ -58,7 +59,7 @@ class Inputs:
     mask: Bools
     mask_source: str
     labels: Ints | None
-    guide: Floats | None
+    guide: Anatomy | None
     paths: tuple[Path, ...]
     _companions: dict[str, _Companion]
     _only_frame: Frame | None = None
@@ -180,21 +181,22 @@ def _companion(own: Scan, scan: Scan, mask: Bools) -> _Companion:
     return _Companion(own, resampler)
 
 
-def _guide(own: Scan, scan: Scan, mask: Bools) -> Floats:
-    """Finite everywhere: where the guide has no value, it takes its lowest."""
+def _guide(own: Scan, scan: Scan, mask: Bools) -> Anatomy:
+    """On its own grid, and finite everywhere: where the guide has no value, it takes its lowest."""
     resampler = Resampler.between(own, scan)
     _check_cover(resampler, own, mask)
-    resampler.announce(own.title, "trilinear")
-    volume = own.volume()
-    finite = np.isfinite(volume)
-    lowest = volume[finite].min() if finite.any() else 0.0
-    guide = np.nan_to_num(resampler.averaged(np.where(finite, volume, lowest)), nan=lowest)
-    if np.ptp(guide[mask]) <= 1e-12 * np.abs(guide[mask]).max():
+    volume = resampler.nearest(own.volume()) if resampler.by_index else own.volume()
+    if not (finite := np.isfinite(volume)).all():
+        volume[~finite] = volume[finite].min() if finite.any() else 0.0
+    volume /= max(-volume.min(), volume.max()) or 1
+    anatomy = Anatomy(np.ascontiguousarray(volume, np.float32), resampler.source)
+    inside = anatomy.nearest(scan.grid.to_world(np.argwhere(mask)))
+    if not np.fmax.reduce(inside) > np.fmin.reduce(inside):
         raise InputError(
-            f"{own.title} is blank inside the mask, so it has no edges to steer by. "
+            f"{own.title} is blank inside the mask, so it has no detail to lend. "
             "Check that it is registered to the image."
         )
-    return guide
+    return anatomy
 
 
 def _check_cover(resampler: Resampler, own: Scan, mask: Bools) -> None:

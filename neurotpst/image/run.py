@@ -10,6 +10,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import interval
+from neurotpst.image.guide import guide_of
 from neurotpst.image.inputs import Frame, Inputs, load_inputs
 from neurotpst.image.mesh_choice import meshed_mask_of
 from neurotpst.image.result import DenoiseResult
@@ -44,7 +45,7 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
             _fits(inputs, fitter, resolved, workers), inputs, resolved
         )
         description = _description(inputs, meshed, len(coefficients), records)
-        make_spline = partial(_spline, inputs, meshed, resolved, coefficients)
+        make_spline = partial(_spline, inputs, meshed, resolved, coefficients, maps.get("guide"))
         return DenoiseResult(inputs, given, maps, description, make_spline, said)
 
 
@@ -58,7 +59,7 @@ def _fitter(
     recipe = Recipe(
         penalty="gcv" if settings.penalty is None else settings.penalty,
         adaptive=settings.adaptive,
-        guide=None if inputs.guide is None else inputs.guide[inputs.mask],
+        guide=guide_of(inputs),
         noise_fwhm=None if widths is None else np.array(widths)[list(inputs.scan.axes)],
         n_bootstrap=settings.n_bootstrap,
         seed=settings.random_state,
@@ -101,7 +102,8 @@ def _gather(
     stacks: dict[str, Floats] = {}
     records = []
     for number, fit in enumerate(fits):
-        for name, vector in (("fit", fit.fitted), ("se", fit.se), ("spline", fit.coefficients)):
+        vectors = {"fit": fit.fitted, "se": fit.se, "spline": fit.coefficients, "guide": fit.term}
+        for name, vector in vectors.items():
             if vector is not None:
                 if name not in stacks:
                     stacks[name] = np.empty((inputs.n_frames, len(vector)), np.float32)
@@ -131,9 +133,16 @@ def _description(
     return {"mesh": mesh, **(by_frame if inputs.scan.is_series else records[0])}
 
 
-def _spline(inputs: Inputs, meshed: MeshedMask, settings: Settings, coefficients: Floats) -> Spline:
+def _spline(
+    inputs: Inputs,
+    meshed: MeshedMask,
+    settings: Settings,
+    coefficients: Floats,
+    terms: Floats | None,
+) -> Spline:
     degree, smoothness = settings.spline
     owners = meshed.located.tetrahedra if meshed.has_copies else None
     support = VoxelSupport(inputs.scan.grid, inputs.mask, owners, inputs.scan.layout.to_bytes())
     columns = coefficients if inputs.scan.is_series else coefficients[:, 0]
-    return Spline(meshed.mesh, degree, columns, smoothness, support)
+    term = None if terms is None else terms.T if inputs.scan.is_series else terms[0]
+    return Spline(meshed.mesh, degree, columns, smoothness, support, term)

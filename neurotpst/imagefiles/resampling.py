@@ -79,13 +79,6 @@ class Resampler:
         # Beside a NaN the nearest value stands in, so that the NaN does not spread.
         return np.where(np.isfinite(between) & np.isfinite(nearest), between, nearest)
 
-    def averaged(self, volume: Floats) -> Floats:
-        """Like `linear`, after blurring away the detail that larger voxels cannot hold."""
-        span = np.linalg.norm(self._matrix[:3, :3], axis=1)
-        variance = np.maximum(span**2 - 1, 0) / 12  # Of a box as wide as the target's voxel.
-        sigma = np.minimum(np.sqrt(variance), self.source.shape)
-        return self.linear(volume if self.is_exact else ndimage.gaussian_filter(volume, sigma))
-
     def share_in_view(self, volume: Floats | Bools) -> float:
         """The share of the nonzero voxels of a source `volume` that lie within the target."""
         if self.is_identity:

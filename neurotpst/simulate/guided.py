@@ -33,10 +33,14 @@ class Patient:
     n_lesions: int = 6
     seed: int = 0
 
-    def activity(self, tracer: str = "fdg", *, lesions: bool = True) -> Floats:
-        """The uptake on the scan's grid."""
+    def activity(
+        self, tracer: str = "fdg", *, lesions: bool = True, mri_lesions: bool = False
+    ) -> Floats:
+        """The uptake on the scan's grid. With `mri_lesions`, those are grey matter after all."""
         levels = TRACERS[tracer]
-        fine = np.array([0, *levels], np.float32)[self.head.tissues]
+        fine = np.array([0, *levels], np.float32)[
+            self._with_lesions(self.head.tissues, mri_lesions)
+        ]
         for number, centre in enumerate(self._centres[GREY] if lesions else []):
             fine[self._sphere(centre)] = levels[0] * (_COLD if number % 2 else _HOT)
         return self.head.averaged(fine) * self._regional_factors()
@@ -66,10 +70,7 @@ class Patient:
         Over the brain its bias field strays from 1 by up to the share `bias`.
         """
         head, rng = self.head, np.random.default_rng([self.seed, 2])
-        tissues = self._with_skull.copy()
-        for centre in self._centres[WHITE] if lesions else []:
-            sphere = self._sphere(centre)
-            tissues[sphere] = np.where(tissues[sphere] == WHITE, GREY, tissues[sphere])
+        tissues = self._with_lesions(self._with_skull, lesions)
         volume = ndimage.gaussian_filter(np.array(CONTRASTS[contrast], np.float32)[tissues], 0.5)
         volume *= 1 + bias * self._bias_field(rng)
         real, imaginary = noise_sd * rng.standard_normal((2, *volume.shape), dtype=np.float32)
@@ -79,6 +80,12 @@ class Patient:
         img = nib.Nifti1Image(np.rint(500 * volume).astype(np.int16), affine)
         img.header.set_xyzt_units("mm")
         return img
+
+    def _with_lesions(self, healthy: Ints, wanted: bool) -> Ints:
+        tissues = healthy.copy()
+        for sphere in map(self._sphere, self._centres[WHITE] if wanted else []):
+            tissues[sphere] = np.where(tissues[sphere] == WHITE, GREY, tissues[sphere])
+        return tissues
 
     def _regional_factors(self) -> Floats:
         """Constant in each cell around a random voxel, with borders that the MRI does not show."""

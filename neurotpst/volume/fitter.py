@@ -15,6 +15,8 @@ from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.protocol import System, smooth
 from neurotpst.volume.adaptive import Adaptation
+from neurotpst.volume.guide.model import Guide, Term
+from neurotpst.volume.guide.uncertainty import cost_of_guiding
 from neurotpst.volume.missing import Observations, observations
 from neurotpst.volume.penalty import choose_volume_penalty
 from neurotpst.volume.smoother import Smoother
@@ -32,7 +34,7 @@ class Recipe:
 
     penalty: float | str
     adaptive: bool
-    guide: Floats | None
+    guide: Guide | None
     noise_fwhm: Floats | None
     n_bootstrap: int
     seed: int
@@ -75,9 +77,14 @@ class VolumeFitter:
         # Every penalty gives a constant image back.
         amount = penalty if isinstance(penalty, float) else self.meshed.voxel_edge
 
+        term = recipe.guide.term(values) if recipe.guide else None
+        if term:
+            data = data._replace(values=data.values - term.values)
+            amount *= term.penalty_factor if choice else 1
+
         adaptation, tensors = None, None
         if recipe.adaptive and choice and system.can_steer:
-            adaptation = Adaptation(system, self.meshed, observed, amount, noise, recipe.guide)
+            adaptation = Adaptation(system, self.meshed, observed, amount, noise, None)
             tensors, amount = adaptation.tensors(data.values), adaptation.final_penalty
         if (careful := self.smoother.has_deep_holes(observed)) or adaptation:
             system = system.steered(tensors, careful)
@@ -106,9 +113,10 @@ class VolumeFitter:
             rng = np.random.default_rng([recipe.seed, 1, frame])
             linear = partial(smooth, system, penalty=amount)
             se = standard_error(linear, adaptation, fitted[:, 0], noise, recipe.n_bootstrap, rng)
-        return VolumeFit(
+        fit = VolumeFit(
             coefficients[:, 0].astype(np.float32), fitted[:, 0].astype(np.float32), se, record
         )
+        return self._with_term(fit, term, system, amount, noise) if term else fit
 
     def choose(self, values: Floats, replicate: Floats | None) -> PenaltyChoice | None:
         """What the recipe's criterion would choose for this frame."""
@@ -118,6 +126,18 @@ class VolumeFitter:
         """The penalty that removes as much white noise as a Gaussian of `fwhm` mm."""
         system = self.smoother.system(np.ones(len(self._yardstick.probes), dtype=bool))
         return self._yardstick.penalty(fwhm, partial(smooth, system, tolerance=3e-4))
+
+    def _with_term(
+        self, fit: VolumeFit, term: Term, system: System, amount: float, noise: NoiseModel
+    ) -> VolumeFit:
+        """The `fit` to what the guide's `term` left, with the term added back."""
+        fitted, se = fit.fitted + term.values, fit.se
+        if se is not None and term.share:
+            rng = np.random.default_rng([self.recipe.seed, 2])
+            linear = partial(smooth, system, penalty=amount)
+            se = se * cost_of_guiding(term.guide, linear, fitted, noise, rng)
+        record = fit.record | {"guide": term.describe()}
+        return VolumeFit(fit.coefficients, fitted, se, record, term.values)
 
     @cached_property
     def _yardstick(self) -> Yardstick:

@@ -140,7 +140,8 @@ def test_companions_on_other_grids(store):
     assert_array_equal(frame.values, np.where(missing, np.nan, noisy())[MASK])
     assert_array_equal(frame.replicate, np.where(missing, np.nan, noisy(1))[MASK])
     assert_allclose(frame.reference, noisy(2)[MASK], atol=1e-3)
-    assert np.corrcoef(inputs.guide[MASK], noisy(3)[MASK])[0, 1] > 0.95
+    guide = inputs.guide.nearest(inputs.scan.grid.to_world(np.argwhere(MASK)))
+    assert np.corrcoef(guide, noisy(3)[MASK])[0, 1] > 0.9999
 
 
 def test_a_reference_is_interpolated_linearly():

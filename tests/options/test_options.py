@@ -62,13 +62,11 @@ def test_a_bad_value_names_its_option(name, value):
         ({"noise_fwhm": 0, "replicate_img": "b.nii"}, "--noise-fwhm and --replicate"),
         ({"tile_size": 32, "preset": "paper"}, "--tile-size .* --preset paper"),
         ({"tile_size": 32, "degree": 5}, "--tile-size .* --degree above 4"),
-        ({"guide_img": "t1.nii", "degree": 5}, "--degree above 4 turns off"),
         ({"series": "joint", "shared_penalty": True}, "--shared-penalty .* --series joint"),
         ({"confidence": 0.9}, "--bootstrap"),
         ({"smoothness": 2}, "--degree above"),
         ({"preset": "paper", "degree": 1}, "--degree above"),
-        ({"guide_img": "t1.nii", "fwhm": 6}, "--fwhm turns off"),
-        ({"guide_img": "t1.nii", "adaptive": False}, "--no-adaptive turns off"),
+        ({"guide_img": "t1.nii", "shared_penalty": True}, "--guide .* --shared-penalty"),
     ],
 )
 def test_contradictions_are_refused(settings, cause):

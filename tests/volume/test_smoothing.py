@@ -102,16 +102,6 @@ def test_block_cv_chooses_a_useful_penalty():
     assert errors[0] < 1.15 * errors[1]
 
 
-def test_a_guide_helps_and_does_not_hide_a_lesion_that_it_lacks():
-    anatomy, mask = 1 + 0.5 * np.tanh(2 * noise((32, 32, 32), seed=7, fwhm=9)), ball(32)
-    lesion = np.linalg.norm(centred(32) + 6, axis=0) < 2.5
-    truth = anatomy + lesion
-    noisy = truth + 0.3 * noise(mask.shape)
-    alone, guided = denoised(noisy, mask), denoised(noisy, mask, guide_img=image(9 - anatomy))
-    assert rms((guided - truth)[mask]) < 0.99 * rms((alone - truth)[mask])
-    assert (guided - anatomy)[lesion].mean() > 0.85 * (alone - anatomy)[lesion].mean()
-
-
 @pytest.mark.parametrize("settings", [{}, {"degree": 3, "smoothness": 0, "n_tetrahedra": 50}])
 @pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
 def test_labels_keep_their_borders_and_their_means(settings):

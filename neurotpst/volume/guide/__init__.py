@@ -1,0 +1,1 @@
+"""An anatomical guide as covariates: the spline fits what they leave."""

@@ -1,0 +1,62 @@
+"""An image's detail, what a local mean leaves, made ready for a regression."""
+
+from functools import cached_property
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats
+from neurotpst.mesh.filters import along_axes, gaussian_matrix
+
+# Detail is cut off at this multiple of its 90th percentile: five SDs, if it were normal.
+_EXTREME = 3
+
+
+class Neighbourhood:
+    """Gaussian weights of (3,) `sds` voxels around each voxel of a `mask`, 1 at the centre."""
+
+    def __init__(self, mask: Bools, sds: Floats) -> None:
+        self.mask, self._inside = mask, np.flatnonzero(mask)
+        matrices = map(gaussian_matrix, mask.shape, sds)
+        self._matrices = [matrix / matrix[0, 0] for matrix in matrices]
+
+    @cached_property
+    def count(self) -> Floats:
+        """The (n,) sum of the weights around each voxel."""
+        return self.sum(np.ones(len(self._inside), np.float32))
+
+    def sum(self, values: Floats) -> Floats:
+        """The weighted sum of the (n,) `values` around each voxel."""
+        volume = np.zeros(self.mask.shape, np.float32)
+        volume.ravel()[self._inside] = values
+        return along_axes(volume, self._matrices).take(self._inside)
+
+    def mean(self, values: Floats, known: Bools | None = None) -> Floats:
+        """The weighted mean of the `known` values, and 0 far from any."""
+        if known is None or known.all():
+            return np.asarray(self.sum(values) / self.count)
+        return np.asarray(self.sum(values * known) / (self.sum(known * np.float32(1)) + 1e-12))
+
+    def detail(self, values: Floats, known: Bools | None = None) -> Floats:
+        """What the mean leaves of the `known` values, and 0 elsewhere."""
+        left = values - self.mean(values, known)
+        return np.asarray(left if known is None else left * known)
+
+
+def standardised(values: Floats) -> tuple[Floats, float]:
+    """float32 values of mean 0 and SD 1, unless they are constant, and their former SD."""
+    unit = float(values.std()) if np.ptp(values) else 0.0
+    return np.asarray((values - values.mean()) * (unit and 1 / unit), np.float32), unit
+
+
+def without_extremes(detail: Floats) -> Floats:
+    """So that one hot spot does not decide a regression."""
+    sizes = np.abs(detail)
+    most = _EXTREME * max(float(np.quantile(sizes, 0.9)), float(sizes.mean()))
+    return np.clip(detail, -most, most)
+
+
+def whitened(rows: Floats) -> Floats:
+    """The (j, k) matrix that makes (k, n) `rows` orthonormal, less what is all rounding."""
+    sizes, directions = np.linalg.eigh((rows @ rows.T).astype(float))
+    kept = sizes > max(1e-5 * sizes[-1], 1e-10 * rows.shape[1])
+    return np.asarray((directions[:, kept] / np.sqrt(sizes[kept])).T, np.float32)
