@@ -1,5 +1,7 @@
 """The blur and the shift that make the guide's detail most like the image's."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,12 @@ from neurotpst.mesh.filters import along_axes
 from neurotpst.runtime.compiled import in_parallel
 from neurotpst.volume.guide.detail import Neighbourhood, whitened, without_extremes
 
-_ROUNDS = 2
+_MOST_ROUNDS, _MOST_STEPS = 3, 8
+# In voxels², about the blur of PET.
+_FIRST_VARIANCE = 1.5
+# In `Alignment.strides`: a finite difference, a step too small to go on after, and a move after
+# which the hats are mixed anew.
+_NUDGE, _SETTLED, _FAR = 0.02, 0.15, 0.6
 
 
 class Alignment(NamedTuple):
@@ -18,6 +25,15 @@ class Alignment(NamedTuple):
 
     variances: Floats
     shift: Floats
+
+    @property
+    def strides(self) -> Floats:
+        """(2, 3): the changes over which the guide stays roughly linear."""
+        return np.array([np.maximum(self.variances, 1), np.ones(3)])
+
+    def distance(self, other: "Alignment") -> float:
+        """The largest difference, in `strides`."""
+        return float(np.abs(np.subtract(other, self) / self.strides).max())
 
     def applied(self, volume: Floats, mask: Bools) -> Floats:
         """The (n,) values on `mask` of a `volume` that has an even margin around the mask's box."""
@@ -39,75 +55,74 @@ def align(
 
     Also returns what they explain where they stand, over what they explain when moved.
     """
-    shape = [fft.next_fast_len(int(n), real=True) for n in near.mask.shape + reach]
-
-    def spectrum(vector: Floats) -> Floats:
-        volume = np.zeros(near.mask.shape, np.float32)
-        volume[near.mask] = vector
-        return np.asarray(fft.rfftn(volume, shape))
 
     def detail(volume: Floats, how: Alignment) -> Floats:
         return near.detail(how.applied(volume, near.mask))
 
-    def matches(row: Floats) -> Floats:
-        lags = np.ix_(*(np.arange(-most, most + 1) for most in reach))
-        return np.asarray(fft.irfftn(target * spectrum(row).conj(), shape)[lags])
+    def basis(how: Alignment) -> tuple[Floats, Floats]:
+        details = np.array(in_parallel(detail, list(hats), how))
+        whitening = whitened(details)
+        return whitening, whitening @ details
 
     image = without_extremes(near.detail(values))
-    target, start = spectrum(image), Alignment(np.ones(3), np.zeros(3))
-    details = np.array(in_parallel(detail, list(hats), start))
-    whitening = whitened(details)
-    if not (len(whitening) and image.any()):
+    start = Alignment(np.full(3, _FIRST_VARIANCE), np.zeros(3))
+    whitening, rows = basis(start)
+    if not (len(rows) and image.any()):
         return start, 1.0
-    # The regression at every shift by whole voxels. The best one makes one image of the hats.
-    amounts = np.stack(in_parallel(matches, list(whitening @ details)), axis=-1)
-    best = np.unravel_index(np.argmax((amounts**2).sum(axis=-1)), amounts.shape[:3])
-    likeness = np.tensordot(amounts[best] @ whitening, hats, 1)
-    found = Alignment(np.zeros(3), np.asarray(best - reach, float))
-    for _ in range(_ROUNDS):
-        found = _refined(found, target, spectrum(detail(likeness, found)), shape, reach)
+    shift, amounts = _best_whole_shift(image, rows, near.mask, reach)
+    found = start._replace(shift=shift)
+    for _ in range(_MOST_ROUNDS):
+        likeness = partial(detail, np.tensordot(amounts @ whitening, hats, 1))
+        earlier, found = found, _refined(found, image, likeness, reach)
+        if earlier.distance(found) < _FAR:
+            break
+        whitening, rows = basis(found)
+        amounts = rows @ image
 
     def explained(shift: Floats) -> float:
-        guide = detail(likeness, found._replace(shift=shift))
+        guide = likeness(found._replace(shift=shift))
         return max(float(image @ guide), 0) ** 2 / (float(guide @ guide) or 1)
 
-    return found, explained(start.shift) / (explained(found.shift) or 1)
+    unmoved, moved = in_parallel(explained, [start.shift, found.shift])
+    return found, unmoved / moved if moved else 1.0
+
+
+def _best_whole_shift(
+    image: Floats, rows: Floats, mask: Bools, reach: Ints
+) -> tuple[Floats, Floats]:
+    """Regress on (j, n) orthonormal `rows` at every shift: the best, and its (j,) coefficients."""
+    shape = [fft.next_fast_len(int(n), real=True) for n in mask.shape + reach]
+    lags = np.ix_(*(np.arange(-most, most + 1) for most in reach))
+
+    def spectrum(vector: Floats) -> Floats:
+        volume = np.zeros(mask.shape, np.float32)
+        volume[mask] = vector
+        return np.asarray(fft.rfftn(volume, shape))
+
+    def matches(row: Floats, target: Floats) -> Floats:
+        return np.asarray(fft.irfftn(target * spectrum(row).conj(), shape)[lags])
+
+    amounts = np.stack(in_parallel(matches, list(rows), spectrum(image)), axis=-1)
+    best = np.unravel_index(np.argmax((amounts**2).sum(axis=-1)), amounts.shape[:3])
+    return np.asarray(best - reach, float), amounts[best]
 
 
 def _refined(
-    found: Alignment, target: Floats, guide: Floats, shape: list[int], reach: Ints
+    start: Alignment, image: Floats, likeness: Callable[[Alignment], Floats], reach: Ints
 ) -> Alignment:
-    """Maximise the correlation of two spectra over a further blur and shift of the `guide`."""
-    from scipy.optimize import minimize
-
-    angles = [2 * np.pi * fft.fftfreq(n) for n in shape[:2]] + [2 * np.pi * fft.rfftfreq(shape[2])]
-    twice = np.where((angles[2] > 0) & (angles[2] < np.pi), np.float32(2), np.float32(1))
-    cross, power = target * guide.conj() * twice, np.abs(guide) ** 2 * twice
-    scale = np.sqrt(float(power.sum()) * float((np.abs(target) ** 2 * twice).sum()))
-    if not scale:
-        return found
-
-    def moments(volume: Floats, factors: list[Floats]) -> Floats:
-        """(3, 3, 3): the filtered sum, times each axis's angle to the powers 0, 1 and 2."""
-        for factor, angle in zip(factors, angles, strict=True):
-            rows = np.where(np.abs(factor) < 1e-9, 0, factor) * angle ** np.arange(3)[:, None]
-            volume = volume.reshape(len(angle), -1).T @ rows.T.astype(volume.dtype)
-        return volume.reshape(3, 3, 3)
-
-    def cost(step: Floats) -> tuple[float, Floats]:
-        blurs = [np.exp(-0.5 * v * angle**2) for v, angle in zip(step[:3], angles, strict=True)]
-        turns = [np.exp(1j * s * angle) for s, angle in zip(step[3:], angles, strict=True)]
-        product = moments(cross, [blur * turn for blur, turn in zip(blurs, turns, strict=True)])
-        square = moments(power, [blur**2 for blur in blurs])
-        once, squared = (tuple(n * np.eye(3, dtype=int)) for n in (1, 2))
-        value, size = float(product[0, 0, 0].real), float(square[0, 0, 0])
-        by_blur = (value * square[squared] / size - product[squared].real) / 2
-        unit = -np.sqrt(float(power.sum()) / size) / scale
-        return value * unit, np.concatenate([by_blur, -product[once].imag]).astype(float) * unit
-
-    # Sharpening is done in small steps, since it brings up the rounding of the finest detail.
-    lows = np.concatenate([-np.minimum(found.variances, 0.5), -reach - found.shift])
-    highs = np.concatenate([reach**2 - found.variances, reach - found.shift])
-    bounds = np.column_stack([lows, highs])
-    step = minimize(cost, np.zeros(6), jac=True, bounds=bounds, options={"ftol": 1e-6}).x
-    return Alignment(np.maximum(found.variances + step[:3], 0), found.shift + step[3:])
+    """Gauss–Newton steps that fit the `image` by a multiple of the `likeness`."""
+    found, nudges = start, _NUDGE * np.eye(7, 6, -1).reshape(7, 2, 3)
+    lows, highs = [0 * reach, -reach], [reach**2, reach]
+    for _ in range(_MOST_STEPS):
+        nudged = [Alignment(*np.add(found, nudge * found.strides)) for nudge in nudges]
+        rows = np.array(in_parallel(likeness, nudged))
+        rows[1:] = (rows[1:] - rows[0]) / _NUDGE
+        whitening = whitened(rows)
+        amounts = whitening @ (rows @ image) @ whitening
+        if amounts[0] <= 0:
+            break
+        step = found.strides * np.clip(amounts[1:].reshape(2, 3) / amounts[0], -1, 1)
+        earlier, found = found, Alignment(*np.clip(np.add(found, step), lows, highs))
+        if earlier.distance(found) < _SETTLED:
+            break
+    return found
