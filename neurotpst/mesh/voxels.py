@@ -31,6 +31,16 @@ class Voxels:
         """The edge, in mm, of a cube as large as a voxel."""
         return float(self.grid.voxel_volume ** (1 / 3))
 
+    @cached_property
+    def surface_share(self) -> float:
+        """The share of the voxels that have a face on the edge of the mask or of their region."""
+        padded, is_inner = np.pad(self.regions, 1), self.mask.copy()
+        for axis in range(3):
+            for side in (slice(2, None), slice(-2)):
+                beside = tuple(side if a == axis else slice(1, -1) for a in range(3))
+                is_inner &= padded[beside] == self.regions
+        return float(1 - np.count_nonzero(is_inner) / np.count_nonzero(self.mask))
+
     def volume(self, values: Floats, outside: float = 0) -> Floats:
         """The (n,) `values` on the grid, as float32."""
         volume = np.full(self.grid.shape, outside, dtype=np.float32)

@@ -62,7 +62,7 @@ class Curvature:
         if _has_jumps(self.laplacian, self.valid & inner, self.valid & ~inner):
             self.valid &= inner
             self.laplacian *= inner
-        for axis in np.flatnonzero(np.isfinite(self.spacing)):
+        for axis in np.flatnonzero(np.isfinite(self.spacing)).tolist():
             self._measure_axis(axis)
 
     @property

@@ -40,9 +40,10 @@ _MOST_TAKEN = 0.6
 # At the shoulder itself a sixth of the power is still signal, so the noise is read this far above
 # it, as a share of the lowest candidate. The Gaussian's fall is taken short, since a
 # reconstruction's ramp gives low frequencies less noise than its filter alone would.
-_BEYOND, _FALL = 0.2, 0.92
-# Tests further down than this many decades see floors and harmonics of the noise.
-_DECADES_OF_DETAIL = 1.5
+_BEYOND, _FALL = 0.2, 0.88
+# A higher test counts between these many decades down. Above, the spectrum is flat and hides
+# nothing; below, the test sees floors and the noise's harmonics.
+_DECADES_OF_DETAIL = (0.1, 1.2)
 # The tests miss some detail, so the share that is left for noise is raised to this power.
 _CAUTION, _MOST_DETAIL = 2, 0.9
 _STEPS_BETWEEN_TESTS = 4
@@ -93,7 +94,7 @@ def separate(
     weights = _weights(costs[: len(anchors)], survey)
 
     total, detail = np.zeros(radii.shape), 0.0
-    for index in np.flatnonzero(weights):
+    for index in np.flatnonzero(weights).tolist():
         reading = anchors[index] + _BEYOND * lowest
         fit, sure = fit_at(reading), 1 - survey.detail(index)
         continued = fit.height - _FALL * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
@@ -197,13 +198,11 @@ class _Survey:
 
     def _with_those_above(self, index: int, own: float, nodes: list[int]) -> float:
         """The signal's share only falls with the frequency, so a higher test can raise it."""
-        if own < _COST_OF_DETAIL:
-            return own
-        lowest = self._heights[index] - _DECADES_OF_DETAIL
-        above = [
-            self._test(node) for node in nodes if node > index and self._heights[node] > lowest
-        ]
-        return max([own, *above])
+        depths = {
+            node: self._heights[index] - self._heights[node] for node in nodes if node > index
+        }
+        low, high = _DECADES_OF_DETAIL
+        return max([own, *(self._test(node) for node in depths if low < depths[node] < high)])
 
 
 def _weights(costs: Floats, survey: _Survey) -> Floats:
@@ -215,4 +214,4 @@ def _weights(costs: Floats, survey: _Survey) -> Floats:
             weights[index] = left * _MOST_TAKEN * chance
             left -= weights[index]
     weights[weights < 0.02 * weights.max()] = 0
-    return weights / weights.sum()
+    return np.asarray(weights / weights.sum())

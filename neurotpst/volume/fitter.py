@@ -158,7 +158,7 @@ class VolumeFitter:
         calm = np.where(np.isnan(calm), data.values, calm)
         method, rng = self.recipe.penalty, np.random.default_rng([self.recipe.seed, 0])
         if self.recipe.adaptive and method == "gcv" and noise.image and len(values) > 20000:
-            return data, system, noise, spectral_choice(noise, self.meshed)
+            return data, system, noise, spectral_choice(noise.image, noise.spectrum, self.meshed)
         choice = choose_volume_penalty(self.smoother, calm, data.observed, noise, method, rng)
         return data, system, noise, choice
 
