@@ -14,15 +14,15 @@ from neurotpst.noise.spikes import without_spikes
 from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.protocol import System, smooth
-from neurotpst.volume.adaptive import Adaptation
+from neurotpst.volume.adaptive.adaptation import Adaptation
+from neurotpst.volume.amount.search import choose_volume_penalty
+from neurotpst.volume.amount.spectral import spectral_choice
+from neurotpst.volume.amount.width import Yardstick
 from neurotpst.volume.guide.model import Guide, Term
 from neurotpst.volume.guide.uncertainty import cost_of_guiding
 from neurotpst.volume.missing import Observations, observations
-from neurotpst.volume.penalty import choose_volume_penalty
 from neurotpst.volume.smoother import Smoother
-from neurotpst.volume.spectral import spectral_choice
 from neurotpst.volume.uncertainty import standard_error
-from neurotpst.volume.width import Yardstick
 
 # The share of the voxels, as degrees of freedom, at which a fit changes next to nothing.
 _UNCHANGED = 0.75

@@ -8,7 +8,7 @@ from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import spread
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress, warn
-from neurotpst.volume.adaptive import Adaptation
+from neurotpst.volume.adaptive.adaptation import Adaptation
 
 _ADAPTIVE_DRAWS = 8
 # The SD, in voxels, over which those few draws are pooled.

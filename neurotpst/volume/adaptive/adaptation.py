@@ -10,8 +10,8 @@ from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import System, smooth
-from neurotpst.volume import steering
-from neurotpst.volume.width import FWHM_AT_UNIT_PENALTY
+from neurotpst.volume.adaptive import steering
+from neurotpst.volume.amount.width import FWHM_AT_UNIT_PENALTY
 
 # The steered penalties, as multiples of the one that was chosen for the unsteered fit.
 _PASSES = (3.4, 2.4)

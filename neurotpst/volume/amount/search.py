@@ -8,9 +8,9 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.noise.model import NoiseModel
 from neurotpst.solve.protocol import smooth
-from neurotpst.volume import criteria
+from neurotpst.volume.amount import criteria
+from neurotpst.volume.amount.width import n_probes, white_probes
 from neurotpst.volume.smoother import Smoother
-from neurotpst.volume.width import n_probes, white_probes
 
 _TRIAL_TOLERANCE = 1e-2
 # In voxel edges. It is only where the search starts.

@@ -1,0 +1,1 @@
+"""Smoothing that follows the image: along its edges, and less wherever something stands out."""

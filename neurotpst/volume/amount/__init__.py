@@ -1,0 +1,1 @@
+"""How much to smooth: criteria for the penalty, and its equivalent width."""
