@@ -14,6 +14,7 @@ from neurotpst.image.guide import guide_of
 from neurotpst.image.inputs import Frame, Inputs, load_inputs
 from neurotpst.image.mesh_choice import meshed_mask_of
 from neurotpst.image.result import DenoiseResult
+from neurotpst.image.series import is_joint
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.options import Settings
 from neurotpst.runtime import messages
@@ -23,15 +24,22 @@ from neurotpst.runtime.log import shown
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.fitter import Recipe, VolumeFit, VolumeFitter
-from neurotpst.volume.frames import fit_frames
+from neurotpst.volume.series.frames import Task, fit_frames
+from neurotpst.volume.series.joint import JointFit, fit_jointly
 from neurotpst.volume.smoother import Smoother
 
 _FRAMES_FOR_SHARED_PENALTY = 12
 
 
 def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
-    """Denoise `img` with the `given` settings. `kind` is "pet" or "dwi" if the caller knows."""
+    """Denoise `img` with the `given` settings.
+
+    `kind` is "pet", "dwi" or "other" if the caller knows what a series is.
+    """
     resolved = given.resolved()
+    if isinstance(img, list | tuple):
+        # What lies beside one image of a list says nothing of how the others belong with it.
+        kind = kind or "other"
     with (
         shown(given.verbose > 0),
         messages.collect() as said,
@@ -39,12 +47,20 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
         connect(given.scheduler) as workers,
     ):
         inputs = load_inputs(img, resolved)
+        jointly = is_joint(inputs.scan, given, kind)
         meshed = meshed_mask_of(inputs, resolved)
         fitter = _fitter(inputs, meshed, resolved, workers)
-        maps, coefficients, records = _gather(
-            _fits(inputs, fitter, resolved, workers), inputs, resolved
-        )
+        # Frames and components go to the workers whole, unless their tiles do.
+        whole = workers if resolved.tile_size is None else Workers()
+        joint = _joint_fit(inputs, fitter, whole) if jointly else None
+        fits = _separate_fits(inputs, fitter, whole) if joint is None else joint.frames()
+        maps, coefficients, records = _gather(fits, inputs, resolved)
         description = _description(inputs, meshed, len(coefficients), records)
+        if joint is not None:
+            maps["components"] = joint.images
+            description["series"] = {"fit": "joint", **joint.describe()}
+        elif inputs.scan.is_series:
+            description["series"] = {"fit": "separate"}
         make_spline = partial(_spline, inputs, meshed, resolved, coefficients, maps.get("guide"))
         return DenoiseResult(inputs, given, maps, description, make_spline, said)
 
@@ -85,14 +101,16 @@ def _shared_penalty(inputs: Inputs, fitter: VolumeFitter) -> float | str:
     return float(np.exp(np.median(logs))) if logs else fitter.recipe.penalty
 
 
-def _fits(
-    inputs: Inputs, fitter: VolumeFitter, settings: Settings, workers: Workers
-) -> Iterator[VolumeFit]:
-    """Frames go to the workers whole, unless their tiles do."""
+def _joint_fit(inputs: Inputs, fitter: VolumeFitter, workers: Workers) -> JointFit | None:
+    frames = ((frame.values, frame.replicate) for frame in inputs.frames())
+    return fit_jointly(fitter, frames, inputs.n_frames, workers)
+
+
+def _separate_fits(inputs: Inputs, fitter: VolumeFitter, workers: Workers) -> Iterator[VolumeFit]:
     frames = (
-        (frame.values, frame.replicate, number) for number, frame in enumerate(inputs.frames())
+        Task(frame.values, frame.replicate, number) for number, frame in enumerate(inputs.frames())
     )
-    return fit_frames(fitter, frames, workers if settings.tile_size is None else Workers())
+    return fit_frames(fitter, frames, workers)
 
 
 def _gather(

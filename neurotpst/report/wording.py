@@ -1,6 +1,7 @@
 """A run's sidecar in words."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 CITATION = (
@@ -21,9 +22,23 @@ _MASKS = {
 
 def amount_of_smoothing(sidecar: dict[str, Any]) -> str:
     """Completes "The image was smoothed ..."."""
+    if is_joint(sidecar):
+        return f"jointly in space and time, as {_components(sidecar['series'])}"
+    each = "frame by frame, " if "series" in sidecar else ""
     if width := span(sidecar.get("equivalent_fwhm_mm"), ".1f"):
-        return f"as much as by a Gaussian of {width} mm FWHM"
-    return f"with the penalty {span(sidecar.get('penalty')) or 'unset'}"
+        return f"{each}as much as by a Gaussian of {width} mm FWHM"
+    return f"{each}with the penalty {span(sidecar.get('penalty')) or 'unset'}"
+
+
+def is_joint(sidecar: dict[str, Any]) -> bool:
+    """Whether the frames of a series were fitted together."""
+    return bool(sidecar.get("series", {}).get("fit") == "joint")
+
+
+def _components(series: dict[str, Any]) -> str:
+    count = series["n_components"]
+    others = [f"{n} {kind}" for kind in ("faint", "local") if (n := series[f"n_{kind}_components"])]
+    return f"{count} component{'s' * (count > 1)}" + f" (and {', '.join(others)})" * bool(others)
 
 
 def criterion_name(curve: dict[str, Any]) -> str:
@@ -54,12 +69,25 @@ def methods(sidecar: dict[str, Any], n_tetrahedra: int) -> str:
         f"{settings['degree']} and {continuity}, on {n_tetrahedra:,} tetrahedra covering {mask} "
         f"of {sidecar['mask']['n_voxels']:,} voxels."
     )
-    return " ".join([opening, *_on_the_penalty(sidecar), *_on_the_options(settings)])
+    sentences = _on_the_series(sidecar), _on_the_penalty(sidecar), _on_the_options(settings)
+    return " ".join(chain([opening], *sentences))
+
+
+def _on_the_series(sidecar: dict[str, Any]) -> Iterator[str]:
+    if is_joint(sidecar):
+        yield (
+            f"The {sidecar['input']['n_frames']} frames were scaled to be equally noisy and fitted "
+            f"jointly, as {_components(sidecar['series'])}: principal time courses, each times a "
+            "spline. The residual was searched for places with time courses of their own. No "
+            "kinetic model was assumed."
+        )
 
 
 def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
     settings, curves = sidecar["settings"], sidecar.get("penalty_curve")
     curves = curves if isinstance(curves, list) else [curves]
+    if is_joint(sidecar):
+        curves = [component["penalty_curve"] for component in sidecar["series"]["components"]]
     criteria = dict.fromkeys(criterion_name(curve) for curve in curves if curve)
     if settings["fwhm"] is not None:
         yield (
@@ -70,7 +98,8 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
     if isinstance(settings["penalty"], float):
         yield f"The roughness penalty was fixed at {settings['penalty']:g}."
     else:
-        scope = "once for all frames" if settings["shared_penalty"] else "for each frame"
+        each = "for each component" if is_joint(sidecar) else "for each frame"
+        scope = "once for all frames" if settings["shared_penalty"] else each
         scope = f" {scope}" if sidecar["input"]["n_frames"] > 1 else ""
         by = f"by {' or '.join(criteria)}" if criteria else "from the data"
         yield f"The roughness penalty was chosen{scope} {by}."

@@ -4,17 +4,25 @@ from collections.abc import Iterator
 from copy import copy
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 from neurotpst.arrays import Floats
+from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.compiled import current_threads, side_by_side
 from neurotpst.volume.fitter import VolumeFit, VolumeFitter
 
-# A frame's values, its replicate, and its number.
-Task = tuple[Floats, Floats | None, int]
-
 # Frames that are fitted at once take about half a kilobyte for each voxel.
 _MOST_VOXELS_AT_ONCE = 4_000_000
+
+
+class Task(NamedTuple):
+    """The arguments of `VolumeFitter.fit`, for a frame or a component."""
+
+    values: Floats
+    replicate: Floats | None
+    number: int
+    noise: NoiseModel | None = None
 
 
 def fit_frames(

@@ -1,0 +1,84 @@
+"""From components back to frames. Every field of a `VolumeFit` is combined here, and only here."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neurotpst.arrays import Floats
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.volume.fitter import VolumeFit
+from neurotpst.volume.series.residual.additions import AddedSplines
+
+_FRAMES_AT_ONCE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Frames as `means` + `units` × (orthonormal (frames, k) `courses` @ the k `fits` + `added`).
+
+    `noise_sds` and `n_missing` are each frame's own.
+    """
+
+    fits: list[VolumeFit]
+    courses: Floats
+    added: AddedSplines | None
+    means: Floats
+    units: Floats
+    noise_sds: Floats
+    n_missing: list[int]
+    voxel_edge: float
+
+    def frames(self) -> Iterator[VolumeFit]:
+        """Each frame's fit. Bernstein polynomials sum to 1, so a mean adds to every coefficient."""
+        own = self.units[:, None] * self.courses
+        weights, coefficients, fitted = own, self._rows("coefficients"), self._rows("fitted")
+        if self.added:
+            weights = np.hstack([own, self.units[:, None] * self.added.courses])
+            coefficients = np.vstack([coefficients, self.added.coefficients])
+            fitted = np.vstack([fitted, self.added.fitted])
+        terms = None if self.fits[0].term is None else _mixed(own, self._rows("term"))
+        ses = None if self.fits[0].se is None else self._standard_errors()
+        vectors = zip(_mixed(weights, coefficients), _mixed(weights, fitted), strict=True)
+        for frame, (spline, values) in enumerate(vectors):
+            mean = np.float32(self.means[frame])
+            yield VolumeFit(
+                coefficients=spline + mean,
+                fitted=values + mean,
+                se=None if ses is None else next(ses),
+                record=self._record(frame),
+                term=None if terms is None else next(terms),
+            )
+
+    def _rows(self, field: str) -> Floats:
+        return np.array([getattr(fit, field) for fit in self.fits])
+
+    def _standard_errors(self) -> Iterator[Floats]:
+        """Orthogonal mixtures of independent frames have independent noise, so variances add."""
+        for frame, variance in enumerate(_mixed(self.courses**2, self._rows("se") ** 2)):
+            added = self.added.additions.variance(frame) if self.added else 0
+            yield (self.units[frame] * np.sqrt(variance + added)).astype(np.float32)
+
+    def _record(self, frame: int) -> dict[str, Any]:
+        """The components chose the penalties. A frame's other entries follow from its shares."""
+        shares, first = self.courses[frame] ** 2, self.fits[0].record
+        edfs = [fit.record["edf"] or 0 for fit in self.fits]
+        # A Gaussian of FWHM w leaves about (w₀ / w)³ of white noise's variance.
+        least = FWHM_PER_SD / np.sqrt(4 * np.pi) * self.voxel_edge
+        widths = np.array([fit.record["equivalent_fwhm_mm"] or 0 for fit in self.fits])
+        left = max(shares @ (least / np.maximum(widths, least)) ** 3, 1e-12)
+        return first | {
+            "penalty": None,
+            "penalty_curve": None,
+            "edf": float(shares @ edfs),
+            "equivalent_fwhm_mm": round(float(least / np.cbrt(left)), 2),
+            "noise_model": first["noise_model"] | {"sd": float(self.noise_sds[frame])},
+            "missing_voxels": self.n_missing[frame],
+        }
+
+
+def _mixed(weights: Floats, rows: Floats) -> Iterator[Floats]:
+    """The rows of `weights` @ `rows`, a few at a time."""
+    for first in range(0, len(weights), _FRAMES_AT_ONCE):
+        yield from weights[first : first + _FRAMES_AT_ONCE].astype(np.float32) @ rows

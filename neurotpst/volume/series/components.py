@@ -1,0 +1,101 @@
+"""The components that a series' fit is made of: each one's image, and the noise in it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats, rms
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.measure import noise_of_image, noise_of_samples
+from neurotpst.noise.model import NoiseModel
+from neurotpst.volume.fitter import VolumeFit
+from neurotpst.volume.series.cells import Cells
+from neurotpst.volume.series.courses import Courses, principal_courses
+from neurotpst.volume.series.frames import Task
+from neurotpst.volume.series.levels import Levels, measure_levels
+from neurotpst.volume.series.stack import Stack
+
+# Fewer components than this cannot show, by being alike, that they are all noise.
+_FEWEST_OF_NOISE = 3
+_MOST_SAMPLES = 4
+# A component is noise if this share of its SD is, by a replicate or by its own spectrum.
+_BY_REPLICATE, _BY_ITSELF = 0.8, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The `courses` of a whitened `stack`, of which the strong ones are fitted.
+
+    `noise` is that of a frame whose own map is 1. Without it, each component measures its own.
+    """
+
+    stack: Stack
+    voxels: Voxels
+    cells: Cells
+    levels: Levels
+    courses: Courses
+    noise: NoiseModel | None
+
+    def tasks(self) -> Iterator[Task]:
+        """What the fitter needs for each."""
+        for number, course in enumerate(self.courses.strong.T):
+            image = self.stack.image(course)
+            yield Task(image, None, number, self._noise_in(image, course))
+
+    def noise_sds(self, fits: list[VolumeFit]) -> Floats:
+        """Each whitened frame's noise, as the fits' noise models imply."""
+        variances = np.array([fit.record["noise_model"]["sd"] ** 2 for fit in fits])
+        shares = self.courses.strong**2
+        rest = np.maximum(1 - shares.sum(axis=1), 0) * np.median(variances)
+        return np.asarray(np.sqrt(shares @ variances + rest))
+
+    def _noise_in(self, image: Floats, course: Floats) -> NoiseModel | None:
+        if self.noise is None:
+            return None
+        own_map = self.levels.of_mixtures(course[:, None])[self.cells.of_voxel, 0]
+        noise = self.noise.scaled(own_map)
+        if not course[self.levels.stands_alone].any():
+            return noise
+        # No other frame can tell this one's detail from its noise. Both readings err high.
+        return min(noise, noise_of_image(self.voxels, image), key=lambda model: rms(model.sd))
+
+
+def components_of(stack: Stack, voxels: Voxels) -> Components:
+    """Whiten the `stack`. Those that hold signal are to be fitted; all, if none is surely noise."""
+    cells = Cells(voxels.mask, voxels.grid.voxel_size, 2)
+    levels = _levels(stack, voxels.mask, cells)
+    stack.rescale(levels.of_frame)
+    sums = cells.pooling @ stack.values / levels.shared[:, None]
+    courses = principal_courses(sums, cells, levels.stands_alone)
+
+    def model_of(samples: list[Floats], sampled: Floats) -> NoiseModel:
+        own_maps = levels.of_mixtures(sampled)[cells.of_voxel]
+        return noise_of_samples(voxels, np.column_stack(samples) / own_maps)
+
+    noise, is_sure = None, courses.noise.shape[1] >= _FEWEST_OF_NOISE
+    if stack.noise is not None:
+        sampled = np.hstack(courses)[:, :_MOST_SAMPLES]
+        noise = model_of([stack.noise_in(course) for course in sampled.T], sampled)
+        noise = replace(noise, source="replicate")
+        is_sure = is_sure and _share(noise, stack.image(courses.spare)) >= _BY_REPLICATE
+    elif is_sure:
+        # Frames that share nothing are as alike as noise is. Only their spectrum tells them apart.
+        alone = noise_of_image(voxels, spare := stack.image(courses.spare))
+        is_sure = alone.image is None or _share(alone, spare) >= _BY_ITSELF
+        if is_sure:
+            sampled = courses.typical_noise(_MOST_SAMPLES)
+            noise = model_of([stack.image(course) for course in sampled.T], sampled)
+    if not is_sure:
+        courses = Courses(np.hstack(courses), courses.noise[:, :0], courses.noise[:, :0])
+    return Components(stack, voxels, cells, levels, courses, noise)
+
+
+def _share(noise: NoiseModel, image: Floats) -> float:
+    return rms(noise.sd) / max(float(np.nanstd(image)), 1e-30)
+
+
+def _levels(stack: Stack, mask: Bools, cells: Cells) -> Levels:
+    if stack.noise is None:
+        return measure_levels(stack.values, stack.missing, mask, cells)
+    return measure_levels(np.nan_to_num(stack.noise), np.isnan(stack.noise), mask, cells)

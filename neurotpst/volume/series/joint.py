@@ -1,0 +1,95 @@
+"""The joint fit: a series as a few time courses times splines, and what is kept besides."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neurotpst.arrays import Floats
+from neurotpst.runtime.cluster import Workers
+from neurotpst.runtime.messages import progress
+from neurotpst.volume.fitter import VolumeFit, VolumeFitter
+from neurotpst.volume.series.combine import Mixture
+from neurotpst.volume.series.components import components_of
+from neurotpst.volume.series.frames import fit_frames
+from neurotpst.volume.series.residual.keep import kept_from_residual
+from neurotpst.volume.series.stack import stacked
+
+_OF_A_COMPONENT = ("penalty", "penalty_curve", "edf", "equivalent_fwhm_mm")
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit:
+    """The `mixture` gives the frames that vary, and `flat` holds each other frame's one value.
+
+    `kept` counts what was kept from the residual.
+    """
+
+    fitter: VolumeFitter
+    mixture: Mixture
+    flat: dict[int, float]
+    kept: dict[str, Any]
+
+    @property
+    def images(self) -> Floats:
+        """The (k, n) fitted components."""
+        return np.array([fit.fitted for fit in self.mixture.fits])
+
+    def frames(self) -> Iterator[VolumeFit]:
+        """Every frame's fit, in order."""
+        mixed, n_voxels = self.mixture.frames(), len(self.mixture.fits[0].fitted)
+        for number in range(self._n_frames):
+            if number in self.flat:
+                yield self.fitter.fit(np.full(n_voxels, self.flat[number]), None, number)
+            else:
+                yield next(mixed)
+
+    def describe(self) -> dict[str, Any]:
+        """For the sidecar. A time course is in the image's units, for a component of SD 1."""
+        mixture = self.mixture
+        courses = np.zeros((len(mixture.fits), self._n_frames))
+        varying = np.setdiff1d(np.arange(self._n_frames), list(self.flat))
+        courses[:, varying] = mixture.courses.T * mixture.units * self.images.std(axis=1)[:, None]
+        components = [
+            {"time_course": course} | {key: fit.record[key] for key in _OF_A_COMPONENT}
+            for course, fit in zip(courses, mixture.fits, strict=True)
+        ]
+        return {"n_components": len(components), "components": components, **self.kept}
+
+    @property
+    def _n_frames(self) -> int:
+        return len(self.flat) + len(self.mixture.means)
+
+
+def fit_jointly(
+    fitter: VolumeFitter,
+    frames: Iterable[tuple[Floats, Floats | None]],
+    n_frames: int,
+    workers: Workers,
+) -> JointFit | None:
+    """Fit each frame's (n,) values and replicate. None unless at least two frames vary."""
+    progress("Measuring each frame's noise")
+    stack = stacked(frames, (int(fitter.meshed.mask.sum()), n_frames))
+    if len(stack.numbers) < 2:
+        return None
+    components = components_of(stack, fitter.meshed)
+    courses, fits = components.courses.strong, []
+    for fit in fit_frames(fitter, components.tasks(), workers):
+        fits.append(fit)
+        progress("Components", len(fits), courses.shape[1])
+
+    progress("Looking for what is rare")
+    images = np.column_stack([fit.fitted for fit in fits])
+    added, kept = kept_from_residual(components, images, fitter)
+    mixture = Mixture(
+        fits,
+        courses,
+        added,
+        stack.means,
+        stack.units,
+        stack.units * components.noise_sds(fits),
+        stack.missing.sum(axis=0).tolist(),
+        fitter.meshed.voxel_edge,
+    )
+    return JointFit(fitter, mixture, stack.flat, kept)

@@ -1,0 +1,113 @@
+"""The level of the noise in each frame and place, from the series alone.
+
+Frames share their signal and not their noise, so factor analysis tells the two apart. It is done
+on fine detail, where what one frame alone shows, as after a movement, counts for least.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats
+from neurotpst.volume.series.cells import Cells, gram, laplacian, row_blocks
+
+# A factor has this many times the variance that chance gives the strongest noise.
+_FACTOR = 1.3
+_MOST_ROUNDS, _SETTLED = 100, 2e-3
+# No frame's noise is below this share of its detail, which keeps the whitening finite.
+_LEAST_SHARE = 1e-4
+# The SDs, in cells, over which the level is pooled: that of all frames, and each frame's own.
+_SHARED_WIDTH, _OWN_WIDTH = 0.8, 2.0
+# Motion correction smooths each frame's finest noise differently. Coarser detail may therefore
+# raise a frame's level by this factor. What goes beyond it is that frame's own signal.
+_INTERPOLATION = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The noise's SD is in proportion to `of_frame` (frames,) × `shared` (cells,) × `own`.
+
+    `own` is (cells, frames). Both maps are about 1. A frame `stands_alone` if it holds much that
+    no other does, as after a large movement, or as the only unweighted frame of diffusion MRI.
+    """
+
+    of_frame: Floats
+    shared: Floats
+    own: Floats
+    stands_alone: Bools
+
+    def of_mixtures(self, courses: Floats) -> Floats:
+        """The (cells, k) counterpart of `own` for (frames, k) unit mixtures of whitened frames."""
+        return np.asarray(np.sqrt(self.own**2 @ courses.astype(np.float32) ** 2))
+
+
+def measure_levels(series: Floats, missing: Bools, mask: Bools, cells: Cells) -> Levels:
+    """The levels in the (n, frames) `series`, whose `missing` entries were filled in."""
+    detail, present = laplacian(mask), 1 - missing.mean(axis=0)
+    covariance = sum(gram(detail[rows] @ series) for rows in row_blocks(series))
+    fine, to_noise = _factor_analysis(np.asarray(covariance), len(cells.counts), present)
+    sizes = np.zeros((len(cells.counts), series.shape[1]), np.float32)
+    counts = np.zeros_like(sizes)
+    for rows in row_blocks(series):
+        pooling, observed = cells.pooling[:, rows], ~missing[rows]
+        sizes += pooling @ (np.abs(detail[rows] @ series @ to_noise) * observed)
+        counts += pooling @ observed.astype(np.float32)
+    typical, shared, own = _separated(sizes, counts, cells)
+
+    sums = cells.smoothed(cells.pooling @ series, 0) / shared[:, None]
+    covariance = gram(laplacian(cells.mask) @ sums)
+    coarse, _ = _factor_analysis(covariance, len(sums), present)
+    coarse /= np.median(coarse / fine)
+    stands_alone = coarse > _INTERPOLATION * fine
+    # Detail is sparse, so it adds less to typical sizes than to squares.
+    robust = typical * np.median(fine / typical)
+    of_frame = np.where(stands_alone, robust, coarse) / np.sqrt(len(series))
+    return Levels(of_frame, shared, own, stands_alone)
+
+
+def chance_variance(n_frames: int, n_independent: float) -> float:
+    """The largest principal variance of unit noise: the edge of the Marchenko-Pastur law."""
+    return float((1 + np.sqrt(n_frames / n_independent)) ** 2)
+
+
+def _factor_analysis(
+    covariance: Floats, n_independent: int, present: Floats
+) -> tuple[Floats, Floats]:
+    """Each frame's own SD, and the (frames, frames) map from frames to what is their own.
+
+    `present` is the share of each frame that was observed. What was filled in has no noise.
+    """
+    n_frames, totals = len(covariance), np.maximum(np.diag(covariance), 1e-30)
+    # Ledermann's bound: more factors would have more unknowns than the covariance has entries.
+    most = int((2 * n_frames + 1 - np.sqrt(8 * n_frames + 1)) / 2)
+    least, own = _FACTOR * chance_variance(n_frames, n_independent), totals
+    for _ in range(_MOST_ROUNDS):
+        sds = np.sqrt(own)
+        variances, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
+        chosen = (variances > least) & (np.arange(n_frames) >= n_frames - most)
+        factors = vectors[:, chosen]
+        left = 1 - np.sum(factors**2, axis=1)
+        rest = totals / own - factors**2 @ variances[chosen]
+        # A frame that is all factor says nothing of its noise, and its level stays.
+        change = (np.maximum(rest, 0) + 0.05) / (left + 0.05)
+        own, before = np.clip(own * change, _LEAST_SHARE**2 * totals, totals), own
+        if np.abs(own / before - 1).max() < _SETTLED:
+            break
+    projection = (np.eye(n_frames) - factors @ factors.T) / np.sqrt(np.maximum(left, 1e-6))
+    return np.sqrt(own / present), (projection * sds / sds[:, None]).astype(np.float32)
+
+
+def _separated(sizes: Floats, counts: Floats, cells: Cells) -> tuple[Floats, Floats, Floats]:
+    """Sums of sizes, as a level for each frame, a map for all, and a map for each."""
+    of_frame = np.maximum(sizes.sum(axis=0, dtype=float) / counts.sum(axis=0), 1e-12)
+    sizes /= of_frame.astype(np.float32)
+
+    def ratio(totals: Floats, weights: Floats, width: float) -> Floats:
+        """Where there is little to go by, or no noise at all, it leans towards 1."""
+        totals, weights = cells.blurred(totals, width), cells.blurred(weights, width)
+        return np.asarray((totals + 0.02 * weights + 1e-3) / (1.02 * weights + 1e-3))
+
+    shared = ratio(sizes.sum(axis=1)[:, None], counts.sum(axis=1)[:, None], _SHARED_WIDTH)
+    own = ratio(sizes / shared, counts, _OWN_WIDTH)
+    typical = np.median(own, axis=0)
+    return of_frame * typical, shared[:, 0], own / typical

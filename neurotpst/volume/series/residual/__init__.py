@@ -1,0 +1,1 @@
+"""What the components of a joint fit leave behind, and the part of it that is kept."""

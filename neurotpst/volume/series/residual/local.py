@@ -1,0 +1,109 @@
+"""What is rare: small places with time courses of their own, kept from the components' residual.
+
+A component must earn its place over the whole mask, which a focus of a millilitre cannot do. Each
+place that the search finds becomes a local component: one time course times one small image.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage, sparse
+from scipy.spatial import KDTree
+
+from neurotpst.arrays import Floats
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.volume.series.cells import Cells
+from neurotpst.volume.series.levels import Levels
+from neurotpst.volume.series.residual.additions import Additions
+from neurotpst.volume.series.residual.noise import ResidualNoise
+from neurotpst.volume.series.residual.search import Search
+
+_MOST_ROUNDS = 3
+# In SDs of a place: how far its image may reach, and by how much that image is blurred.
+_REACH, _BLUR = 4.0, 0.45
+# An image is kept where it stands this many SDs above its own noise.
+_FLOOR = 2.0
+# Through a filter of a smaller SD than this, in voxels, noise is nearly white.
+_NEARLY_WHITE = 0.6
+
+
+def local_components(
+    residual: Floats, voxels: Voxels, cells: Cells, levels: Levels, noise: ResidualNoise
+) -> tuple[list[Additions], Floats]:
+    """Take them out of the whitened (n, frames) `residual`.
+
+    They come in groups of one scale, and with all their (k, 3) centres in voxels, largest first.
+    """
+    search = Search(voxels, cells, levels, by_voxel=noise.widths.min() < _NEARLY_WHITE)
+    found: list[Additions] = []
+    centres, sizes = np.empty((0, 3)), np.empty(0)
+    # One place may need more than one time course.
+    for _ in range(_MOST_ROUNDS):
+        places = search.places(residual)
+        groups = [_taken(residual, voxels, *place, noise) for place in places]
+        if not any(group.sizes.any() for group in groups):
+            break
+        found += groups
+        centres = np.vstack([centres, *(where for where, _ in places)])
+        sizes = np.concatenate([sizes, *(group.sizes for group in groups)])
+    return found, centres[np.argsort(-sizes)[: np.count_nonzero(sizes)]]
+
+
+def _taken(
+    residual: Floats, voxels: Voxels, centres: Floats, sd: float, noise: ResidualNoise
+) -> Additions:
+    """Fit one local component to the voxels nearest each of the `centres`, and subtract it."""
+    size = voxels.grid.voxel_size
+    # No detail is finer than the noise's grain.
+    sd = float(np.hypot(sd, np.mean(noise.widths * size)))
+    distances, owners = KDTree(centres * size).query(
+        np.argwhere(voxels.mask) * size, distance_upper_bound=_REACH * sd
+    )
+    rows = np.flatnonzero(np.isfinite(distances))
+    distances, owners, local = distances[rows] / sd, owners[rows], residual[rows]
+
+    def as_columns(values: Floats) -> Any:
+        return sparse.csr_array((values, (rows, owners)), (len(residual), len(centres)))
+
+    def blurred(values: Floats, sds: Floats) -> Floats:
+        everywhere = np.zeros(len(residual))
+        everywhere[rows] = values
+        return voxels.blurred(everywhere, sds)[rows]
+
+    sds = _BLUR * sd / size
+    weights = blurred(np.ones(len(rows)), sds)
+    image_noise = noise.sd[rows] ** 2 * noise.share_left_by(sds)
+    taper, image = np.clip(3 * (1 - distances / _REACH), 0, 1), np.exp(-(distances**2) / 2)
+    for _ in range(2):
+        courses = _unit_rows(as_columns(image)[rows].T @ local)
+        smooth = blurred(np.einsum("ij,ij->i", local, courses[owners]), sds) / weights
+        image = taper * np.maximum(smooth - _FLOOR**2 * image_noise / np.maximum(smooth, 1e-9), 0)
+
+    energies = np.bincount(owners, image**2, len(centres)) + 1e-30
+    spread = blurred(image * noise.sd[rows], noise.widths) ** 2 * noise.grain
+    course_noise = np.bincount(owners, spread, len(centres)) / energies**2
+    courses = _denoised(as_columns(image)[rows].T @ local / energies[:, None], course_noise)
+    residual[rows] -= image[:, None] * courses[owners]
+    return Additions(
+        as_columns(image), courses, as_columns(image_noise * (image > 0)), course_noise
+    )
+
+
+def _denoised(courses: Floats, noise: Floats) -> Floats:
+    """(k, frames) `courses` with less of their (k,) `noise` variance, whether brief or smooth.
+
+    Each is shrunk by frame or by frequency, whichever leaves the smaller expected error.
+    """
+    noise = noise[:, None]
+    results, errors = [], []
+    for values in (courses, fft.dct(courses, norm="ortho", axis=1)):
+        power = ndimage.uniform_filter1d(values**2, 3, axis=1, mode="reflect")
+        gains = np.maximum(1 - noise / np.maximum(power, 1e-30), 0)
+        results.append(gains * values)
+        errors.append(gains.sum(axis=1, keepdims=True))
+    smooth = fft.idct(results[1], norm="ortho", axis=1)
+    return np.asarray(np.where(errors[0] < errors[1], results[0], smooth))
+
+
+def _unit_rows(rows: Floats) -> Floats:
+    return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-30))

@@ -1,0 +1,112 @@
+"""Which series are fitted jointly, and how a run says so."""
+
+import json
+
+import pytest
+from dynamics import MASK, noise_of, truth
+from volumes import image
+
+import neurotpst as nt
+from neurotpst.cli.main import main
+from neurotpst.image.series import is_joint, kind_of_series
+from neurotpst.imagefiles.scan import load_scan
+from neurotpst.options import Settings
+from neurotpst.runtime import messages
+
+PET = json.dumps({"FrameDuration": [60] * 6})
+
+
+def written(folder, beside=(), n_frames=6, name="scan.nii.gz"):
+    image(truth(n_frames) + noise_of(n_frames, fwhm=0)).to_filename(folder / name)
+    for other, content in dict(beside).items():
+        (folder / other).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / name
+
+
+def decide(path, kind=None, **settings):
+    with messages.collect() as said:
+        return is_joint(load_scan(path), Settings(**settings), kind), " ".join(said.notes)
+
+
+@pytest.mark.parametrize(
+    ("beside", "kind"),
+    [
+        ({"scan.json": PET}, "pet"),
+        ({"scan.json": PET.encode("utf-8-sig")}, "pet"),
+        ({"scan.json": PET.encode("utf-16")}, "pet"),
+        ({"scan.json": '{"FrameDuration": 60, "Dose": NaN}'}, "pet"),
+        ({"scan.json": b'{"FrameDuration": [60], "Units": "\xb5Ci"}'}, "pet"),
+        ({"scan.bval": "0 1000"}, "dwi"),
+        ({"scan.json": '{"RepetitionTime": 2}', "scan.bval": "0 1000"}, "dwi"),
+        ({"scan.json": '{"RepetitionTime": 2}'}, None),
+        ({"scan.json": '{"FrameDuration": null}'}, None),
+        ({"scan.json": '{"FrameDuration": [2], "Modality": "MR"}'}, None),
+        ({"other.json": PET}, None),
+    ],
+)
+def test_the_files_beside_the_image_tell_its_kind(tmp_path, beside, kind):
+    path = written(tmp_path, beside)
+    assert kind_of_series(path) == kind
+    jointly, said = decide(path)
+    assert jointly == bool(kind)
+    assert jointly or "--series joint" in said
+
+
+@pytest.mark.parametrize("name", ["a.b.nii", "a.b.NII.GZ", "a.b.mgz", "a.b.hdr"])
+def test_dots_in_a_name_are_kept(tmp_path, name):
+    (tmp_path / "a.b.json").write_text(PET)
+    assert kind_of_series(tmp_path / name) == "pet"
+
+
+def test_a_link_is_known_by_its_own_neighbours_and_then_by_its_targets(tmp_path):
+    link = tmp_path / "link.nii.gz"
+    link.symlink_to(written(tmp_path, {"scan.json": PET}))
+    assert kind_of_series(link) == "pet"
+    (tmp_path / "link.bval").write_text("0")
+    assert kind_of_series(link) == "dwi"
+
+
+@pytest.mark.parametrize("content", ["", PET[:-4], "[1]", b"\xff\xfe\xfa", "[" * 100_000])
+def test_a_damaged_sidecar_is_named_in_a_warning(tmp_path, content):
+    with pytest.warns(nt.NeurotpstWarning, match="scan.json cannot be read"):
+        assert not decide(written(tmp_path, {"scan.json": content}))[0]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"fwhm": 6}, {"penalty": 1}, {"adaptive": False}, {"shared_penalty": True}],
+    ids=str,
+)
+def test_a_linear_filter_keeps_the_frames_apart(tmp_path, settings):
+    assert not decide(written(tmp_path, {"scan.json": PET}), **settings)[0]
+
+
+def test_what_the_caller_says_comes_first(tmp_path):
+    path = written(tmp_path, {"scan.json": PET})
+    assert not decide(path, series="separate")[0]
+    assert not decide(path, "other")[0]
+    assert decide(path, "other", series="joint")[0]
+
+
+def test_a_few_frames_stay_separate(tmp_path):
+    jointly, said = decide(written(tmp_path, n_frames=4), "pet")
+    assert not jointly
+    assert "--series joint" in said
+
+
+def test_a_list_of_scans_is_no_dynamic_scan(tmp_path):
+    image((truth() + noise_of(fwhm=0))[..., 0]).to_filename(tmp_path / "scan.nii")
+    (tmp_path / "scan.json").write_text(PET)
+    result = nt.denoise([tmp_path / "scan.nii"] * 5, image(MASK), cell_size=12)
+    assert result.sidecar["series"] == {"fit": "separate"}
+
+
+@pytest.mark.parametrize(
+    ("options", "fit", "words"),
+    [([], "joint", "jointly in space and time"), (["--fwhm", "6"], "separate", "frame by frame")],
+)
+def test_the_closing_line_and_the_sidecar_say_which(tmp_path, capsys, options, fit, words):
+    path, out = written(tmp_path, {"scan.json": PET}), tmp_path / "out.nii"
+    assert main(["denoise", str(path), "-o", str(out), *options]) == 0
+    assert words in " ".join("".join(capsys.readouterr()).split())
+    assert json.loads(out.with_suffix(".json").read_text())["series"]["fit"] == fit
