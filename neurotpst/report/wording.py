@@ -109,8 +109,14 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
 
 def _on_the_options(settings: dict[str, Any]) -> Iterator[str]:
     if settings["adaptive"]:
-        steering = "a co-registered anatomical image" if settings["guide_img"] else "a first fit"
-        yield f"Smoothing was adaptive: it followed the edges of {steering}."
+        yield "Smoothing was adaptive: it followed the edges of a first fit."
+    if settings["guide_img"]:
+        yield (
+            "A co-registered anatomical image entered as covariates in a partially linear model: "
+            "functions of its intensity, blurred to the image's estimated resolution, were "
+            "weighted region by region by their fit to the data, and the spline was fitted to the "
+            "remainder."
+        )
     if settings["labels_img"]:
         yield "Each region of a segmentation was smoothed apart from the others."
     if settings["replicate_img"]:

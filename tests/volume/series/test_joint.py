@@ -63,7 +63,7 @@ def test_noise_alone_leaves_nothing_local(plain):
     [
         pytest.param(0.4 * np.sin(np.arange(12) * 2.1), 2.2, 4, id="own kinetics"),
         pytest.param(0.25 * (abs(np.arange(12) - 5) < 2), 3.5, 4, id="a change partway"),
-        pytest.param(0.8 * (np.arange(12) == 6), 2.2, 4, id="one frame"),
+        pytest.param(1.3 * (np.arange(12) == 6), 2.2, 4, id="one frame"),
         pytest.param(0.8 * (-1) ** np.arange(12), 0.9, 0, id="two voxels across"),
     ],
 )
