@@ -134,3 +134,14 @@ def test_standard_errors_match_the_spread_over_scans(patient):
     ]
     spread = np.std([result.img.get_fdata()[first.mask] for result in results], axis=0, ddof=1)
     assert rms(results[0].se_img.get_fdata()[first.mask]) == pytest.approx(rms(spread), rel=0.12)
+
+
+def test_a_joint_series_gains_and_its_stored_spline_is_the_result():
+    courses = np.linspace(0.5, 1.5, 10)
+    truth = TRUTH[..., None] * courses + noise(MASK.shape, 20, fwhm=16)[..., None] * courses**3
+    noisy = truth + np.stack([noise(MASK.shape, seed) for seed in range(30, 40)], axis=-1)
+    plain = denoised(noisy, MASK, series="joint")
+    result = nt.denoise(image(noisy), image(MASK), series="joint", guide_img=image(ANATOMY))
+    guided = result.img.get_fdata()[MASK]
+    assert rms(guided - truth[MASK]) < 0.95 * rms((plain - truth)[MASK])
+    np.testing.assert_allclose(result.spline(2.0 * np.argwhere(MASK)), guided, atol=1e-4)
