@@ -95,12 +95,22 @@ def read_with_meshio(path: Path, role: str) -> Any:
         _refuse_endless(path)
         with redirect_stdout(printed), redirect_stderr(printed), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            if path.suffix.lower() == ".ply":
+                return meshio.read(_ply_without_faces(path), "ply")
             return meshio.read(path, "gmsh" if path.suffix.lower() == ".msh" else None)
     except (Exception, SystemExit) as error:
         cause = " ".join((printed.getvalue() or str(error) or type(error).__name__).split())
         raise InputError(
             f"The {role} {path} cannot be read ({cause[:200]}). Save it again, as VTU for instance."
         ) from error
+
+
+def _ply_without_faces(path: Path) -> io.BytesIO:
+    """Nothing here uses a PLY's faces, and under NumPy 1 meshio fails on those of one vertex."""
+    header, end, body = path.read_bytes().partition(b"end_header")
+    before, face, after = header.partition(b"element face")
+    kept = before + face + after if b"element vertex" in after else before
+    return io.BytesIO(kept + end + body)
 
 
 def _refuse_endless(path: Path) -> None:
