@@ -48,9 +48,10 @@ class Cells:
         spread = np.sqrt(self.blurred(self.counts[:, None], width / np.sqrt(2)))
         return np.asarray(self.blurred(sums, width) / spread)
 
-    def n_independent(self, width: float) -> float:
-        """About how many independent values of noise remain after `smoothed`."""
-        return float(max(1, len(self.counts) / (1 + 2 * np.pi * width**2) ** 1.5))
+    def n_independent(self, width: float, noise_widths: Floats) -> float:
+        """About how many independent values `smoothed` leaves of noise with (3,) `noise_widths`."""
+        own = np.maximum(2 * np.pi * (noise_widths / self.steps) ** 2, 1)
+        return float(max(1, len(self.counts) / np.sqrt(own + 2 * np.pi * width**2).prod()))
 
 
 def laplacian(mask: Bools) -> Any:

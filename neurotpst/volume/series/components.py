@@ -18,9 +18,11 @@ from neurotpst.volume.series.stack import Stack
 
 # Fewer components than this cannot show, by being alike, that they are all noise.
 _FEWEST_OF_NOISE = 3
+# This many leave no doubt, beside a first component with that many times their SD.
+_MANY_OF_NOISE, _SHARED = 10, 2.0
 _MOST_SAMPLES = 4
 # A component is noise if this share of its SD is, by a replicate or by its own spectrum.
-_BY_REPLICATE, _BY_ITSELF = 0.8, 0.5
+_BY_REPLICATE, _BY_ITSELF = 0.8, 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ def components_of(stack: Stack, voxels: Voxels) -> Components:
     levels = _levels(stack, voxels.mask, cells)
     stack.rescale(levels.of_frame)
     sums = cells.pooling @ stack.values / levels.shared[:, None]
-    courses = principal_courses(sums, cells, levels.stands_alone)
+    courses = principal_courses(sums, cells, levels)
 
     def model_of(samples: list[Floats], sampled: Floats) -> NoiseModel:
         own_maps = levels.of_mixtures(sampled)[cells.of_voxel]
@@ -79,16 +81,24 @@ def components_of(stack: Stack, voxels: Voxels) -> Components:
         noise = model_of([stack.noise_in(course) for course in sampled.T], sampled)
         noise = replace(noise, source="replicate")
         is_sure = is_sure and _share(noise, stack.image(courses.spare)) >= _BY_REPLICATE
-    elif is_sure:
-        # Frames that share nothing are as alike as noise is. Only their spectrum tells them apart.
-        alone = noise_of_image(voxels, spare := stack.image(courses.spare))
-        is_sure = alone.image is None or _share(alone, spare) >= _BY_ITSELF
-        if is_sure:
-            sampled = courses.typical_noise(_MOST_SAMPLES)
-            noise = model_of([stack.image(course) for course in sampled.T], sampled)
+    elif is_sure := is_sure and _rest_is_noise(stack, courses, voxels):
+        sampled = courses.typical_noise(_MOST_SAMPLES)
+        noise = model_of([stack.image(course) for course in sampled.T], sampled)
     if not is_sure:
         courses = Courses(np.hstack(courses), courses.noise[:, :0], courses.noise[:, :0])
     return Components(stack, voxels, cells, levels, courses, noise)
+
+
+def _rest_is_noise(stack: Stack, courses: Courses, voxels: Voxels) -> bool:
+    """Frames that share nothing are as alike as noise is. Only their spectrum tells them apart.
+
+    That reading fails under a wide filter, so it is not asked of a series that speaks for itself.
+    """
+    first, spare = stack.image(courses.strong[:, 0]), stack.image(courses.spare)
+    if courses.noise.shape[1] >= _MANY_OF_NOISE and np.nanstd(first) > _SHARED * np.nanstd(spare):
+        return True
+    alone = noise_of_image(voxels, spare)
+    return alone.image is None or _share(alone, spare) >= _BY_ITSELF
 
 
 def _share(noise: NoiseModel, image: Floats) -> float:

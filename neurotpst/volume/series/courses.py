@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Floats
 from neurotpst.volume.series.cells import Cells, gram
-from neurotpst.volume.series.levels import chance_variance
+from neurotpst.volume.series.levels import Levels, chance_variance
 
 # Each smoothed copy's SD in cells, and how many times the variance that chance can give noise a
 # component must have in it. The wider copies find what is faint and broad.
@@ -32,27 +32,28 @@ class Courses(NamedTuple):
         return self.noise[:, first : first + count]
 
 
-def principal_courses(sums: Floats, cells: Cells, stands_alone: Bools) -> Courses:
+def principal_courses(sums: Floats, cells: Cells, levels: Levels) -> Courses:
     """From the cells' `sums` of a series whose noise is alike in all frames.
 
-    A frame that `stands_alone` is a strong component by itself, after the others.
+    A frame that stands alone is a strong component by itself, after the others.
     """
     widths = {width for width, _ in _STRONG + _FAINT}
     covariances = {width: gram(cells.smoothed(sums, width)) for width in widths}
-    frames = np.eye(len(stands_alone))
-    basis, count, counts = frames[:, ~stands_alone], 0, []
+    frames = np.eye(len(levels.stands_alone))
+    basis, count, counts = frames[:, ~levels.stands_alone], 0, []
     for tests in (_STRONG, _FAINT):
         for width, margin in tests:
             if not (rest := basis[:, count:]).size:
                 continue
             variances, vectors = np.linalg.eigh(rest.T @ covariances[width] @ rest)
             basis[:, count:] = rest @ vectors[:, ::-1]
-            count += _above_noise(variances[::-1], cells.n_independent(width), margin)
+            n_independent = cells.n_independent(width, levels.widths)
+            count += _above_noise(variances[::-1], n_independent, margin)
             count = max(count, 1)
         counts.append(count)
     largest = basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])]
     strong, faint, noise = np.split(basis * np.sign(largest), counts, axis=1)
-    return Courses(np.hstack([strong, frames[:, stands_alone]]), faint, noise)
+    return Courses(np.hstack([strong, frames[:, levels.stands_alone]]), faint, noise)
 
 
 def _above_noise(variances: Floats, n_independent: float, margin: float) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.runtime.cluster import Workers
+from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import progress
 from neurotpst.volume.fitter import VolumeFit, VolumeFitter
 from neurotpst.volume.series.combine import Mixture
@@ -16,6 +17,8 @@ from neurotpst.volume.series.frames import fit_frames
 from neurotpst.volume.series.residual.keep import kept_from_residual
 from neurotpst.volume.series.stack import stacked
 
+# For each voxel of each frame, and for each pair of frames.
+_BYTES_PER_VALUE, _BYTES_PER_PAIR = 9, 64
 _OF_A_COMPONENT = ("penalty", "penalty_curve", "edf", "equivalent_fwhm_mm")
 
 
@@ -70,7 +73,13 @@ def fit_jointly(
 ) -> JointFit | None:
     """Fit each frame's (n,) values and replicate. None unless at least two frames vary."""
     progress("Measuring each frame's noise")
-    stack = stacked(frames, (int(fitter.meshed.mask.sum()), n_frames))
+    n_voxels = int(fitter.meshed.mask.sum())
+    check_memory(
+        n_frames * (_BYTES_PER_VALUE * n_voxels + _BYTES_PER_PAIR * n_frames),
+        f"A joint fit of {n_frames:,} frames",
+        "Give a smaller mask, or --series separate.",
+    )
+    stack = stacked(frames, (n_voxels, n_frames))
     if len(stack.numbers) < 2:
         return None
     components = components_of(stack, fitter.meshed)

@@ -21,6 +21,7 @@ _SHARED_WIDTH, _OWN_WIDTH = 0.8, 2.0
 # Motion correction smooths each frame's finest noise differently. Coarser detail may therefore
 # raise a frame's level by this factor. What goes beyond it is that frame's own signal.
 _INTERPOLATION = 1.25
+_SAMPLE_FRAMES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +30,14 @@ class Levels:
 
     `own` is (cells, frames). Both maps are about 1. A frame `stands_alone` if it holds much that
     no other does, as after a large movement, or as the only unweighted frame of diffusion MRI.
+    `widths` are the (3,) SDs, in voxels, of the Gaussian filter that correlates neighbours as much.
     """
 
     of_frame: Floats
     shared: Floats
     own: Floats
     stands_alone: Bools
+    widths: Floats
 
     def of_mixtures(self, courses: Floats) -> Floats:
         """The (cells, k) counterpart of `own` for (frames, k) unit mixtures of whitened frames."""
@@ -44,8 +47,10 @@ class Levels:
 def measure_levels(series: Floats, missing: Bools, mask: Bools, cells: Cells) -> Levels:
     """The levels in the (n, frames) `series`, whose `missing` entries were filled in."""
     detail, present = laplacian(mask), 1 - missing.mean(axis=0)
+    widths = _noise_widths(series, mask)
+    n_independent = cells.n_independent(0, widths)
     covariance = sum(gram(detail[rows] @ series) for rows in row_blocks(series))
-    fine, to_noise = _factor_analysis(np.asarray(covariance), len(cells.counts), present)
+    fine, to_noise = _factor_analysis(np.asarray(covariance), n_independent, present)
     sizes = np.zeros((len(cells.counts), series.shape[1]), np.float32)
     counts = np.zeros_like(sizes)
     for rows in row_blocks(series):
@@ -56,13 +61,13 @@ def measure_levels(series: Floats, missing: Bools, mask: Bools, cells: Cells) ->
 
     sums = cells.smoothed(cells.pooling @ series, 0) / shared[:, None]
     covariance = gram(laplacian(cells.mask) @ sums)
-    coarse, _ = _factor_analysis(covariance, len(sums), present)
+    coarse, _ = _factor_analysis(covariance, n_independent, present)
     coarse /= np.median(coarse / fine)
-    stands_alone = coarse > _INTERPOLATION * fine
+    stands_alone = coarse > (_INTERPOLATION + 1 / np.sqrt(n_independent)) * fine
     # Detail is sparse, so it adds less to typical sizes than to squares.
     robust = typical * np.median(fine / typical)
     of_frame = np.where(stands_alone, robust, coarse) / np.sqrt(len(series))
-    return Levels(of_frame, shared, own, stands_alone)
+    return Levels(of_frame, shared, own, stands_alone, widths)
 
 
 def chance_variance(n_frames: int, n_independent: float) -> float:
@@ -70,8 +75,24 @@ def chance_variance(n_frames: int, n_independent: float) -> float:
     return float((1 + np.sqrt(n_frames / n_independent)) ** 2)
 
 
+def _noise_widths(series: Floats, mask: Bools) -> Floats:
+    """From the correlation of neighbours in what the other frames cannot predict of a few."""
+    covariance = gram(series)
+    ridge = np.diag(1e-4 * np.diag(covariance) + 1e-30)
+    few = np.eye(len(ridge))[:, :: 1 + len(ridge) // _SAMPLE_FRAMES]
+    weights = np.linalg.solve(covariance + ridge, few)
+    volume, correlations = np.full(mask.shape, np.nan, np.float32), []
+    for own in (series @ (weights / np.abs(weights).max(axis=0)).astype(np.float32)).T:
+        volume[mask] = own
+        steps = [np.diff(volume, axis=axis) for axis in range(3)]
+        steps = [step[np.isfinite(step)] for step in steps]
+        twice = 2 * np.mean(own**2) + 1e-30
+        correlations.append([1 - np.mean(step**2) / twice if step.size else 0 for step in steps])
+    return np.asarray(np.sqrt(-0.25 / np.log(np.clip(np.median(correlations, axis=0), 1e-9, 0.99))))
+
+
 def _factor_analysis(
-    covariance: Floats, n_independent: int, present: Floats
+    covariance: Floats, n_independent: float, present: Floats
 ) -> tuple[Floats, Floats]:
     """Each frame's own SD, and the (frames, frames) map from frames to what is their own.
 

@@ -10,9 +10,7 @@ from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.runtime.messages import warn
 from neurotpst.volume.series.cells import gram
 
-_ROUNDS = 6
-# A share of each frame's variance. It keeps frames that repeat one another from being singular.
-_RIDGE = 1e-5
+_ROUNDS, _PREDICTORS = 3, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +85,20 @@ def stacked(frames: Iterable[tuple[Floats, Floats | None]], shape: tuple[int, in
 
 
 def _fill(values: Floats, missing: Bools) -> None:
-    """Each gap takes its regression on the other frames: EM for a Gaussian with missing values."""
+    """Each frame's gaps take its regression on the principal components of the other frames."""
     values[missing] = 0
     lacking = np.flatnonzero((missing & ~missing.all(axis=1, keepdims=True)).any(axis=0))
-    shares, unexplained = missing.mean(axis=0), np.ones(values.shape[1])
     for _ in range(_ROUNDS if len(lacking) else 0):
-        centre = values.mean(axis=0, dtype=float)
-        covariance = gram(values) / len(values) - np.outer(centre, centre)
-        precision = np.linalg.inv(covariance + np.diag(shares * unexplained + _RIDGE))
-        unexplained = 1 / np.diag(precision)
+        courses = np.linalg.eigh(gram(values))[1][:, -_PREDICTORS:].astype(np.float32)
+        scores = np.column_stack([values @ courses, np.ones(len(values), np.float32)])
         for frame in lacking:
-            rows, weights = missing[:, frame], precision[frame] * unexplained[frame]
-            values[rows, frame] -= values[rows] @ weights.astype(np.float32) - centre @ weights
+            gaps, own, course = (
+                missing[:, frame],
+                values[:, frame].copy(),
+                np.append(courses[frame], 0),
+            )
+            others = scores - np.outer(own, course).astype(np.float32)
+            known = others[~gaps].astype(float)
+            weights = np.linalg.lstsq(known.T @ known, known.T @ own[~gaps], rcond=1e-6)[0]
+            values[gaps, frame] = filled = others[gaps] @ weights
+            scores[gaps] = others[gaps] + np.outer(filled, course)

@@ -3,6 +3,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from distributed import Client
 from dynamics import MASK, fit, noise_of, noise_sds, reconstructed, spot, truth
 from scipy import ndimage
 from volumes import image, noise, rms, shells, waves
@@ -117,6 +118,12 @@ def test_missing_voxels_are_filled(plain):
     assert error(result, truth(), holes & MASK[..., None]) < 1.4 * error(plain, truth())
 
 
+def test_a_frame_that_lacks_most_of_its_voxels_is_filled_too():
+    series, gap = NOISY.copy(), MASK & (np.indices(MASK.shape)[2] < 16)
+    series[gap, 3] = np.nan
+    assert rms((values(fit(series)) - truth())[gap, 3]) < 0.7 * noise_sds()[3]
+
+
 @pytest.mark.parametrize(("n_frames", "share"), [(2, 0.6), (3, 0.55), (300, 0.1)])
 def test_any_number_of_frames(n_frames, share):
     noise = noise_of(n_frames, fwhm=0)
@@ -129,6 +136,14 @@ def test_frames_that_share_nothing_are_not_taken_for_noise():
     assert error(fit(clean + white), clean) < 0.7 * rms(white[MASK])
 
 
+def test_noise_under_a_wide_filter_is_still_noise():
+    wide = noise_of(24, fwhm=8)
+    result = fit(truth(24) + wide)
+    assert result.sidecar["series"]["n_components"] < 12
+    assert error(result, truth(24)) < 0.5 * rms(wide[MASK])
+
+
+@pytest.mark.slow
 def test_a_series_without_noise_comes_back():
     with np.errstate(all="raise", under="ignore"):
         assert error(fit(truth()), truth()) < 0.01
@@ -176,6 +191,23 @@ def test_the_sidecar_keeps_an_entry_for_each_frame(plain):
     for key in ("penalty", "edf", "equivalent_fwhm_mm", "penalty_curve", "missing_voxels"):
         assert len(sidecar[key]) == 12
     assert [model["sd"] for model in sidecar["noise_model"]] == pytest.approx(noise_sds(), rel=0.15)
+
+
+def test_dask_workers_give_the_same_fit(plain):
+    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with Client(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", **quiet
+    ) as client:
+        assert values(fit(NOISY, scheduler=client)) == pytest.approx(values(plain), abs=1e-4)
+
+
+def test_a_small_movement_is_kept_at_little_cost():
+    clean = truth()
+    clean[..., 4] = ndimage.shift(clean[..., 4], (0, 0.4, 0), mode="nearest")
+    result = fit(clean + noise_of(fwhm=0))
+    moved, misses = (clean - truth())[MASK][:, 4], (values(result) - clean)[MASK][:, 4]
+    assert result.sidecar["series"]["n_displaced_frames"] == 1
+    assert abs(misses @ moved) < 0.4 * moved @ moved
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ def test_a_frame_has_its_own_map_of_the_level():
 @pytest.mark.parametrize(("n_frames", "fwhm"), [(6, 0), (12, 4), (300, 0), (300, 4)])
 def test_two_images_make_two_components(n_frames, fwhm):
     stack, levels, cells = measured(truth(n_frames) + noise_of(n_frames, fwhm=fwhm))
-    courses = principal_courses(cells.pooling @ stack.values, cells, levels.stands_alone)
+    courses = principal_courses(cells.pooling @ stack.values, cells, levels)
     assert courses.strong.shape[1] == 2
     clean = (truth(n_frames)[MASK] - stack.means) / stack.units
     assert np.std(clean - clean @ courses.strong @ courses.strong.T) < 0.1 * clean.std()

@@ -35,7 +35,7 @@ def kept_from_residual(
         block -= (images[rows] if recipe.adaptive else block @ strong) @ strong.T
         block[stack.missing[rows]] = 0
 
-    noise = ResidualNoise.of(residual, levels.shared[cells.of_voxel], voxels)
+    noise = ResidualNoise.of(residual, levels.shared[cells.of_voxel], levels.widths)
     moved, n_moved = movements(residual, images, strong, voxels, noise.grain * noise.sd**2)
     faint = [faint_components(residual, courses, voxels)] if courses.faint.size else []
     local, centres = local_components(residual, voxels, cells, levels, noise)

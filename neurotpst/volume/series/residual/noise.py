@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.voxels import Voxels
 
 _SAMPLE_FRAMES = 8
 
@@ -19,18 +18,11 @@ class ResidualNoise:
     widths: Floats
 
     @classmethod
-    def of(cls, residual: Floats, level: Floats, voxels: Voxels) -> Self:
+    def of(cls, residual: Floats, level: Floats, widths: Floats) -> Self:
         """In a typical frame of the whitened (n, frames) `residual`, given its (n,) `level`."""
         sample = residual[:, :: 1 + residual.shape[1] // _SAMPLE_FRAMES] / level[:, None]
-        correlations = np.zeros((sample.shape[1], 3))
-        for frame, column in enumerate(sample.T):
-            volume = voxels.volume(column)
-            for axis in range(3):
-                line = np.moveaxis(volume, axis, 0)
-                correlations[frame, axis] = np.sum(line[1:] * line[:-1]) / (column @ column + 1e-30)
-        typical = np.clip(np.median(correlations, axis=0), 1e-9, 0.99)
         sd = level * max(np.median(sample.std(axis=0)), 1e-6)
-        return cls(sd, np.sqrt(-0.25 / np.log(typical)))
+        return cls(sd, widths)
 
     @property
     def grain(self) -> float:
