@@ -103,7 +103,12 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
         scope = f" {scope}" if sidecar["input"]["n_frames"] > 1 else ""
         by = f"by {' or '.join(criteria)}" if criteria else "from the data"
         yield f"The roughness penalty was chosen{scope} {by}."
-    if width := span(sidecar.get("equivalent_fwhm_mm"), ".1f"):
+    if is_joint(sidecar):
+        width = span(
+            [each["equivalent_fwhm_mm"] for each in sidecar["series"]["components"]], ".1f"
+        )
+        yield f"The components were smoothed as much as by Gaussians of {width} mm FWHM."
+    elif width := span(sidecar.get("equivalent_fwhm_mm"), ".1f"):
         yield f"The fit removed as much white noise as a Gaussian filter of {width} mm FWHM."
 
 
