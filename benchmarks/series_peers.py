@@ -26,10 +26,12 @@ def localpca(series, mask, noise_sds):
     """DIPY's, told each frame's noise, with the frames scaled to be equally noisy."""
     from dipy.denoise.localpca import localpca
 
-    return localpca(series / noise_sds, np.ones(mask.shape), mask, patch_radius=2) * noise_sds
+    with np.errstate(invalid="ignore"):
+        return localpca(series / noise_sds, sigma=np.ones(mask.shape), mask=mask) * noise_sds
 
 
 def mppca(series, mask):
     from dipy.denoise.localpca import mppca
 
-    return mppca(series, mask=mask, patch_radius=2)
+    with np.errstate(invalid="ignore"):
+        return mppca(series, mask=mask)

@@ -1,0 +1,177 @@
+"""The joint fit of a series, beside the best Gaussian, tuned HYPR-LR and DIPY's local PCA."""
+
+import argparse
+import json
+import tempfile
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import series_peers as peers
+from commands import denoise_command, measure
+from images import DATA
+from markdown_rows import print_table
+from scipy import ndimage
+
+import neurotpst as nt
+from neurotpst.arrays import rms
+from neurotpst.simulate.anatomy import folded_head, template_head
+from neurotpst.simulate.dynamic import dynamic_scans
+
+HEADS = {
+    "template": ("A template's anatomy", lambda: template_head(person=1)),
+    "folded": (
+        "A folded head, kept out of all tuning",
+        lambda: folded_head((160, 160, 112), seed=100),
+    ),
+    "small": ("A small folded head", lambda: folded_head((112, 112, 80))),
+}
+# In voxels, and in frames to each side.
+GAUSSIAN_WIDTHS, HYPR_WIDTHS, HYPR_WINDOWS = (2, 2.5, 3, 3.5, 4), (4, 6, 9, 13), (4, 6, 8, 12, 24)
+DIPY = ("DIPY `localpca`, told each frame's noise", "DIPY `mppca`")
+
+
+def cropped(scan):
+    """The scan around its mask. DIPY's time grows with the whole grid."""
+    box = ndimage.find_objects(ndimage.binary_dilation(scan.mask, iterations=6).view("u1"))[0]
+    regions = {name: region[box] for name, region in scan.regions.items()}
+    arrays = {name: getattr(scan, name)[box] for name in ("truth", "noisy", "mask")}
+    return replace(scan, regions=regions, **arrays)
+
+
+def tuned(scan):
+    """The Gaussian and the HYPR-LR that come nearest the truth, as functions of a series."""
+
+    def hypr_errors(width):
+        inside = scan.noisy[scan.mask], peers.gaussian(scan.noisy, width)[scan.mask]
+        for window in HYPR_WINDOWS:
+            misses = peers.hypr_lr(*inside, scan.minutes, window) - scan.truth[scan.mask]
+            yield rms(misses), width, window
+
+    best = min(GAUSSIAN_WIDTHS, key=lambda width: scan.rmse(peers.gaussian(scan.noisy, width)))
+    _, width, window = min(each for width in HYPR_WIDTHS for each in hypr_errors(width))
+    return {
+        f"The best Gaussian ({2 * best:g} mm)": lambda series: peers.gaussian(series, best),
+        f"HYPR-LR, tuned ({2 * width:g} mm, ±{window} frames)": lambda series: peers.hypr_lr(
+            series, peers.gaussian(series, width), scan.minutes, window
+        ),
+    }
+
+
+def scores(scan, series):
+    grey = scan.regions["grey"] & ~scan.regions["reference"]
+    true_curve = scan.truth[scan.regions["reference"]].mean(axis=0)
+    true = scan.binding(scan.truth)[grey]
+    misses = scan.binding(series, true_curve)[grey] - true
+    return {
+        "Frames": scan.rmse(series),
+        "Focus": scan.rmse(series, "focus"),
+        "Drop": scan.rmse(series, "drop"),
+        "BP": rms(misses),
+        "BP bias": misses.mean(),
+        "BP bias, own reference": np.mean(scan.binding(series)[grey] - true),
+    }
+
+
+def with_regional_bias(scan):
+    """The truth, with the reconstruction's own bias in the reference and in other grey matter."""
+    series, reference = scan.truth.copy(), scan.regions["reference"]
+    for region in (reference, scan.regions["grey"] & ~reference):
+        series[region] += (scan.noisy - scan.truth)[region].mean(axis=0)
+    return series
+
+
+def simulated(head, n_seeds, dipy_seeds):
+    scans = [cropped(scan) for scan in dynamic_scans(head, tuple(range(n_seeds)))]
+    first, results = scans[0], defaultdict(list)
+    noise_sds = (first.noisy - first.truth)[first.mask].std(axis=0)
+    methods = {
+        "The input": lambda series: series,
+        **tuned(first),
+        DIPY[0]: lambda series: peers.localpca(series, first.mask, noise_sds),
+        DIPY[1]: lambda series: peers.mppca(series, first.mask),
+        "neurotpst": lambda series: joint_fit(first.image(series), first.image(first.mask)),
+    }
+    for name, method in methods.items():
+        for scan in scans[: dipy_seeds if name in DIPY else None]:
+            results[name].append(scores(scan, method(scan.noisy)))
+    results["The truth, with the scanner's regional bias"] = [
+        scores(scan, with_regional_bias(scan)) for scan in scans
+    ]
+    for name, draws in results.items():
+        means = {key: f"{np.mean([draw[key] for draw in draws]):.3f}" for key in draws[0]}
+        yield {"Method": name, "Draws": len(draws), **means}
+
+
+def joint_fit(img, mask):
+    return nt.denoise(img, mask, series="joint").img.get_fdata(dtype=np.float32)
+
+
+def diffusion():
+    """Frames 0 to 20 are given. The weighted ones are judged by their second measurement."""
+    img, mask_img = (nib.load(DATA / f"mri/dwi_twice_slab{end}.nii.gz") for end in ("", "_mask"))
+    data, mask = img.get_fdata(), mask_img.get_fdata() > 0
+    given, second = data[..., :21], data[mask][:, 22:]
+
+    def error(series):
+        squares = np.mean((series[mask][:, 1:] - second) ** 2)
+        return float(np.sqrt(squares - np.mean((given[mask][:, 1:] - second) ** 2) / 2))
+
+    errors = {
+        "The input": error(given),
+        "The best Gaussian": min(error(peers.gaussian(given, w)) for w in np.arange(1, 2.5, 0.1)),
+        DIPY[1]: error(peers.mppca(given, mask)),
+        "neurotpst": error(joint_fit(img.slicer[..., :21], mask_img)),
+    }
+    return ({"Method": name, "Error": value} for name, value in errors.items())
+
+
+def costs(head):
+    """Whole commands. The 240 frames are the true ones, ten times each, with filtered noise."""
+    (scan,) = dynamic_scans(head)
+    inside, noise = scan.mask, (scan.noisy - scan.truth)[scan.mask]
+    rng, sds = np.random.default_rng(0), noise.std(axis=0)
+    long = np.zeros((*inside.shape, 240), np.float32)
+    for frame in range(240):
+        white = ndimage.gaussian_filter(rng.standard_normal(inside.shape, np.float32), 0.85)
+        long[..., frame] = scan.truth[..., frame // 10] + white * 3 * sds[frame // 10] / white.std()
+    with tempfile.TemporaryDirectory() as name:
+        image, mask, output = (Path(name) / f"{stem}.nii" for stem in ("pet", "mask", "out"))
+        scan.image(inside).to_filename(mask)
+        image.with_suffix(".json").write_text(json.dumps({"FrameDuration": [60]}))
+        baseline = None
+        for count, series in ((1, scan.noisy[..., 12]), (24, scan.noisy), (240, long)):
+            scan.image(series).to_filename(image)
+            command = denoise_command(image, mask, output)
+            if baseline is None:
+                measure(command)  # Compiles the kernels, if they are not cached.
+            seconds, gigabytes = measure(command)
+            baseline = baseline or seconds
+            yield {
+                "Frames": count,
+                "Seconds": seconds,
+                "Over one frame's": seconds / baseline,
+                "Peak GB": gigabytes,
+            }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3, help="Noise draws of each head.")
+    parser.add_argument("--dipy-seeds", type=int, default=1, help="How many DIPY gets. It is slow.")
+    parser.add_argument("--heads", nargs="*", choices=HEADS, default=["template", "folded"])
+    parser.add_argument("--costs", action="store_true", help="Measure time and memory instead.")
+    arguments = parser.parse_args()
+    if arguments.costs:
+        print_table("Time and memory", costs(HEADS[arguments.heads[0]][1]()))
+        return
+    for title, make in (HEADS[name] for name in arguments.heads):
+        print_table(title, simulated(make(), arguments.seeds, arguments.dipy_seeds))
+    if DATA.is_dir():
+        print_table("Real diffusion MRI", diffusion())
+
+
+if __name__ == "__main__":
+    main()
