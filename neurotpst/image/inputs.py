@@ -12,6 +12,7 @@ from neurotpst.arrays import Bools, Floats, Ints, mean_volume
 from neurotpst.errors import InputError
 from neurotpst.imagefiles.foreground import find_foreground
 from neurotpst.imagefiles.masks import labels_on_grid, marked_voxels, mask_on_grid
+from neurotpst.imagefiles.no_data import unmeasured_zeros
 from neurotpst.imagefiles.resampling import Resampler
 from neurotpst.imagefiles.scan import Scan, load_scan
 from neurotpst.options import Settings
@@ -62,6 +63,7 @@ class Inputs:
     guide: Anatomy | None
     paths: tuple[Path, ...]
     _companions: dict[str, _Companion]
+    _zeros_may_be_missing: bool
     _only_frame: Frame | None = None
 
     @property
@@ -92,6 +94,9 @@ class Inputs:
                 beside.get("replicate"),
                 beside.get("reference"),
             )
+            if self.scan.is_series and self._zeros_may_be_missing:
+                # Motion correction leaves each frame its own edge of the field of view.
+                frame.values[unmeasured_zeros(volume, self.mask)[self.mask]] = np.nan
             if "missing" in beside:
                 frame.values[beside["missing"] > 0] = np.nan
             _check_range(frame.values, self.scan.title)
@@ -113,6 +118,8 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
     }
     labels = labels_on_grid(scans["labels"], scan) if "labels" in scans else None
     mask, mask_source, mask_paths = _choose_mask(settings.mask_img, scan, labels, find_mask)
+    if find_mask:
+        mask = _without_unmeasured(mask, scan)
     _check_mask(mask, labels, scan)
     inputs = Inputs(
         scan,
@@ -126,6 +133,7 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
             for name in ("replicate", "missing", "reference")
             if name in scans
         },
+        find_mask,
     )
     first = _first_frame_with_data(inputs)
     return inputs if scan.is_series else replace(inputs, _only_frame=first)
@@ -150,6 +158,25 @@ def _choose_mask(
             "it, or give --mask."
         )
     return mask, "auto", []
+
+
+def _without_unmeasured(mask: Bools, scan: Scan) -> Bools:
+    """Leave out the zeros that stand for no data in every frame."""
+    common = None
+    for volume in scan.frames():
+        if common is not None:
+            common &= (volume == 0) | np.isnan(volume)
+        elif np.nan_to_num(volume[mask]).any():
+            common = unmeasured_zeros(volume, mask)
+        if common is not None and not common.any():
+            break
+    if common is None or not common.any():
+        return mask
+    note(
+        f"{np.count_nonzero(common):,} voxels of the mask lie in solid patches of zeros, as beyond "
+        "a field of view. They hold no data, so they were left out of the mask."
+    )
+    return mask & ~common
 
 
 def _check_mask(mask: Bools, labels: Ints | None, scan: Scan) -> None:

@@ -1,24 +1,69 @@
-"""The mesh that the settings of `denoise` ask for."""
+"""The mesh of a run: the one that its settings ask for, or else the one that its image needs."""
 
 import numpy as np
 
-from neurotpst.arrays import mean_volume
+from neurotpst.arrays import Floats, mean_volume
 from neurotpst.image.inputs import Inputs
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.mesh.voxels import voxels_of
-from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.mesh.voxels import Voxels, voxels_of
+from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.options import Settings
-from neurotpst.runtime.messages import progress
+from neurotpst.runtime.messages import progress, silenced
+from neurotpst.volume.amount.width import nominal_penalty
+from neurotpst.volume.assessment import Assessment, assess
+from neurotpst.volume.cells import adaptive_lattice, linear_lattice
 
 
-def meshed_mask_of(inputs: Inputs, settings: Settings) -> MeshedMask:
-    """The mask, laid in its mesh. `settings` are resolved."""
-    progress("Meshing")
-    is_soft = settings.smoothness == "soft"
+def planned(inputs: Inputs, settings: Settings) -> tuple[MeshedMask, Assessment | None]:
+    """The mask laid in its mesh, and a single volume's assessment if the mesh needed one.
+
+    `settings` are resolved.
+    """
+    voxels = voxels_of(inputs.mask, inputs.labels, inputs.scan.grid)
+    degree, smoothness = settings.spline
     sizes = settings.mesh, settings.cell_size, settings.n_tetrahedra
-    is_default = is_soft and settings.mesher == "lattice" and all(size is None for size in sizes)
-    mesh = None if is_default else _mesh(inputs, settings)
-    return MeshedMask.of(voxels_of(inputs.mask, inputs.labels, inputs.scan.grid), mesh, is_soft)
+    is_soft, assessed = smoothness == "soft", None
+    mesh: Mesh | Lattice = FINEST
+    if not is_soft or settings.mesher != "lattice" or any(size is not None for size in sizes):
+        progress("Meshing")
+        mesh = _mesh(inputs, settings)
+    elif degree == 2:
+        mesh, assessed = _lattice(inputs, settings, voxels)
+    progress("Meshing")
+    return MeshedMask.of(voxels, mesh, is_soft), assessed
+
+
+def stated_fwhm(inputs: Inputs, settings: Settings) -> Floats | None:
+    """`--noise-fwhm` along the canonical axes."""
+    widths = settings.noise_fwhm
+    return None if widths is None else np.array(widths)[list(inputs.scan.axes)]
+
+
+def _lattice(
+    inputs: Inputs, settings: Settings, voxels: Voxels
+) -> tuple[Lattice, Assessment | None]:
+    if settings.fwhm is not None:
+        return linear_lattice(voxels, nominal_penalty(settings.fwhm, voxels.voxel_edge)), None
+    if isinstance(settings.penalty, float):
+        return linear_lattice(voxels, settings.penalty), None
+    is_series = inputs.scan.is_series
+    if settings.penalty != "gcv" or (is_series and not settings.adaptive):
+        return FINEST, None
+    if is_series:
+        # The mean has the least noise, so it needs the finest cells. It is no frame of the user's,
+        # and gets no messages.
+        mean = mean_volume(frame.values for frame in inputs.frames())
+        with silenced():
+            assessed = assess(voxels, mean, None, None)
+    else:
+        frame = next(inputs.frames())
+        assessed = assess(voxels, frame.values, frame.replicate, stated_fwhm(inputs, settings))
+    lattice, values = FINEST, None if is_series else assessed.calm
+    if assessed.choice and settings.adaptive:
+        lattice = adaptive_lattice(voxels, assessed.choice.penalty, assessed.noise, values)
+    elif assessed.choice:
+        lattice = linear_lattice(voxels, assessed.choice.penalty)
+    return lattice, None if is_series else assessed
 
 
 def _mesh(inputs: Inputs, settings: Settings) -> Mesh:

@@ -12,7 +12,7 @@ from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import interval
 from neurotpst.image.guide import guide_of
 from neurotpst.image.inputs import Frame, Inputs, load_inputs
-from neurotpst.image.mesh_choice import meshed_mask_of
+from neurotpst.image.mesh_choice import planned, stated_fwhm
 from neurotpst.image.result import DenoiseResult
 from neurotpst.image.series import is_joint
 from neurotpst.meshers.meshed_mask import MeshedMask
@@ -23,6 +23,7 @@ from neurotpst.runtime.compiled import threads
 from neurotpst.runtime.log import shown
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
+from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.fitter import Recipe, VolumeFit, VolumeFitter
 from neurotpst.volume.series.frames import Task, fit_frames
 from neurotpst.volume.series.joint import JointFit, fit_jointly
@@ -48,12 +49,12 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
     ):
         inputs = load_inputs(img, resolved)
         jointly = is_joint(inputs.scan, given, kind)
-        meshed = meshed_mask_of(inputs, resolved)
+        meshed, assessed = planned(inputs, resolved)
         fitter = _fitter(inputs, meshed, resolved, workers)
         # Frames and components go to the workers whole, unless their tiles do.
         whole = workers if resolved.tile_size is None else Workers()
         joint = _joint_fit(inputs, fitter, whole) if jointly else None
-        fits = _separate_fits(inputs, fitter, whole) if joint is None else joint.frames()
+        fits = _separate_fits(inputs, fitter, whole, assessed) if joint is None else joint.frames()
         maps, coefficients, records = _gather(fits, inputs, resolved)
         description = _description(inputs, meshed, len(coefficients), records)
         if joint is not None:
@@ -71,12 +72,11 @@ def _fitter(
     """The fitter, with whatever the frames have in common settled."""
     tiling = None if settings.tile_size is None else (settings.tile_size, workers)
     smoother = Smoother(meshed, *settings.spline, tiling)
-    widths = settings.noise_fwhm
     recipe = Recipe(
         penalty="gcv" if settings.penalty is None else settings.penalty,
         adaptive=settings.adaptive,
         guide=guide_of(inputs),
-        noise_fwhm=None if widths is None else np.array(widths)[list(inputs.scan.axes)],
+        noise_fwhm=stated_fwhm(inputs, settings),
         n_bootstrap=settings.n_bootstrap,
         seed=settings.random_state,
     )
@@ -106,11 +106,19 @@ def _joint_fit(inputs: Inputs, fitter: VolumeFitter, workers: Workers) -> JointF
     return fit_jointly(fitter, frames, inputs.n_frames, workers)
 
 
-def _separate_fits(inputs: Inputs, fitter: VolumeFitter, workers: Workers) -> Iterator[VolumeFit]:
+def _separate_fits(
+    inputs: Inputs, fitter: VolumeFitter, workers: Workers, assessed: Assessment | None
+) -> Iterator[VolumeFit]:
+    if assessed is not None:
+        return workers.map(_fit_assessed, [(next(inputs.frames()).values, assessed)], fitter)
     frames = (
         Task(frame.values, frame.replicate, number) for number, frame in enumerate(inputs.frames())
     )
     return fit_frames(fitter, frames, workers)
+
+
+def _fit_assessed(task: tuple[Floats, Assessment], fitter: VolumeFitter) -> VolumeFit:
+    return fitter.fit_assessed(*task)
 
 
 def _gather(
@@ -143,11 +151,14 @@ def _description(
         widths = record["noise_model"]["fwhm_mm"]
         record["noise_model"]["fwhm_mm"] = [widths[axis] for axis in np.argsort(inputs.scan.axes)]
     by_frame = {key: [record[key] for record in records] for key in records[0]}
-    mesh = {
+    mesh: dict[str, Any] = {
         "n_vertices": len(meshed.mesh.vertices),
         "n_tetrahedra": len(meshed.mesh.tetrahedra),
         "n_coefficients": n_coefficients,
     }
+    if meshed.lattice is not None:
+        cells = (meshed.lattice.steps * meshed.grid.voxel_size)[np.argsort(inputs.scan.axes)]
+        mesh["cell_size_mm"] = cells.round(3).tolist()
     return {"mesh": mesh, **(by_frame if inputs.scan.is_series else records[0])}
 
 

@@ -50,6 +50,8 @@ class Voxels:
     def blurred(self, values: Floats, sds: Floats | float) -> Floats:
         """(n,) `values` through a Gaussian of `sds` voxels, each region with 0 around it."""
         volume = self.volume(values)
+        if len(self._boxes) == 1:
+            return np.asarray(blur(volume, sds)[self.mask])
         for number, box in enumerate(self._boxes, start=1):
             inside = self.regions[box] == number
             np.copyto(volume[box], blur(volume[box] * inside, sds), where=inside)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,33 +15,46 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.lattice import lattice_mesh
 from neurotpst.meshers.split import connected_parts, separate_regions, split_mesh
 
-CELL_VOXELS = 2
+
+class Lattice(NamedTuple):
+    """Cells of `steps` (3,) voxels, on which a penalty is to be taken `softening` times."""
+
+    steps: Floats
+    softening: float = 1.0
+
+
+FINEST = Lattice(np.full(3, 2.0))
 
 
 @dataclass(frozen=True, eq=False)
 class MeshedMask(Voxels):
-    """`located` places the voxels in `mesh`. With `has_copies`, its tetrahedra may overlap."""
+    """`located` places the voxels in `mesh`. With `has_copies`, its tetrahedra may overlap.
+
+    `lattice` is None if the mesh was given.
+    """
 
     mesh: Mesh
     located: Located
     has_copies: bool
+    lattice: Lattice | None
 
     @classmethod
-    def of(cls, voxels: Voxels, mesh: Mesh | None, soft: bool) -> Self:
-        """Lay the mask in `mesh`, or else in the default lattice, and keep its regions apart.
+    def of(cls, voxels: Voxels, mesh: Mesh | Lattice, soft: bool) -> Self:
+        """Lay the mask in `mesh`, or in a lattice, and keep its regions apart.
 
         A soft spline is also split at gaps. The exact one, as in the paper, is not.
         """
         mask, grid, regions = voxels.mask, voxels.grid, voxels.regions
-        if mesh is None:
-            mesh, located = lattice_mesh(mask, grid, [CELL_VOXELS] * 3)
+        lattice = None
+        if isinstance(mesh, Lattice):
+            lattice, (mesh, located) = mesh, lattice_mesh(mask, grid, mesh.steps)
         else:
             located = _located(mesh, mask, grid)
         if soft:
             split, located = split_mesh(mesh, located, regions, grid)
         else:
             split, located = separate_regions(mesh, located, regions[mask])
-        return cls(grid, regions, split, located, split is not mesh)
+        return cls(grid, regions, split, located, split is not mesh, lattice)
 
     @cached_property
     def parts(self) -> Ints:
@@ -55,6 +68,17 @@ class MeshedMask(Voxels):
         return np.asarray(sum(corners[corner] for corner in self.mesh.tetrahedra.T) / 4)
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether the mesh is a lattice coarser than the finest."""
+        return self.lattice is not None and bool(self.lattice.steps.max() > FINEST.steps.max())
+
+    @property
+    def strides(self) -> Ints:
+        """The (3,) steps of a thinned grid, which still shows all that a fit on the lattice can."""
+        steps = FINEST.steps if self.lattice is None else self.lattice.steps
+        return np.asarray(np.maximum(steps // 2, 1), int)
+
+    @cached_property
     def cell_edge(self) -> float:
         """The edge, in mm, of a cube as large as six tetrahedra."""
         return float((6 * self.mesh.volumes.mean()) ** (1 / 3))

@@ -2,7 +2,8 @@
 
 Log power falls steeply while the signal leads, flattens where the noise takes over, and steepens
 again with the noise's filter. From that shoulder up, the spectrum is the noise's, whatever its
-shape. Below it, the noise continues as the Gaussian that fits at the shoulder.
+shape. Below it, the noise continues as the Gaussian, times a reconstruction's ramp, that fits at
+the shoulder.
 
 Every frequency is a candidate, and they are tried from the lowest up: each takes a share of what
 weight is left, as far as the evidence lets it. Their answers are averaged in the log, so doubt
@@ -38,14 +39,16 @@ _COST_OF_FLATTENING, _COST_OF_DETAIL, _COST_OF_DEPTH = 0.035, 0.05, 0.3
 _DEEP = 3.5
 _MOST_TAKEN = 0.6
 # At the shoulder itself a sixth of the power is still signal, so the noise is read this far above
-# it, as a share of the lowest candidate. The Gaussian's fall is taken short, since a
-# reconstruction's ramp gives low frequencies less noise than its filter alone would.
-_BEYOND, _FALL = 0.2, 0.88
+# it, as a share of the lowest candidate. What signal is left there steepens the Gaussian a little.
+_BEYOND, _FALL = 0.2, 0.97
 # A higher test counts between these many decades down. Above, the spectrum is flat and hides
 # nothing; below, the test sees floors and the noise's harmonics.
 _DECADES_OF_DETAIL = (0.1, 1.2)
-# The tests miss some detail, so the share that is left for noise is raised to this power.
-_CAUTION, _MOST_DETAIL = 2, 0.9
+_MOST_DETAIL = 0.85
+# Slopes of log power against log frequency: flat, and no longer so.
+_FLAT = (1.0, 2.5)
+# A ramp is read this far above the noise's height, and levels off below this share of it.
+_RAMP_ABOVE, _RAMP_FOOT, _STEEPEST_RAMP = 1.2, 0.2, 1.5
 _STEPS_BETWEEN_TESTS = 4
 
 
@@ -96,14 +99,19 @@ def separate(
     total, detail = np.zeros(radii.shape), 0.0
     for index in np.flatnonzero(weights).tolist():
         reading = anchors[index] + _BEYOND * lowest
-        fit, sure = fit_at(reading), 1 - survey.detail(index)
+        sure = 1 - survey.detail(index)
+        ramp = sure * _ramp(logs, squares, image.weights, n_independent, reading)
+        fit = _Gaussian.near(logs - ramp, squares, image.weights, n_independent, reading)
         continued = fit.height - _FALL * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
-        continued += _CAUTION * np.log(sure)
+        continued += ramp + _log_room(1 - sure)
         # The fit serves just above its frequency too, where single cells are unsteady.
         measured = np.clip(radii / reading * 4 - 4, 0, 1)
         total += weights[index] * (continued + measured * (logs - continued))
         detail += weights[index] * (1 - sure)
     total = np.minimum(total, survey.ceiling(radii, ndimage.uniform_filter(logs, 3)))
+    # No anatomy has a flat spectrum, so a plateau at the top is white noise.
+    is_flat = np.interp(fits[-1].slope, _FLAT, [1, 0])
+    total += is_flat * np.maximum(fits[-1].height - total, 0) * (detail > _COST_OF_DETAIL)
     return Separation(image.with_power(np.exp(total)), float(weights @ anchors), detail)
 
 
@@ -120,13 +128,9 @@ class _Gaussian:
     def near(
         cls, logs: Floats, squares: Floats, shares: Floats, n_independent: float, anchor: float
     ) -> "_Gaussian":
-        radii = np.sqrt(squares.sum(axis=0))
-        # A small mask has few cells, and needs a wider window.
-        width = max(_WINDOW * anchor, 0.4 / max(logs.shape))
-        distances = np.square((radii - anchor) / width)
-        near = distances < distances.min() + 12
-        closeness = np.exp(-0.5 * (distances[near] - distances.min()))
-        weights = shares[near] * closeness
+        closeness = _closeness(squares, anchor)
+        near = closeness > 0
+        weights = shares[near] * closeness[near]
         n_values, weights = n_independent * weights.sum(), weights / weights.sum()
         x, y = squares[:, near].T, logs[near]
         middle = weights @ x
@@ -137,6 +141,39 @@ class _Gaussian:
         fall = float(falls @ middle)
         height = np.log(weights @ np.exp(y + x @ falls))
         return cls(float(height), falls, fall, 2 * fall / middle.sum() * anchor**2)
+
+
+def _ramp(
+    logs: Floats, squares: Floats, shares: Floats, n_independent: float, reading: float
+) -> Floats:
+    """The log of a reconstruction's ramp, which leaves little noise at low frequencies in a slice.
+
+    Signal hides those, except where the frequency across the slices is high. It is read there.
+    """
+    ramp = np.log(squares[0] + squares[1] + (_RAMP_FOOT * reading) ** 2) / 2
+    fit_to = partial(_Gaussian.near, squares=squares, shares=shares, n_independent=n_independent)
+    anchor = _RAMP_ABOVE * reading
+    own, seen = (
+        each + np.tensordot(fit_to(each, anchor=anchor).falls, squares, 1) for each in (ramp, logs)
+    )
+    weights = shares * _closeness(squares, anchor)
+    own = own - np.average(own, weights=weights)
+    # The constant is what chance could give, so that a small mask shows no ramp.
+    power = np.vdot(weights * own, seen) / (np.vdot(weights * own, own) + 20 / n_independent)
+    return np.asarray(np.clip(power, 0, _STEEPEST_RAMP) * ramp)
+
+
+def _closeness(squares: Floats, anchor: float) -> Floats:
+    """Each cell's weight near a frequency. A small mask has few cells, and needs a wider window."""
+    width = max(_WINDOW * anchor, 0.4 / max(squares.shape[1:]))
+    distances = np.square((np.sqrt(squares.sum(axis=0)) - anchor) / width)
+    distances -= distances.min()
+    return np.where(distances < 12, np.exp(-0.5 * np.minimum(distances, 12)), 0)
+
+
+def _log_room(detail: Floats | float) -> Floats:
+    """The share that is left for noise. The more detail the tests find, the more they miss."""
+    return np.asarray((1 + 2 * np.square(detail) + detail / 2) * np.log(1 - detail))
 
 
 def _cost_of_shape(
@@ -182,7 +219,7 @@ class _Survey:
         # Beyond the last test, the signal may fade while the noise stays as it is.
         held = np.log(10) * self._heights[nodes[-1]]
         room = np.where(radii > self._anchors[nodes[-1]], np.maximum(logs, held), logs)
-        return np.where(shares > _COST_OF_DETAIL, room + _CAUTION * np.log(1 - shares), np.inf)
+        return np.where(shares > _COST_OF_DETAIL, room + _log_room(shares), np.inf)
 
     def _test(self, node: int) -> float:
         if node not in self._results:

@@ -26,6 +26,7 @@ class Messages:
 
 # A context variable, because `warnings.catch_warnings` mixes up runs that share a process.
 _current: ContextVar[Messages | None] = ContextVar("messages", default=None)
+_is_silent = ContextVar("is_silent", default=False)
 
 
 @contextmanager
@@ -37,6 +38,16 @@ def collect() -> Iterator[Messages]:
         yield messages
     finally:
         _current.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the notes and warnings given inside the block."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
 
 
 def note(text: str) -> None:
@@ -63,7 +74,7 @@ def _depth_of_caller() -> int:
 
 
 def _is_new(text: str, seen: list[str]) -> bool:
-    if text in seen:
+    if text in seen or _is_silent.get():
         return False
     seen.append(text)
     return True

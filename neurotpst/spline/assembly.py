@@ -70,9 +70,9 @@ class Assembler:
         np.cumsum(np.concatenate([lengths for _, lengths in pieces]), out=self.starts[1:])
 
     def values(self, families: Sequence[Blocks]) -> Floats:
-        """The entries of the sum, in the precision of the blocks' weights."""
+        """The entries of the sum, in the precision of the weights. Later families may be absent."""
         values = np.zeros(len(self.columns), dtype=families[0].weights.dtype)
-        for incidence, (tables, kinds, weights) in zip(self._families, families, strict=True):
+        for incidence, (tables, kinds, weights) in zip(self._families, families, strict=False):
             # Each row of a table is padded to whole vectors, with its terms side by side.
             padded = np.pad(tables, [(0, 0)] * 3 + [(0, -tables.shape[3] % len(_WIDTH))])
             terms = padded.reshape(*padded.shape[:3], -1, len(_WIDTH)).transpose(0, 2, 3, 1, 4)

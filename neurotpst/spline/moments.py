@@ -31,6 +31,15 @@ def gram_blocks(located: Located, n_tetrahedra: int, degree: int, weights: Float
     return np.asarray(sums.take(index, axis=1) * factors)
 
 
+def gram_terms(
+    located: Located, n_tetrahedra: int, degree: int, weights: Floats
+) -> tuple[Floats, Floats]:
+    """`gram_blocks` as (r, m, m) tables, and the (T, r) weights that sum them to each block."""
+    index, factors = _products(degree)
+    sums = moments(located, n_tetrahedra, 2 * degree, weights[:, None])[:, 0]
+    return (index == np.arange(sums.shape[1])[:, None, None]) * factors, sums
+
+
 def quadratic_form_coefficients(blocks: Floats, degree: int) -> Floats:
     """For (T, m, m) `blocks` Z, each tetrahedron's coefficients of BᵀZB, of twice the degree."""
     index, factors = _products(degree)

@@ -8,16 +8,16 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.noise.measure import noise_of_image, noise_of_replicate, with_image
 from neurotpst.noise.model import NoiseModel
-from neurotpst.noise.spikes import without_spikes
 from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.protocol import System, smooth
-from neurotpst.volume.adaptive.adaptation import Adaptation
-from neurotpst.volume.amount.search import choose_volume_penalty
-from neurotpst.volume.amount.spectral import spectral_choice
-from neurotpst.volume.amount.width import Yardstick
+from neurotpst.volume.adaptive.adaptation import PILOT_TOLERANCE, Adaptation
+from neurotpst.volume.adaptive.residual import CLEAR, Structure, structures_in, warn_of
+from neurotpst.volume.amount.search import search
+from neurotpst.volume.amount.width import Yardstick, nominal_fwhm
+from neurotpst.volume.assessment import Assessment, assess
+from neurotpst.volume.cells import on_its_lattice
 from neurotpst.volume.guide.model import Guide, Term
 from neurotpst.volume.guide.uncertainty import cost_of_guiding
 from neurotpst.volume.missing import Observations, observations
@@ -71,8 +71,21 @@ class VolumeFitter:
 
         Without a `noise`, it is measured.
         """
-        data, system, noise, choice = self._prepare(values, replicate, noise)
-        recipe, observed = self.recipe, data.observed
+        data = observations(self.meshed, values)
+        # Setting up leaves a core idle for much of the time.
+        _, assessed = beside(
+            partial(self.smoother.system, data.observed),
+            partial(assess, self.meshed, values, replicate, self.recipe.noise_fwhm, noise),
+        )
+        return self.fit_assessed(values, assessed, frame, data)
+
+    def fit_assessed(
+        self, values: Floats, assessed: Assessment, frame: int = 0, data: Observations | None = None
+    ) -> VolumeFit:
+        """The same, for `values` whose noise is known already."""
+        data, recipe, noise = data or observations(self.meshed, values), self.recipe, assessed.noise
+        system, observed = self.smoother.system(data.observed), data.observed
+        choice = self._choose(data, assessed)
         penalty = choice.penalty if choice else recipe.penalty
         # Every penalty gives a constant image back.
         amount = penalty if isinstance(penalty, float) else self.meshed.voxel_edge
@@ -82,17 +95,19 @@ class VolumeFitter:
             data = data._replace(values=data.values - term.values)
             amount *= term.penalty_factor if choice else 1
 
-        adaptation, tensors = None, None
-        if recipe.adaptive and choice and system.can_steer:
-            adaptation = Adaptation(system, self.meshed, observed, amount, noise, None)
-            tensors, amount = adaptation.tensors(data.values), adaptation.final_penalty
-        if (careful := self.smoother.has_deep_holes(observed)) or adaptation:
-            system = system.steered(tensors, careful)
-
-        progress("Fitting")
         columns = np.column_stack([data.values, self._yardstick.probes])
-        coefficients = system.coefficients(columns, amount)
-        fitted = system.fitted(coefficients)
+        adaptation, careful = None, self.smoother.has_deep_holes(observed)
+        if recipe.adaptive and choice and system.can_steer:
+            adaptation = Adaptation(system, self.meshed, observed, amount, noise, careful)
+            system, amount, coefficients, fitted, left = adaptation.fit(columns)
+        else:
+            progress("Fitting")
+            system = system.steered(None, careful) if careful else system
+            coefficients = system.coefficients(columns, amount)
+            fitted = system.fitted(coefficients)
+            left = self._left_by_linear_fit(data, fitted[:, 0], noise, amount) if choice else []
+        warn_of(left, self.meshed, noise.sd, is_linear=adaptation is None)
+
         edf, fwhm = None, None
         if isinstance(penalty, float):
             edf = system.trace(amount, self._yardstick.probes, fitted[:, 1:])
@@ -111,7 +126,7 @@ class VolumeFitter:
         se = None
         if recipe.n_bootstrap:
             rng = np.random.default_rng([recipe.seed, 1, frame])
-            linear = partial(smooth, system, penalty=amount)
+            linear = partial(smooth, system, penalty=amount, tolerance=PILOT_TOLERANCE)
             se = standard_error(linear, adaptation, fitted[:, 0], noise, recipe.n_bootstrap, rng)
         fit = VolumeFit(
             coefficients[:, 0].astype(np.float32), fitted[:, 0].astype(np.float32), se, record
@@ -120,12 +135,14 @@ class VolumeFitter:
 
     def choose(self, values: Floats, replicate: Floats | None) -> PenaltyChoice | None:
         """What the recipe's criterion would choose for this frame."""
-        return self._prepare(values, replicate, None)[-1]
+        assessed = assess(self.meshed, values, replicate, self.recipe.noise_fwhm)
+        return self._choose(observations(self.meshed, values), assessed)
 
     def penalty_of_fwhm(self, fwhm: float) -> float:
         """The penalty that removes as much white noise as a Gaussian of `fwhm` mm."""
         system = self.smoother.system(np.ones(len(self._yardstick.probes), dtype=bool))
-        return self._yardstick.penalty(fwhm, partial(smooth, system, tolerance=3e-4))
+        penalty = self._yardstick.penalty(fwhm, partial(smooth, system, tolerance=2e-3))
+        return on_its_lattice(self.meshed, penalty) if self.smoother.degree == 2 else penalty
 
     def _with_term(
         self, fit: VolumeFit, term: Term, system: System, amount: float, noise: NoiseModel
@@ -143,36 +160,30 @@ class VolumeFitter:
     def _yardstick(self) -> Yardstick:
         return Yardstick(self.meshed)
 
-    def _prepare(
-        self, values: Floats, replicate: Floats | None, noise: NoiseModel | None
-    ) -> tuple[Observations, System, NoiseModel, PenaltyChoice | None]:
-        data = observations(self.meshed, values)
-        # Setting up leaves a core idle for much of the time.
-        system, measured = beside(
-            partial(self.smoother.system, data.observed),
-            partial(self._noise, values, replicate, noise),
-        )
-        calm, noise = measured
-        if not isinstance(self.recipe.penalty, str) or not np.ptp(data.values[data.observed]):
-            return data, system, noise, None
-        calm = np.where(np.isnan(calm), data.values, calm)
-        method, rng = self.recipe.penalty, np.random.default_rng([self.recipe.seed, 0])
-        if self.recipe.adaptive and method == "gcv" and noise.image and len(values) > 20000:
-            return data, system, noise, spectral_choice(noise.image, noise.spectrum, self.meshed)
-        choice = choose_volume_penalty(self.smoother, calm, data.observed, noise, method, rng)
-        return data, system, noise, choice
+    def _choose(self, data: Observations, assessed: Assessment) -> PenaltyChoice | None:
+        method, meshed, guess = self.recipe.penalty, self.meshed, assessed.choice
+        if not isinstance(method, str) or not np.ptp(data.values[data.observed]):
+            return None
+        if not (meshed.lattice and self.smoother.degree == 2):
+            guess = None
+        # The spectra choose for the image's typical parts, and adaptation looks after the rest. A
+        # coarse lattice was made for their choice.
+        if guess and method == "gcv" and (self.recipe.adaptive or meshed.is_coarse):
+            return guess
+        calm = np.where(np.isnan(assessed.calm), data.values, assessed.calm)
+        rng = np.random.default_rng([self.recipe.seed, 0])
+        start = guess.penalty if guess else None
+        return search(self.smoother, calm, data.observed, assessed.noise, method, rng, start)
 
-    def _noise(
-        self, values: Floats, replicate: Floats | None, noise: NoiseModel | None
-    ) -> tuple[Floats, NoiseModel]:
-        """The values without their spikes, and the noise in those."""
-        voxels = self.meshed
-        calm = without_spikes(voxels, values)
-        if noise is not None:
-            return calm, noise if noise.image else with_image(noise, voxels, calm)
-        if replicate is not None:
-            return calm, noise_of_replicate(voxels, calm, without_spikes(voxels, replicate))
-        return calm, noise_of_image(voxels, calm, self.recipe.noise_fwhm)
+    def _left_by_linear_fit(
+        self, data: Observations, fitted: Floats, noise: NoiseModel, penalty: float
+    ) -> list[Structure]:
+        meshed, residual = self.meshed, (data.values - fitted) * data.observed
+        if meshed.lattice is None:
+            # A mesh of the user's own is as coarse as they meant it to be.
+            return []
+        fwhm = nominal_fwhm(penalty, meshed.voxel_edge)
+        return structures_in(meshed, residual, noise.sd, fwhm, meshed.strides, CLEAR)
 
 
 def _curve(choice: PenaltyChoice | None) -> dict[str, Any] | None:

@@ -13,14 +13,16 @@ from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.estimate.penalty import search_penalty
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.limits import MAX_ITERATIVE_DEGREE
-from neurotpst.runtime.messages import progress
+from neurotpst.runtime.machine import memory_limit
+from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import System
+from neurotpst.spline.bernstein import n_basis
 from neurotpst.volume.tiles import TiledSystem, block_numbers, restrict
 
 PenaltySearch = Callable[[Floats, str, np.random.Generator], PenaltyChoice]
@@ -29,6 +31,9 @@ _SAMPLE_VOXELS = 250_000
 _SAMPLE_EDGE, _SAMPLE_MARGIN = 32, 4
 # Inside holes deeper than this many voxels, sweeps alone converge too slowly.
 _DEEP_HOLE = 3
+# The peak of a whole run, measured: what any run needs, and more for each voxel and for each entry
+# of a tetrahedron's block.
+_BYTES, _BYTES_PER_VOXEL, _BYTES_PER_ENTRY = 3e8, 250, 16
 
 
 class Smoother:
@@ -43,7 +48,10 @@ class Smoother:
     ) -> None:
         self.meshed, self.degree, self.smoothness, self._tiling = meshed, degree, smoothness, tiling
         self.is_direct = smoothness != "soft" or degree > MAX_ITERATIVE_DEGREE
-        self.has_twins = not self.is_direct and tiling is None
+        if tiling is None and not self.is_direct and (edge := _tile_that_fits(meshed, degree)):
+            note(f"The whole volume would not fit in memory, so it was cut into tiles of {edge}³.")
+            self._tiling = edge, Workers()
+        self.has_twins = not self.is_direct and self._tiling is None
         self._latest: tuple[Bools, System] | None = None
         self._latest_direct: DirectSystem | None = None
 
@@ -69,7 +77,7 @@ class Smoother:
             mesh, located, voxels, is_core = self._sample
             if (scored := is_core & observed[voxels]).any():
                 space = SoftSpace(mesh, self.degree, located)
-                return lambda kept: IterativeSystem(space, kept * 1.0), voxels, scored
+                return lambda kept: IterativeSystem(space, self._weights(kept)), voxels, scored
         return self.system, np.arange(len(observed)), observed
 
     def exact_search(self, observed: Bools) -> PenaltySearch | None:
@@ -79,6 +87,10 @@ class Smoother:
     def has_deep_holes(self, observed: Bools) -> bool:
         """Whether filling the missing voxels takes the careful solver."""
         return self._hole_depth(observed) > _DEEP_HOLE * self.meshed.voxel_edge
+
+    def _weights(self, observed: Bools) -> Floats:
+        """Heavier data are a softer penalty."""
+        return np.asarray(observed / (self.meshed.lattice or FINEST).softening)
 
     def _hole_depth(self, observed: Bools) -> float:
         if observed.all():
@@ -91,7 +103,7 @@ class Smoother:
         )
 
     def _new_system(self, observed: Bools) -> System:
-        meshed, weights = self.meshed, observed * 1.0
+        meshed, weights = self.meshed, self._weights(observed)
         if self.is_direct:
             return self._direct(observed)
         if self._tiling is None:
@@ -129,3 +141,13 @@ class Smoother:
         nearest = np.clip(np.rint(meshed.centres).astype(int), 0, np.array(near.shape) - 1)
         mesh, located, voxels = restrict(meshed, near[tuple(nearest.T)])
         return mesh, located, voxels, is_core[voxels]
+
+
+def _tile_that_fits(meshed: MeshedMask, degree: int) -> int | None:
+    """None if the solver fits in memory whole. With its overlap, a tile is about twice as wide."""
+    n_voxels = len(meshed.located.tetrahedra)
+    solver = _BYTES_PER_ENTRY * len(meshed.mesh.tetrahedra) * n_basis(degree) ** 2
+    room = memory_limit() - _BYTES - _BYTES_PER_VOXEL * n_voxels
+    if solver < room:
+        return None
+    return int(np.clip(np.cbrt(max(room, 0) / solver * n_voxels) / 2, 24, 128))

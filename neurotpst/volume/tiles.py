@@ -16,7 +16,7 @@ from neurotpst.runtime.messages import progress
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import random_trace
-from neurotpst.spline.design import values_at
+from neurotpst.spline.at_points import BasisAtPoints
 from neurotpst.spline.numbering import number_coefficients
 
 # A voxel's influence falls by e over about 1.4 smoothing lengths.
@@ -96,7 +96,7 @@ class TiledSystem:
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the voxels."""
-        return values_at(self.meshed.located, self._numbering, self.degree, coefficients)
+        return BasisAtPoints(self.meshed.located, self._numbering, self.degree).values(coefficients)
 
     def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
         """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""

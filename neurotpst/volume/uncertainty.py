@@ -10,9 +10,9 @@ from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress, warn
 from neurotpst.volume.adaptive.adaptation import Adaptation
 
-_ADAPTIVE_DRAWS = 8
+_ADAPTIVE_DRAWS = 4
 # The SD, in voxels, over which those few draws are pooled.
-_POOLING = 1.5
+_POOLING = 2.0
 
 
 def standard_error(
@@ -49,10 +49,13 @@ def _cost_of_adapting(
     """
     adapted = np.empty_like(draws)
     for done, noise in enumerate(draws.T):
-        adapted[:, done] = adaptation.fit(fitted + noise)
+        adapted[:, done] = adaptation.rough_fit(fitted + noise)
         progress("Bootstrapping the adaptation", done + 1, draws.shape[1])
     free, fixed = adapted.var(axis=1), smooth(draws).var(axis=1)
     if not fixed.any():
         return np.ones(len(fitted))
-    free, fixed = (adaptation.meshed.blurred(v / fixed.mean(), _POOLING) for v in (free, fixed))
+    free, fixed = (
+        adaptation.meshed.blurred(v / fixed.mean(), _POOLING * adaptation.meshed.strides)
+        for v in (free, fixed)
+    )
     return np.asarray(np.sqrt((free + 1e-6) / (fixed + 1e-6)))

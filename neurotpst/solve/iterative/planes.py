@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
+from neurotpst.spline.at_points import BasisAtPoints
 
 
 def plane_basis(points: Floats, parts: Ints) -> Any:
@@ -28,19 +29,32 @@ def plane_basis(points: Floats, parts: Ints) -> Any:
 
 
 class PlaneFit:
-    """Weighted least squares on a `plane_basis` evaluated at the observations."""
+    """Weighted least squares on the `planes` of `plane_basis`, from the moments BᵀWy."""
 
-    def __init__(self, at_points: Any, weights: Floats) -> None:
-        self._at_points, self._weights = at_points, weights[:, None]
-        n_parts = at_points.shape[1] // 4
-        columns = at_points @ np.tile(np.eye(4), (n_parts, 1))
-        grams = (at_points.T @ (self._weights * columns)).reshape(n_parts, 4, 4)
+    def __init__(self, planes: Any, basis: BasisAtPoints, weights: Floats) -> None:
+        n_parts = planes.shape[1] // 4
+        self._planes = planes
+        # Parts share no coefficient, so four columns hold the planes of them all.
+        columns = planes.data.reshape(-1, 4)
+        moments = np.hstack(
+            [basis.moments(weights[:, None] * basis.values(c[:, None])) for c in columns.T]
+        )
+        self.moments = sparse.csr_array(
+            (moments.ravel(), planes.indices, planes.indptr), planes.shape
+        )
+        grams = (planes.T @ moments).reshape(n_parts, 4, 4)
         # A sheet or a single voxel does not fix every slope.
         self._inverses = np.linalg.pinv(grams, rcond=1e-10, hermitian=True)
 
-    def coefficients(self, values: Floats) -> Floats:
-        """The (4 · parts, k) planes nearest to the (n, k) `values`."""
-        moments = self._at_points.T @ (self._weights * values)
-        return np.asarray(self._inverses @ moments.reshape(-1, 4, values.shape[1])).reshape(
-            moments.shape
+    def of_values(self, moments: Floats) -> Floats:
+        """The (4 · parts, k) planes nearest to the values that have these `moments`."""
+        return self._solved(self._planes.T @ moments)
+
+    def of_splines(self, coefficients: Floats) -> Floats:
+        """The same for the values of splines."""
+        return self._solved(self.moments.T @ coefficients)
+
+    def _solved(self, right: Floats) -> Floats:
+        return np.asarray(self._inverses @ right.reshape(-1, 4, right.shape[1])).reshape(
+            right.shape
         )

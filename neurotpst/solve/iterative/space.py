@@ -13,9 +13,10 @@ from neurotpst.runtime.machine import check_memory
 from neurotpst.solve.iterative.coarse import COARSE_CELLS, spline_values
 from neurotpst.solve.iterative.ordering import sweep_order
 from neurotpst.solve.iterative.planes import plane_basis
-from neurotpst.spline.assembly import Assembler
+from neurotpst.spline.assembly import Assembler, Blocks
+from neurotpst.spline.at_points import BasisAtPoints
 from neurotpst.spline.bernstein import basis_values, multi_indices, n_basis
-from neurotpst.spline.design import design_matrix
+from neurotpst.spline.moments import gram_terms
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import SoftPenalty
 
@@ -43,13 +44,7 @@ class SoftSpace:
         self.assembler = Assembler(members, self.penalty.couplings, self.size)
         self._ranks = members[0]
 
-        design = design_matrix(located, numbering, degree)
-        # Voxels on vertices and edges see few coefficients, but for rounding.
-        design.data[abs(design.data) < 1e-12] = 0
-        design.eliminate_zeros()
-        self.spline_design = design = design.copy()
-        ranked = design.data, self.order.rank[design.indices], design.indptr
-        self.design = sparse.csr_array(ranked, design.shape)
+        self.basis = BasisAtPoints(located, self._ranks, degree)
 
         # One tetrahedron of each coefficient, and its place there.
         homes = np.empty(self.size, dtype=np.int32)
@@ -58,7 +53,12 @@ class SoftSpace:
         self._parts = _connected_parts(mesh).astype(np.int32)[self._homes]
         # A plane's Bernstein coefficients are its values at the domain points.
         self.planes = plane_basis(self._domain_points(), self._parts)
-        self.planes_at_points = self.design @ self.planes
+
+    def gram(self, weights: Floats, dtype: type) -> Floats:
+        """The entries of BᵀWB on the assembler's pattern."""
+        tables, sums = gram_terms(self.located, len(self._ranks), self.degree, weights)
+        blocks = Blocks(tables[None], np.zeros(len(sums), np.int32), sums.astype(dtype))
+        return self.assembler.values([blocks])
 
     @cached_property
     def coarse_basis(self) -> Any:

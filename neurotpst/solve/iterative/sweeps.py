@@ -27,21 +27,13 @@ class Triangle(NamedTuple):
 
 @in_place_kernel
 def scale_sum(
-    span: Span, gram: Triangle, penalty: Triangle, amount: float, scale: Floats, out: Floats
+    span: Span, gram: Floats, penalty: Triangle, amount: float, scale: Floats, out: Floats
 ) -> None:
-    """out = diag(scale) · (gram + amount · penalty) · diag(scale), on the penalty's pattern.
-
-    `gram` may go on past its diagonal.
-    """
+    """out = diag(scale) · (gram + amount · penalty) · diag(scale), all on the penalty's pattern."""
     starts, columns, values = penalty
     for row in range(span[0], span[1]):
-        other, stop = gram.starts[row], gram.starts[row + 1]
         for entry in range(starts[row], starts[row + 1]):
-            total = amount * values[entry]
-            if other < stop and gram.columns[other] == columns[entry]:
-                total += gram.values[other]
-                other += np.uint32(1)
-            out[entry] = total * scale[row] * scale[columns[entry]]
+            out[entry] = (gram[entry] + amount * values[entry]) * scale[row] * scale[columns[entry]]
 
 
 @inner_kernel

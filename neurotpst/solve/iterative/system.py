@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from neurotpst.arrays import Floats, Ints
+from neurotpst.arrays import Floats
 from neurotpst.runtime.compiled import in_parallel, spans
 from neurotpst.solve.iterative.coarse import coarse_correction
 from neurotpst.solve.iterative.conjugate import ScaledMatrix, conjugate_gradients
@@ -33,11 +33,8 @@ class IterativeSystem:
 
     def __init__(self, space: SoftSpace, weights: Floats) -> None:
         self.space, self.weights = space, weights
-        self._planes = PlaneFit(space.planes_at_points, weights)
-        weighted = space.design.copy()
-        weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
-        self._gram = weighted.T.tocsr() @ space.design
-        self._gram.sort_indices()
+        self._planes = PlaneFit(space.planes, space.basis, weights)
+        self._grams: dict[type, Floats] = {}
         self._set_penalty(None, careful=False)
 
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
@@ -60,36 +57,48 @@ class IterativeSystem:
         self, values: Floats, penalty: float, tolerance: float | None = None
     ) -> Floats:
         """The (n_coefficients, k) fits to the (n, k) `values`, numbered as in a `Spline`."""
-        space = self.space
-        planes = self._planes.coefficients(values)
-        rest = values - space.planes_at_points @ planes
-        # What a plane leaves of a plane is rounding, and no problem to solve.
-        rest[:, _sums_of_squares(rest) <= 1e-24 * _sums_of_squares(values)] = 0
-        curved = np.hstack([
-            self._solve(rest[:, first : first + BATCH], penalty, tolerance or TOLERANCE)
+        fits = [
+            self._fit(values[:, first : first + BATCH], penalty, tolerance or TOLERANCE)
             for first in range(0, values.shape[1], BATCH)
-        ])  # fmt: skip
-        planes -= self._planes.coefficients(space.design @ curved)
-        return np.asarray((curved + space.planes @ planes)[space.order.rank])
+        ]
+        return np.asarray(np.hstack(fits)[self.space.order.rank])
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""
-        return np.asarray(self.space.spline_design @ coefficients)
+        ranked = np.empty(coefficients.shape)
+        ranked[self.space.order.rank] = coefficients
+        return self.space.basis.values(ranked)
 
     def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
         """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
         return random_trace(self.weights, probes, smoothed)
 
-    def _solve(self, values: Floats, penalty: float, tolerance: float) -> Floats:
+    def _fit(self, values: Floats, penalty: float, tolerance: float) -> Floats:
+        space, weights = self.space, self.weights
+        # Measuring from one of the values leaves exact zeros of a constant.
+        origin = values[weights.argmax()].astype(float)
+        centred = values - origin
+        whole = np.einsum("i,ij,ij->j", weights, centred, centred)
+        centred *= weights[:, None]
+        moments = space.basis.moments(centred)
+        planes = self._planes.of_values(moments)
+        rest = whole - np.einsum("ij,ij->j", planes, space.planes.T @ moments)
+        moments -= self._planes.moments @ planes
+        # What a plane leaves of a plane is rounding, and no problem to solve.
+        is_plane = rest <= 1e-14 * whole
+        moments[:, is_plane], rest[is_plane] = 0, 1
+        curved = self._solve(moments, rest, penalty, tolerance)
+        curved += space.planes @ (planes - self._planes.of_splines(curved))
+        return np.asarray(curved + origin)
+
+    def _solve(self, moments: Floats, squares: Floats, penalty: float, tolerance: float) -> Floats:
+        """From the `moments` BᵀWy and the (k,) weighted sums of `squares` of the values y."""
         matrix, scale = self._matrix(penalty)
-        count = values.shape[1]
-        weighted = self.weights[:, None] * values
-        sizes = np.sqrt(np.einsum("ij,ij->j", weighted, values) / len(values))
-        sizes[sizes == 0] = 1
+        count, sizes = moments.shape[1], np.sqrt(squares / len(self.weights))
         # Kernels are compiled for two widths only.
         right = np.zeros((len(scale), 2 if count <= 2 else BATCH), matrix.lower.values.dtype)
-        right[:, :count] = self.space.design.T @ weighted * (scale[:, None] / sizes)
-        objectives = np.full(right.shape[1], float(len(values)))
+        right[:, :count] = moments * (scale[:, None] / sizes)
+        objectives = np.full(right.shape[1], float(len(self.weights)))
         # Errors at missing voxels barely show in the objective.
         tolerance /= 100 if self.careful else 1 if self.weights.all() else 10
         solution = conjugate_gradients(matrix, right, objectives, tolerance)
@@ -103,21 +112,23 @@ class IterativeSystem:
         return self._latest[1:]
 
     def _build_matrix(self, penalty: float) -> tuple[ScaledMatrix, Floats]:
-        assembler, gram = self.space.assembler, self._gram
-        entries = self._penalty_entries(self._precision)
-        stiffness = entries[assembler.starts[1:] - 1].sum(dtype=float) / gram.trace() or 1.0
+        assembler = self.space.assembler
+        on_diagonal = assembler.starts[1:] - 1
+        entries, gram = self._penalty_entries(self._precision), self._gram(self._precision)
+        stiffness = (
+            entries[on_diagonal].sum(dtype=float) / gram[on_diagonal].sum(dtype=float) or 1.0
+        )
         amount = float(np.clip(penalty, *np.divide(_STIFFNESS_RANGE, stiffness)))
         if two_level := self.careful or amount * stiffness > _STIFF:
-            entries = self._penalty_entries(np.float64)
-            self._coarse = self._coarse or self._coarse_matrices(entries)
-        diagonal = gram.diagonal() + amount * entries[assembler.starts[1:] - 1]
+            entries, gram = self._penalty_entries(np.float64), self._gram(np.float64)
+            self._coarse = self._coarse or self._coarse_matrices(gram, entries)
+        diagonal = gram[on_diagonal] + amount * entries[on_diagonal].astype(float)
         scale = np.sqrt(OMEGA / np.where(diagonal > 0, diagonal, np.inf))
 
         # A steered penalty serves one amount, so its entries can be overwritten.
         values = np.empty_like(entries) if self.tensors is None else entries
         lower = Triangle(assembler.starts, assembler.columns, values)
-        data = Triangle(_unsigned(gram.indptr), _unsigned(gram.indices), gram.data)
-        terms = data, lower._replace(values=entries), amount, scale
+        terms = gram, lower._replace(values=entries), amount, scale
         in_parallel(scale_sum, spans(len(scale)), *terms, values)
         if not (two_level and self._coarse):
             return ScaledMatrix(lower, self.space.order), scale
@@ -141,16 +152,12 @@ class IterativeSystem:
                 self._penalties[dtype] = entries
         return entries
 
-    def _coarse_matrices(self, entries: Floats) -> tuple[Any, Any]:
-        basis = self.space.coarse_basis
-        penalty = symmetric(self.space.assembler.matrix(entries))
-        gram, penalty = (basis.T @ (matrix @ basis) for matrix in (self._gram, penalty))
+    def _gram(self, dtype: type) -> Floats:
+        if dtype not in self._grams:
+            self._grams[dtype] = self.space.gram(self.weights, dtype)
+        return self._grams[dtype]
+
+    def _coarse_matrices(self, *entries: Floats) -> tuple[Any, Any]:
+        basis, assembler = self.space.coarse_basis, self.space.assembler
+        gram, penalty = (basis.T @ (symmetric(assembler.matrix(e)) @ basis) for e in entries)
         return gram, penalty
-
-
-def _unsigned(indices: Ints) -> Ints:
-    return np.asarray(indices, np.int32).view(np.uint32)
-
-
-def _sums_of_squares(columns: Floats) -> Floats:
-    return np.asarray(np.einsum("ij,ij->j", columns, columns))

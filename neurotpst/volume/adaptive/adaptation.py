@@ -1,7 +1,7 @@
-"""The adaptive fit: each pass steers the penalty by what the one before it found."""
+"""The adaptive fit: a first fit steers the penalty, and what any fit loses relaxes it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,73 +11,91 @@ from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import System, smooth
 from neurotpst.volume.adaptive import steering
-from neurotpst.volume.amount.width import FWHM_AT_UNIT_PENALTY
+from neurotpst.volume.adaptive.residual import CLEAR, Structure, relaxed, structures_in
+from neurotpst.volume.amount.width import nominal_fwhm
 
-# The steered penalties, as multiples of the one that was chosen for the unsteered fit.
-_PASSES = (3.4, 2.4)
-_PILOT_TOLERANCE = 3e-2
+# The steered penalties, as multiples of the one that was chosen for the unsteered fit. Only under
+# white noise does steering a second time gain anything.
+_ONE_PASS, _TWO_PASSES = (1.7,), (3.0, 2.1)
+PILOT_TOLERANCE = 3e-2
 # The SD of the neighbourhood over which bending is averaged: in voxels, in cells, and in
 # equivalent FWHMs. The largest counts.
 _REACH = (1.3, 0.4, 0.4)
-# The guide is softened against its own noise, by this share of the reach.
-_GUIDE_BLUR = 0.65
+_MOST_REPAIRS = 3
+# After a repair the fit is solved again, so the last fit must lose more to get one.
+_WORTH_A_SOLVE = 6.5
+
+
+class Adapted(NamedTuple):
+    """The steered `system` at its `penalty`, and its `coefficients` and `fitted` values."""
+
+    system: System
+    penalty: float
+    coefficients: Floats
+    fitted: Floats
+    left: list[Structure]
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
-    """The map from an image to its steering, given the unsteered `system` and its `penalty`.
-
-    `guide` holds an anatomical image's (n,) values.
-    """
+    """The adaptive estimator, given the unsteered `system` and the `penalty` chosen for it."""
 
     system: System
     meshed: MeshedMask
     observed: Bools
     penalty: float
     noise: NoiseModel
-    guide: Floats | None
+    careful: bool
 
-    @property
-    def final_penalty(self) -> float:
-        """The penalty that goes with the result of `tensors`."""
-        return _PASSES[-1] * self.penalty
-
-    def tensors(self, values: Floats) -> Floats:
-        """The (T, 3, 3) steering for the last pass over the (n,) `values`."""
+    def fit(self, columns: Floats) -> Adapted:
+        """Adapt to the first of the (n, k) `columns`, and fit them all alike."""
         progress("Adapting to edges")
-        tensors = self._steering(self.system, values, self.penalty)
-        for factor in _PASSES[:-1]:
-            tensors = self._steering(self.system.steered(tensors), values, factor * self.penalty)
-        return tensors
+        values = columns[:, 0]
+        tensors, penalty = self._steering(values)
+        for repairs_left in range(_MOST_REPAIRS, -1, -1):
+            progress("Fitting")
+            system = self.system.steered(tensors, self.careful)
+            coefficients = system.coefficients(columns, penalty)
+            fitted = system.fitted(coefficients)
+            left = self._left(values, fitted[:, 0], _WORTH_A_SOLVE)
+            if not (left and repairs_left):
+                break
+            tensors = self._relaxed(tensors, penalty, left)
+        return Adapted(system, penalty, coefficients, fitted, left)
 
-    def fit(self, values: Floats) -> Floats:
-        """The whole adaptive estimator, loosely converged."""
-        system = self.system.steered(self.tensors(values))
-        return smooth(system, values[:, None], self.final_penalty, _PILOT_TOLERANCE)[:, 0]
+    def rough_fit(self, values: Floats) -> Floats:
+        """The (n,) fitted values, loosely converged and without repairs."""
+        tensors, penalty = self._steering(values)
+        return smooth(self.system.steered(tensors), values[:, None], penalty, PILOT_TOLERANCE)[:, 0]
 
-    def _steering(self, system: System, values: Floats, penalty: float) -> Floats:
-        pilot = smooth(system, values[:, None], penalty, _PILOT_TOLERANCE)[:, 0]
-        bends = steering.bending(self.meshed, pilot, self.observed, self.noise.sd, self._reach)
-        if self._guide_bends is not None:
-            # Added, so that a lesion which the guide lacks still lowers the penalty.
-            bends = (bends + self._guide_bends) / 2
-        return steering.tensors(bends)
+    def _steering(self, values: Floats) -> tuple[Floats, float]:
+        """The (T, 3, 3) tensors and the penalty for the last fit."""
+        system, penalty, lost = self.system, self.penalty, list[Structure]()
+        factors = _TWO_PASSES if self.noise.is_white else _ONE_PASS
+        for number, factor in enumerate(factors, start=1):
+            pilot = smooth(system, values[:, None], penalty, PILOT_TOLERANCE)[:, 0]
+            lost = self._left(values, pilot, CLEAR)
+            bends = steering.bending(self.meshed, pilot, self.observed, self.noise.sd, self._reach)
+            penalty = factor * self.penalty
+            tensors = self._relaxed(steering.tensors(bends), penalty, lost)
+            if number < len(factors):
+                system = self.system.steered(tensors)
+        return tensors, penalty
+
+    def _left(self, values: Floats, fitted: Floats, least: float) -> list[Structure]:
+        residual, meshed = (values - fitted) * self.observed, self.meshed
+        fwhm = nominal_fwhm(self.penalty, meshed.voxel_edge)
+        return structures_in(meshed, residual, self.noise.sd, fwhm, meshed.strides, least)
+
+    def _relaxed(self, tensors: Floats, penalty: float, lost: list[Structure]) -> Floats:
+        if not lost:
+            return tensors
+        local = penalty * np.square(np.einsum("tii->t", tensors) / 3)
+        lowered = relaxed(local, lost, CLEAR, self.meshed, self.meshed.centres)
+        return np.asarray(tensors * np.sqrt(lowered / local)[:, None, None], np.float32)
 
     @property
     def _reach(self) -> float:
         edge = self.meshed.voxel_edge
-        lengths = (
-            edge,
-            self.meshed.cell_edge,
-            FWHM_AT_UNIT_PENALTY * edge * (self.penalty / edge) ** 0.25,
-        )
+        lengths = edge, self.meshed.cell_edge, nominal_fwhm(self.penalty, edge)
         return float(np.multiply(_REACH, lengths).max())
-
-    @cached_property
-    def _guide_bends(self) -> Floats | None:
-        if self.guide is None:
-            return None
-        meshed, standard = self.meshed, (self.guide - self.guide.mean()) / self.guide.std()
-        sds = _GUIDE_BLUR * self._reach / meshed.grid.voxel_size
-        softened = meshed.blurred(standard, sds) / meshed.blurred(np.ones(len(standard)), sds)
-        return steering.bending(meshed, softened, np.ones(len(softened), bool), None, self._reach)

@@ -19,27 +19,32 @@ _FLAT = 0.05
 _LEAST_SHARE = 0.01
 # 1 would make the local penalty fall as bending to the fourth power; 0.5 makes it the square.
 _CONTRAST = 0.5
+_BY_LEVEL = 1.0
 _ROWS, _COLUMNS = np.triu_indices(3)
 
 
 def bending(
-    meshed: MeshedMask, values: Floats, observed: Bools, noise_sd: Floats | None, reach: float
+    meshed: MeshedMask, values: Floats, observed: Bools, noise_sd: Floats, reach: float
 ) -> Floats:
     """(T, 6): H² in world axes, averaged over an SD of `reach` mm, over its median trace."""
-    size = values.std() or 1.0
-    volume = np.pad(meshed.volume((values - values.mean()) / size), 1)
+    strides, size = meshed.strides, values.std() or 1.0
+    thinned = tuple(slice(None, None, stride) for stride in strides)
+    volume = np.pad(meshed.volume((values - values.mean()) / size)[thinned], 1)
     weights = observed.astype(np.float32)
-    if noise_sd is not None and noise_sd.any():
-        weights /= np.maximum(noise_sd / noise_sd.mean(), 0.1) ** 2
-    to_world = np.linalg.inv(meshed.grid.affine[:3, :3]) * meshed.voxel_edge
-    squares = np.zeros((7, *meshed.grid.shape), dtype=np.float32)
-    inputs = volume, np.pad(meshed.regions, 1), meshed.volume(weights), to_world
+    if noise_sd.any():
+        weights /= np.maximum(noise_sd / noise_sd.mean(), 0.1) ** (2 * _BY_LEVEL)
+    weights = np.ascontiguousarray(meshed.volume(weights)[thinned])
+    to_world = np.linalg.inv(meshed.grid.affine[:3, :3] * strides) * meshed.voxel_edge
+    squares = np.zeros((7, *weights.shape), dtype=np.float32)
+    inputs = volume, np.pad(meshed.regions[thinned], 1), weights, to_world
     in_parallel(_square_hessians, spans(len(volume) - 2, 8), *inputs, squares)
 
-    pooled = np.stack(in_parallel(blur, list(squares), reach / meshed.grid.voxel_size), axis=-1)
+    sds = reach / meshed.grid.voxel_size / strides
+    pooled = np.stack(in_parallel(blur, list(squares), sds), axis=-1)
     del squares
     totals = np.empty((len(meshed.centres), 7), dtype=np.float32)
-    in_parallel(_interpolate, spans(len(totals)), pooled, meshed.centres, totals)
+    centres = meshed.centres / strides.astype(np.float32)
+    in_parallel(_interpolate, spans(len(totals)), pooled, centres, totals)
 
     traces, found = totals[:, 0] + totals[:, 3] + totals[:, 5], totals[:, 6] > 1e-2
     traces = traces[found] / totals[found, 6]

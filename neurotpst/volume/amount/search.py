@@ -1,4 +1,4 @@
-"""Which criterion chooses a volume's penalty, given its noise."""
+"""Searching for a volume's penalty by solves, with the criterion that suits its noise."""
 
 from functools import partial
 
@@ -17,13 +17,14 @@ _TRIAL_TOLERANCE = 1e-2
 _TYPICAL_PENALTY = 0.1
 
 
-def choose_volume_penalty(
+def search(
     smoother: Smoother,
     values: Floats,
     observed: Bools,
     noise: NoiseModel,
     method: str,
     rng: np.random.Generator,
+    start: float | None = None,
 ) -> PenaltyChoice:
     """Choose by `method`. GCV takes correlated noise for signal, so there Cp stands in for it."""
     system_for, voxels, scored = smoother.trials(observed)
@@ -56,4 +57,4 @@ def choose_volume_penalty(
         typical *= (domain.cell_edge / domain.voxel_edge / smoother.degree) ** 4 / 10
     resolution = 0.5 / np.count_nonzero(scored)
     rounding = float(np.finfo(np.float32).eps ** 2 * np.mean(values**2)) / 100
-    return criteria.minimise(criterion, method, typical, resolution, rounding)
+    return criteria.minimise(criterion, method, start or typical, resolution, rounding)

@@ -14,14 +14,24 @@ from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.messages import progress, warn
 
-# In voxels, on the default lattice. The FWHM grows about as the fourth root of the penalty.
-FWHM_AT_UNIT_PENALTY = 2.9
+# In voxels, on the finest lattice. The FWHM grows about as the fourth root of the penalty.
+_FWHM_AT_UNIT_PENALTY = 2.9
 # The Gaussian is tried at these multiples of the smallest voxel edge.
 _WIDTHS = 0.5 * 1.25 ** np.arange(32)
 _ENOUGH_VOXELS = 60_000
 _CLOSE_ENOUGH = 0.02
 # At a slope below this, the penalty no longer changes the filter.
 _LEVEL = 1e-4
+
+
+def nominal_fwhm(penalty: float, voxel_edge: float) -> float:
+    """About the FWHM, in mm, that a penalty is equivalent to."""
+    return float(_FWHM_AT_UNIT_PENALTY * voxel_edge * (penalty / voxel_edge) ** 0.25)
+
+
+def nominal_penalty(fwhm: float, voxel_edge: float) -> float:
+    """The inverse of `nominal_fwhm`."""
+    return voxel_edge * (fwhm / voxel_edge / _FWHM_AT_UNIT_PENALTY) ** 4
 
 
 def white_probes(n_voxels: int, rng: np.random.Generator) -> Floats:
@@ -70,7 +80,7 @@ class Yardstick:
         # The secant method on logarithms, where the noise left is close to a straight line.
         bounds = np.log([1e-7 * edge, 1e9 * edge])
         position, slope = (
-            np.clip(np.log(edge * (fwhm / edge / FWHM_AT_UNIT_PENALTY) ** 4), *bounds),
+            np.clip(np.log(nominal_penalty(fwhm, edge)), *bounds),
             -0.65,
         )
         misses: dict[float, float] = {}
