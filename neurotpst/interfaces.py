@@ -1,5 +1,6 @@
 """Nipype interfaces: `Denoise`, `MeshFromMask` and `Metrics`. They need the ``nipype`` extra."""
 
+import hashlib
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,7 @@ __all__ = ["Denoise", "MeshFromMask", "Metrics"]
 
 _base = require("nipype.interfaces.base", "nipype", "neurotpst.interfaces")
 _traits = _base.traits
+_files = require("nipype.utils.filemanip", "nipype", "neurotpst.interfaces")
 
 # The inputs whose names differ from the options'.
 _RENAMED = {"mesh": "mesh_file", "n_jobs": "num_threads"}
@@ -95,9 +97,26 @@ def _stem(path: str) -> str:
     return Path(path.removesuffix(".gz")).stem
 
 
+class _HashedWithSidecars(_base.BaseInterfaceInputSpec):  # type: ignore[misc,name-defined]
+    """The files beside `in_file` decide how a series is fitted, so they count for the cache."""
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        from neurotpst.image.series import files_beside
+
+        described, key = super().get_hashval(hash_method)
+        # A MapNode hashes all its images at once.
+        images = _files.ensure_list(self.in_file) if self.in_file else []
+        beside = [
+            [(path.suffix, _files.hash_infile(path)) for path in files_beside(Path(image))]
+            for image in images
+        ]
+        key = hashlib.md5(f"{key}{beside}".encode(), usedforsecurity=False).hexdigest()
+        return [*described, ("files_beside", beside)], key
+
+
 _DenoiseInputs = _spec(
     "_DenoiseInputs",
-    _base.BaseInterfaceInputSpec,
+    _HashedWithSidecars,
     in_file=_file("The volume or series to denoise.", mandatory=True),
     out_file=_name("The output's name (default: the input's, with _tpst.nii.gz)."),
     report=_traits.Bool(desc="Also write the HTML report."),

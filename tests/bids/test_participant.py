@@ -124,6 +124,25 @@ def test_preprocessed_diffusion_and_asl_keep_their_tables(tmp_path):
     assert written == {f"{stem}-tpst_dwi.{extension}": text for extension, text in texts.items()}
 
 
+def test_the_modality_decides_how_a_series_is_fitted(tmp_path):
+    raw, output = dataset(tmp_path / "raw"), tmp_path / "out"
+    write_json(raw / "pet.json", {"FrameDuration": [60] * 6})
+    (raw / "dwi.bval").write_text("0 " * 6)
+    add(raw, "sub-01_pet", series(6))
+    add(raw, "sub-01_dwi", series(6))
+    add(raw, "sub-01_task-a_bold", series(6), {"FrameDuration": [2] * 6})
+
+    def fits(*options):
+        assert app(raw, output, "participant", "--modality", "pet", "dwi", "bold", *options) == 0
+        records = [sidecar(output, f"*_desc-tpst_{s}")["Denoising"] for s in ("pet", "dwi", "bold")]
+        return [record["series"]["fit"] for record in records]
+
+    assert fits() == ["joint", "joint", "separate"]
+    assert app(raw, output, "group") == 0
+    assert (output / "group_metrics.tsv").read_text().count("\tdone\t") == 3
+    assert fits("--series", "separate", "--fwhm", 5) == ["separate"] * 3
+
+
 def test_what_the_validator_misses(study):
     raw, prep, output = study
     description = read_json(output / "dataset_description.json")

@@ -1,5 +1,6 @@
 """The interfaces, in real Nipype workflows."""
 
+import json
 import pickle
 from pathlib import Path
 
@@ -81,6 +82,23 @@ def test_outputs_are_named_after_links_and_not_their_targets(files, tmp_path):
         assert interface.inputs.mask_file == str(tmp_path / mask)
         node = Node(interface, type(interface).__name__, base_dir=str(tmp_path))
         assert Path(node.run().outputs.out_file).name == name
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("dwi.bval", "0 " * 6), ("dwi.json", '{"FrameDuration": [9, 9, 9, 9, 9, 9]}')],
+)
+def test_files_beside_a_link_are_found_and_count_for_the_cache(files, tmp_path, name, text):
+    scan = annexed(saved(image(series(6)), files["series"]), "dwi.nii.gz")
+
+    def fit():
+        node = MapNode(Denoise(mask_file=files["mask"]), "in_file", "fit", base_dir=str(tmp_path))
+        node.inputs.in_file = [scan]
+        return json.loads(Path(node.run().outputs.sidecar_file[0]).read_text())["series"]["fit"]
+
+    assert fit() == "separate"
+    Path(name).write_text(text)
+    assert fit() == "joint"
 
 
 def test_the_mask_and_the_settings_count_for_the_cache(files):
