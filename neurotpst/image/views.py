@@ -27,6 +27,7 @@ def views_of(inputs: Inputs, maps: dict[str, Floats], mesh: Mesh) -> Views:
         input=next(islice(inputs.scan.frames(), frame, None)),
         fit=in_mask(maps["fit"][frame]),
         log_se=in_mask(log10_se(maps["se"][frame])) if "se" in maps else None,
+        guide=in_mask(maps["guide"][frame]) if "guide" in maps else None,
         mask=inputs.mask,
         voxel_size=grid.voxel_size,
         vertices=grid.to_indices(mesh.vertices),

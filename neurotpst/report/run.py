@@ -8,6 +8,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.report import charts, wording
+from neurotpst.report.guide import guide_section
 from neurotpst.report.page import HTMLReport, render
 from neurotpst.report.slices import Planes, colour_scale
 
@@ -17,7 +18,8 @@ _DETAILS_SHOWN_ELSEWHERE = ("software", "version", "metrics", "notes", "warnings
 class Views(TypedDict):
     """Canonical volumes of one `frame`, and the mesh with its `vertices` in voxel indices.
 
-    `fit` and `log_se` are NaN outside the mask. `means` is the result's mean in each frame.
+    `fit`, `log_se` and the `guide`'s term are NaN outside the mask. `means` is the result's mean
+    in each frame.
     """
 
     frame: int
@@ -25,6 +27,7 @@ class Views(TypedDict):
     input: Floats
     fit: Floats
     log_se: Floats | None
+    guide: Floats | None
     mask: Bools
     voxel_size: Floats
     vertices: Floats
@@ -52,11 +55,11 @@ def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
         details=list(
             _flat({k: v for k, v in sidecar.items() if k not in _DETAILS_SHOWN_ELSEWHERE})
         ),
-        **_pictures(views),
+        **_pictures(views, _of_frame(sidecar.get("guide"), frame)),
     )
 
 
-def _pictures(views: Views) -> dict[str, Any]:
+def _pictures(views: Views, guide: dict[str, Any] | None) -> dict[str, Any]:
     mask, log_se = views["mask"], views["log_se"]
     planes = Planes.through(mask, views["voxel_size"])
     low, high = scale = colour_scale(np.concatenate([views["input"][mask], views["fit"][mask]]))
@@ -71,7 +74,9 @@ def _pictures(views: Views) -> dict[str, Any]:
     if log_se is not None:
         scales["se"] = colour_scale(log_se)
         figures["se"] = planes.row(log_se, scales["se"], "viridis")
+    term = views["guide"]
     return {
+        "guide": guide and term is not None and guide_section(guide, term, planes, around_zero),
         "pictures": {name: charts.data_uri(figure) for name, figure in figures.items()},
         "scales": scales,
         "gradients": {colours: charts.gradient(colours) for colours in ("gray", "viridis")},
