@@ -131,7 +131,8 @@ class DenoiseResult:
         from neurotpst.image.views import views_of
         from neurotpst.report.run import run_report
 
-        return run_report(self.sidecar, views_of(self._inputs, self._maps, self.spline.mesh))
+        sidecar = self.sidecar
+        return run_report(sidecar, views_of(self._inputs, self._maps, self.spline.mesh, sidecar))
 
     def save(
         self, path: StrPath, *, report: bool = False, spline: StrPath | None = None

@@ -1,17 +1,19 @@
 """The arrays that a report shows."""
 
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.image.inputs import Inputs
+from neurotpst.image.series_views import series_views
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.report.metrics import log10_se
 from neurotpst.report.run import Views
 
 
-def views_of(inputs: Inputs, maps: dict[str, Floats], mesh: Mesh) -> Views:
+def views_of(inputs: Inputs, maps: dict[str, Floats], mesh: Mesh, sidecar: dict[str, Any]) -> Views:
     """The brightest frame, as read anew from the input, which alone knows the mask's outside."""
     means = maps["fit"].mean(axis=1, dtype=np.float64)
     frame, grid = int(means.argmax()), inputs.scan.grid
@@ -32,4 +34,5 @@ def views_of(inputs: Inputs, maps: dict[str, Floats], mesh: Mesh) -> Views:
         voxel_size=grid.voxel_size,
         vertices=grid.to_indices(mesh.vertices),
         tetrahedra=mesh.tetrahedra,
+        series=series_views(inputs, maps, sidecar["series"]) if "components" in maps else None,
     )

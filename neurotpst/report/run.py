@@ -10,6 +10,7 @@ from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.report import charts, wording
 from neurotpst.report.guide import guide_section
 from neurotpst.report.page import HTMLReport, render
+from neurotpst.report.series import SeriesViews, series_section
 from neurotpst.report.slices import Planes, colour_scale
 
 _DETAILS_SHOWN_ELSEWHERE = ("software", "version", "metrics", "notes", "warnings", "penalty_curve")
@@ -32,6 +33,7 @@ class Views(TypedDict):
     voxel_size: Floats
     vertices: Floats
     tetrahedra: Ints
+    series: SeriesViews | None
 
 
 def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
@@ -56,6 +58,7 @@ def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
             _flat({k: v for k, v in sidecar.items() if k not in _DETAILS_SHOWN_ELSEWHERE})
         ),
         **_pictures(views, _of_frame(sidecar.get("guide"), frame)),
+        series=_series(sidecar, views),
     )
 
 
@@ -81,6 +84,13 @@ def _pictures(views: Views, guide: dict[str, Any] | None) -> dict[str, Any]:
         "scales": scales,
         "gradients": {colours: charts.gradient(colours) for colours in ("gray", "viridis")},
     }
+
+
+def _series(sidecar: dict[str, Any], views: Views) -> dict[str, Any] | None:
+    if views["series"] is None:
+        return None
+    planes = Planes.through(views["mask"], views["voxel_size"])
+    return series_section(sidecar["series"], views["series"], planes)
 
 
 def _by_frame(sidecar: dict[str, Any], means: list[float]) -> dict[str, str]:

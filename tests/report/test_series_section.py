@@ -1,0 +1,24 @@
+"""The report of a joint fit."""
+
+import numpy as np
+import pytest
+from dynamics import MASK, fit, noise_of, spot, truth
+
+from neurotpst.image.series_views import series_views
+
+
+def test_it_shows_the_components_and_a_local_components_own_curve():
+    clean = truth() + spot(1.2)[..., None] * 0.5 * (-1) ** np.arange(12)
+    noisy = clean + noise_of(fwhm=0)
+    noisy[:, :, :4, 3] = np.nan
+    result = fit(noisy)
+    page = str(result.generate_report())
+    assert page.count("The time course of component") == 2
+    assert "A local component, at (" in page
+    assert "jointly in space and time" in page
+
+    views = series_views(result._inputs, result._maps, result.sidecar["series"])
+    assert np.array_equal(np.isfinite(views["components"][0]), MASK)
+    local = views["regions"][3]
+    assert local.after == pytest.approx(local.before, abs=0.12)
+    assert (np.diff(local.after)[::2] < -0.1).all()
