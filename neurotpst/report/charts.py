@@ -42,6 +42,18 @@ def criterion_chart(curve: dict[str, Any], chosen: float | None) -> Figure:
     return figure
 
 
+def spectrum_chart(spectrum: dict[str, Any]) -> Figure:
+    """A sidecar's `noise_model.spectrum`: the image's power, with the noise's beneath it."""
+    figure, panel = _chart((6.6, 3.4), "Cycles a millimetre", "Power, in noise variances")
+    frequencies, noise = np.array(spectrum["cycles_per_mm"]), np.array(spectrum["noise"])
+    floor = max(noise.min() / 3, noise.max() / 1e5)
+    panel.plot(frequencies, spectrum["image"], color=_LINE, label="The image")
+    panel.fill_between(frequencies, floor, noise, color=_MARK, alpha=0.3, label="Taken for noise")
+    panel.set(yscale="log", xlim=(0, frequencies[noise > floor].max()), ylim=(floor, None))
+    panel.legend(frameon=False)
+    return figure
+
+
 def frame_chart(values: Sequence[float | None], title: str) -> Figure:
     """One number for each frame. None leaves a gap."""
     figure, panel = _chart((4.4, 2.6), "Frame", title)

@@ -50,6 +50,7 @@ def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
         amount=wording.amount_of_smoothing(sidecar),
         n_tetrahedra=len(views["tetrahedra"]),
         criterion=charts.data_uri(charts.criterion_chart(curve, chosen), 200) if curve else None,
+        noise=_noise(_of_frame(sidecar.get("noise_model"), frame)),
         metrics=[dict(zip(metrics, row, strict=True)) for row in zip(*columns, strict=True)],
         by_frame=_by_frame(sidecar, views["means"]),
         methods=wording.methods(sidecar, len(views["tetrahedra"])),
@@ -93,6 +94,12 @@ def _series(sidecar: dict[str, Any], views: Views) -> dict[str, Any] | None:
     return series_section(sidecar["series"], views["series"], planes)
 
 
+def _noise(model: dict[str, Any] | None) -> dict[str, Any] | None:
+    if not model or not model.get("spectrum", {}).get("image"):
+        return None
+    return model | {"chart": charts.data_uri(charts.spectrum_chart(model["spectrum"]), 170)}
+
+
 def _by_frame(sidecar: dict[str, Any], means: list[float]) -> dict[str, str]:
     if len(means) == 1:
         return {}
@@ -116,6 +123,8 @@ def _of_frame(value: Any, frame: int) -> Any:
 
 def _flat(record: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in record.items():
+        if key == "spectrum":
+            continue
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}.")
         elif value is not None:
