@@ -18,7 +18,8 @@ _FRAMES_AT_ONCE = 16
 class Mixture:
     """Frames as `means` + `units` × (orthonormal (frames, k) `courses` @ the k `fits` + `added`).
 
-    `noise_sds` and `n_missing` are each frame's own.
+    `noise_sds` and `n_missing` are each frame's own. `course_variance` (n,) is what noise in
+    the means and courses adds to a frame, and is needed only for standard errors.
     """
 
     fits: list[VolumeFit]
@@ -29,6 +30,7 @@ class Mixture:
     noise_sds: Floats
     n_missing: list[int]
     voxel_edge: float
+    course_variance: Floats | None
 
     def frames(self) -> Iterator[VolumeFit]:
         """Each frame's fit. Bernstein polynomials sum to 1, so a mean adds to every coefficient."""
@@ -57,7 +59,9 @@ class Mixture:
     def _standard_errors(self) -> Iterator[Floats]:
         """Orthogonal mixtures of independent frames have independent noise, so variances add."""
         for frame, variance in enumerate(_mixed(self.courses**2, self._rows("se") ** 2)):
-            added = self.added.additions.variance(frame) if self.added else 0
+            added = self.added.additions.variance(frame) if self.added else 0.0
+            if self.course_variance is not None:
+                added += max(1 - np.sum(self.courses[frame] ** 2), 0) * self.course_variance
             yield (self.units[frame] * np.sqrt(variance + added)).astype(np.float32)
 
     def _record(self, frame: int) -> dict[str, Any]:

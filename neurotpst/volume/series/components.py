@@ -20,7 +20,7 @@ from neurotpst.volume.series.stack import Stack
 _FEWEST_OF_NOISE = 3
 # This many leave no doubt, beside a first component with that many times their SD.
 _MANY_OF_NOISE, _SHARED = 10, 2.0
-_MOST_SAMPLES = 4
+_MOST_SAMPLES, _DRAWS = 4, 24
 # A component is noise if this share of its SD is, by a replicate or by its own spectrum.
 _BY_REPLICATE, _BY_ITSELF = 0.8, 0.35
 
@@ -51,6 +51,17 @@ class Components:
         shares = self.courses.strong**2
         rest = np.maximum(1 - shares.sum(axis=1), 0) * np.median(variances)
         return np.asarray(np.sqrt(shares @ variances + rest))
+
+    def course_variance(self, images: Floats, rng: np.random.Generator) -> Floats:
+        """The (n,) variance that a frame's own noise brings through its mean and its weights.
+
+        Those are in effect its regression on the (n, k) fitted `images`.
+        """
+        if self.noise is None:
+            return np.zeros(len(images))
+        basis = np.linalg.qr(np.column_stack([np.ones(len(images)), images]))[0]
+        weights = [(self.noise.sd * self.noise.draw(rng)) @ basis for _ in range(_DRAWS)]
+        return np.asarray(basis**2 @ np.mean(np.square(weights), axis=0))
 
     def _noise_in(self, image: Floats, course: Floats) -> NoiseModel | None:
         if self.noise is None:

@@ -91,6 +91,7 @@ def fit_jointly(
     progress("Looking for what is rare")
     images = np.column_stack([fit.fitted for fit in fits])
     added, kept = kept_from_residual(components, images, fitter)
+    rng = np.random.default_rng([fitter.recipe.seed, 2])
     mixture = Mixture(
         fits,
         courses,
@@ -100,5 +101,6 @@ def fit_jointly(
         stack.units * components.noise_sds(fits),
         stack.missing.sum(axis=0).tolist(),
         fitter.meshed.voxel_edge,
+        components.course_variance(images, rng) if fitter.recipe.n_bootstrap else None,
     )
     return JointFit(fitter, mixture, stack.flat, kept)

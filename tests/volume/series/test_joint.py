@@ -216,7 +216,7 @@ def test_standard_errors_match_the_spread_over_repeats():
     fits = [values(fit(clean + noise_of(seed=seed)))[MASK] for seed in range(1, 5)]
     spread = np.sqrt(np.var(fits, axis=0, ddof=1).mean(axis=0))
     se = fit(clean + noise_of(), n_bootstrap=16).se_img.get_fdata()[MASK]
-    assert np.sqrt(np.mean(se**2, axis=0)) == pytest.approx(spread, rel=0.35)
+    assert np.sqrt(np.mean(se**2, axis=0)) == pytest.approx(spread, rel=0.25)
 
 
 @pytest.mark.slow
