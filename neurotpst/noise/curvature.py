@@ -23,6 +23,7 @@ _OUTSTANDING = 3.0
 # In cycles a grain. Below it, dividing by the Laplacian's response magnifies what has spread.
 _LOW = 0.12
 _MOST_SAMPLES = 200_000
+_FEWEST_IN_A_SLICE, _SLICES_AROUND, _ROUGHER = 300, 7, 1.15
 
 
 class Curvature:
@@ -100,6 +101,31 @@ class Curvature:
         return np.asarray(self.taper * self.calm)
 
     @cached_property
+    def by_slice(self) -> Floats:
+        """(slices,): each axial slice's roughness over that of those around it, if it is higher.
+
+        A scanner's last slices see few counts, and their noise soars from one to the next.
+        """
+        fits = _run_of_three(self.known, 0)[1:-1]
+        sizes = np.sqrt(np.abs(np.diff(self.volume, 2, axis=0))) * fits
+        counts = fits.sum(axis=(0, 1))
+        enough = counts >= _FEWEST_IN_A_SLICE
+        if np.count_nonzero(enough) < 2:
+            return np.ones(len(counts), np.float32)
+        roughness = np.square(sizes.sum(axis=(0, 1), dtype=float) / np.maximum(counts, 1))[enough]
+        around = ndimage.median_filter(roughness, 2 * _SLICES_AROUND + 1, mode="mirror")
+        ratios = np.ones(len(counts), np.float32)
+        ratios[enough] = np.maximum(roughness / np.where(around > 0, around, np.inf) / _ROUGHER, 1)
+        return ratios
+
+    @cached_property
+    def skewness(self) -> float:
+        """That of the Laplacian in the window."""
+        values = (self.laplacian / self._scale)[self.window > 0.5 * self.window.max()]
+        values = values - values.mean()
+        return float(np.mean(values * values * values) / (values.var() ** 1.5 or 1))
+
+    @cached_property
     def n_independent(self) -> float:
         """About how many independent values the window holds."""
         squares = np.square(self.window)
@@ -153,10 +179,10 @@ class Curvature:
     @cached_property
     def _scale(self) -> Floats:
         """A smooth map that follows the noise's level. Sizes are capped against hot spots."""
-        sizes = np.abs(self.laplacian)
+        sizes = np.abs(self.laplacian) / self.by_slice
         cap = np.quantile(sizes[sizes > 0][:: 1 + sizes.size // _MOST_SAMPLES], 0.97)
         scale = local_mean(np.minimum(sizes, cap, dtype=np.float32), self.valid, BROAD * self.grain)
-        return np.asarray(np.maximum(scale, np.float32(0.03 * cap)))
+        return np.asarray(np.maximum(scale, np.float32(0.03 * cap)) * self.by_slice)
 
     def _laplacian_of(self, volume: Floats) -> Floats:
         total = np.zeros(volume.shape, np.float32)

@@ -41,10 +41,12 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
         voxels.voxel_edge,
         curvature.n_independent,
         Detail(curvature).share,
+        curvature.skewness,
         stated,
     )
-    squares = np.square(curvature.above(found.frequency))
+    squares = np.square(curvature.above(found.frequency) / curvature.by_slice)
     level = level_map(squares, curvature.calm, _intensity(curvature), BROAD * curvature.grain)
+    level *= curvature.by_slice
     level *= np.sqrt(found.noise.variance) / curvature.in_own_units(level) * curvature.unit
     shape = _shape(found.noise, curvature.n_independent)
     trusted = found.detail < _MOST_DETAIL_TRUSTED
@@ -80,8 +82,8 @@ def noise_of_samples(
         return NoiseModel(voxels.mask, fourier.white(), np.zeros(len(samples)), "estimated")
     centred = centred / unit
     curvature = Curvature(voxels, np.where(known, centred[:, 0], np.nan))
-    level = level_map(
-        voxels.volume(np.asarray(np.square(centred).mean(axis=1))),
+    level = curvature.by_slice * level_map(
+        voxels.volume(np.asarray(np.square(centred).mean(axis=1))) / curvature.by_slice**2,
         voxels.volume(known.astype(float)),
         None if intensity is None else _intensity(Curvature(voxels, intensity)),
         BROAD * curvature.grain / min(samples.shape[1], 27) ** (1 / 6),

@@ -40,7 +40,9 @@ _DEEP = 3.5
 _MOST_TAKEN = 0.6
 # At the shoulder itself a sixth of the power is still signal, so the noise is read this far above
 # it, as a share of the lowest candidate. What signal is left there steepens the Gaussian a little.
-_BEYOND, _FALL = 0.2, 0.97
+_BEYOND, _FALL = 0.2, 0.96
+# Skewed noise is that of few counts, iterated far. Its top is flatter than a Gaussian's.
+_LESS_IF_SKEWED = 0.19
 # A higher test counts between these many decades down. Above, the spectrum is flat and hides
 # nothing; below, the test sees floors and the noise's harmonics.
 _DECADES_OF_DETAIL = (0.1, 1.2)
@@ -70,12 +72,14 @@ def separate(
     voxel_edge: float,
     n_independent: float,
     detail_at: Callable[[float], float],
+    skewness: float,
     stated_sds: Floats | None = None,
 ) -> Separation:
     """Find the noise in the `image`'s spectrum.
 
     `spacing` is the voxel's (3,) edges over `voxel_edge`, their geometric mean in mm. `detail_at`
-    gives a frequency's share of anatomy. `stated_sds` is a filter that is said to apply, in voxels.
+    gives a frequency's share of anatomy, and `skewness` is the Laplacian's.
+    `stated_sds` is a filter that is said to apply, in voxels.
     """
     lengths = np.where(np.isfinite(spacing), spacing, 1)
     squares = image.frequencies(spacing) ** 2
@@ -97,12 +101,13 @@ def separate(
     weights = _weights(costs[: len(anchors)], survey)
 
     total, detail = np.zeros(radii.shape), 0.0
+    fall = max(_FALL - _LESS_IF_SKEWED * max(skewness, 0) ** 3, _FALL / 2)
     for index in np.flatnonzero(weights).tolist():
         reading = anchors[index] + _BEYOND * lowest
         sure = 1 - survey.detail(index)
         ramp = sure * _ramp(logs, squares, image.weights, n_independent, reading)
         fit = _Gaussian.near(logs - ramp, squares, image.weights, n_independent, reading)
-        continued = fit.height - _FALL * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
+        continued = fit.height - fall * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
         continued += ramp + _log_room(1 - sure)
         # The fit serves just above its frequency too, where single cells are unsteady.
         measured = np.clip(radii / reading * 4 - 4, 0, 1)
