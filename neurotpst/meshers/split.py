@@ -148,18 +148,20 @@ def _label_block(block: Ints, parts: Ints) -> int:
                 region = block[i, j, k]
                 parts[voxel] = voxel if region else -1
                 if region and i and block[i - 1, j, k] == region:
-                    _join(parts, voxel, voxel - n_y * n_z)
+                    join(parts, voxel, voxel - n_y * n_z)
                 if region and j and block[i, j - 1, k] == region:
-                    _join(parts, voxel, voxel - n_z)
+                    join(parts, voxel, voxel - n_z)
                 if region and k and block[i, j, k - 1] == region:
-                    _join(parts, voxel, voxel - 1)
+                    join(parts, voxel, voxel - 1)
                 voxel += 1
     return _number_sets(parts[:voxel])
 
 
 @inner_kernel
-def _join(parents: Ints, one: int, other: int) -> None:
+def join(parents: Ints, one: int, other: int) -> None:
+    """Unite two sets, under the lower of their roots."""
     while parents[one] != one:
+        parents[one] = parents[parents[one]]
         one = parents[one]
     while parents[other] != other:
         parents[other] = parents[parents[other]]

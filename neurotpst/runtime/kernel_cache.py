@@ -21,6 +21,7 @@ from typing import Any
 import numba
 from numba.core import serialize, types
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 
 from neurotpst.runtime.fingerprint import digest, fingerprint
 
@@ -63,7 +64,8 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
         self._stem = f"{module}.{function.__name__}.{sys.implementation.cache_tag}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # numba's own cache loads everything that compiling needs here, which takes half a second.
+        rtsys.initialize(context)
         path = self._path(signature, context.codegen())
         # Whatever is wrong with the file, compiling replaces it.
         with suppress(Exception):

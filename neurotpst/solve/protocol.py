@@ -19,9 +19,16 @@ class System(Protocol):
         """
 
     def coefficients(
-        self, values: Floats, penalty: float, tolerance: float | None = None
+        self,
+        values: Floats,
+        penalty: float,
+        tolerance: float | None = None,
+        start: Floats | None = None,
     ) -> Floats:
-        """The (n_coefficients, k) fits to (n, k) `values`, to `tolerance` noise SDs or better."""
+        """The (n_coefficients, k) fits to (n, k) `values`, to `tolerance` noise SDs or better.
+
+        `start` holds coefficients that are near the answer, if there are any.
+        """
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""

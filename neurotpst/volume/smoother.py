@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.estimate.penalty import search_penalty
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
@@ -18,12 +17,14 @@ from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.limits import MAX_ITERATIVE_DEGREE
 from neurotpst.runtime.machine import memory_limit
 from neurotpst.runtime.messages import note, progress
-from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import System
 from neurotpst.spline.bernstein import n_basis
 from neurotpst.volume.tiles import TiledSystem, block_numbers, restrict
+
+if TYPE_CHECKING:
+    from neurotpst.solve.direct.system import DirectSystem
 
 PenaltySearch = Callable[[Floats, str, np.random.Generator], PenaltyChoice]
 
@@ -82,7 +83,11 @@ class Smoother:
 
     def exact_search(self, observed: Bools) -> PenaltySearch | None:
         """The paper's search with exact traces, where the spline is solved directly."""
-        return partial(search_penalty, self._direct(observed)) if self.is_direct else None
+        if not self.is_direct:
+            return None
+        from neurotpst.estimate.penalty import search_penalty
+
+        return partial(search_penalty, self._direct(observed))
 
     def has_deep_holes(self, observed: Bools) -> bool:
         """Whether filling the missing voxels takes the careful solver."""
@@ -111,7 +116,10 @@ class Smoother:
         edge, workers = self._tiling
         return TiledSystem(meshed, self.degree, weights, edge, self._hole_depth(observed), workers)
 
-    def _direct(self, observed: Bools) -> DirectSystem:
+    def _direct(self, observed: Bools) -> "DirectSystem":
+        # Imported late, with SciPy's linear algebra, which the default never needs.
+        from neurotpst.solve.direct.system import DirectSystem
+
         meshed, latest = self.meshed, self._latest_direct
         if latest is None or not np.array_equal(latest.weights, observed):
             progress("Setting up the spline")

@@ -75,7 +75,11 @@ class TiledSystem:
         return replace(self, tensors=tensors, careful=careful)
 
     def coefficients(
-        self, values: Floats, penalty: float, tolerance: float | None = None
+        self,
+        values: Floats,
+        penalty: float,
+        tolerance: float | None = None,
+        start: Floats | None = None,
     ) -> Floats:
         """The (n_coefficients, k) fits. Each tetrahedron takes those of the tile that holds it."""
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import ConvergenceError
@@ -24,6 +25,14 @@ class ScaledMatrix:
     lower: sweeps.Triangle
     order: SweepOrder
     correction: Callable[[Floats], Floats] | None = None
+
+    def times(self, vectors: Floats) -> Floats:
+        """The product with (n, k) `vectors`."""
+        starts, columns, values = self.lower
+        pattern = values, columns.view(np.int32), starts.view(np.int32)
+        lower = sparse.csr_array(pattern, shape=(len(vectors),) * 2)
+        diagonal = values[starts[1:] - 1, None]
+        return np.asarray(lower @ vectors + lower.T @ vectors - diagonal * vectors)
 
 
 def conjugate_gradients(

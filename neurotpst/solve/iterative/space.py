@@ -9,6 +9,8 @@ from scipy import sparse
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.meshers.split import join
+from neurotpst.runtime.compiled import in_place_kernel
 from neurotpst.runtime.machine import check_memory
 from neurotpst.solve.iterative.coarse import COARSE_CELLS, spline_values
 from neurotpst.solve.iterative.ordering import sweep_order
@@ -87,9 +89,16 @@ def _rows(values: Floats, columns: Ints, n_columns: int) -> Any:
 
 def _connected_parts(mesh: Mesh) -> Ints:
     """(T,): the part of each tetrahedron, joined through shared vertices."""
-    from scipy.sparse.csgraph import connected_components
+    parents = np.arange(len(mesh.vertices))
+    _join_corners(mesh.tetrahedra, parents)
+    return np.asarray(np.unique(parents[mesh.tetrahedra[:, 0]], return_inverse=True)[1])
 
-    firsts, size = np.repeat(mesh.tetrahedra[:, 0], 3), len(mesh.vertices)
-    edges = np.ones(len(firsts), dtype=bool), (firsts, mesh.tetrahedra[:, 1:].ravel())
-    parts = connected_components(sparse.coo_array(edges, (size, size)), directed=False)[1]
-    return np.asarray(np.unique(parts[mesh.tetrahedra[:, 0]], return_inverse=True)[1])
+
+@in_place_kernel
+def _join_corners(tetrahedra: Ints, parents: Ints) -> None:
+    """Union-find, which spares every run the import of SciPy's graphs and linear algebra."""
+    for t in range(len(tetrahedra)):
+        for corner in range(1, 4):
+            join(parents, tetrahedra[t, 0], tetrahedra[t, corner])
+    for vertex in range(len(parents)):
+        parents[vertex] = parents[parents[vertex]]

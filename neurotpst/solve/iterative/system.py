@@ -54,26 +54,37 @@ class IterativeSystem:
         self._latest = None
 
     def coefficients(
-        self, values: Floats, penalty: float, tolerance: float | None = None
+        self,
+        values: Floats,
+        penalty: float,
+        tolerance: float | None = None,
+        start: Floats | None = None,
     ) -> Floats:
         """The (n_coefficients, k) fits to the (n, k) `values`, numbered as in a `Spline`."""
+        batches = [slice(first, first + BATCH) for first in range(0, values.shape[1], BATCH)]
+        starts = [None if start is None else self._ranked(start[:, batch]) for batch in batches]
         fits = [
-            self._fit(values[:, first : first + BATCH], penalty, tolerance or TOLERANCE)
-            for first in range(0, values.shape[1], BATCH)
+            self._fit(values[:, batch], penalty, tolerance or TOLERANCE, near)
+            for batch, near in zip(batches, starts, strict=True)
         ]
-        return np.asarray(np.hstack(fits)[self.space.order.rank])
+        return np.asarray((np.hstack(fits) if len(fits) > 1 else fits[0])[self.space.order.rank])
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""
-        ranked = np.empty(coefficients.shape)
-        ranked[self.space.order.rank] = coefficients
-        return self.space.basis.values(ranked)
+        return self.space.basis.values(self._ranked(coefficients))
 
     def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
         """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
         return random_trace(self.weights, probes, smoothed)
 
-    def _fit(self, values: Floats, penalty: float, tolerance: float) -> Floats:
+    def _ranked(self, coefficients: Floats) -> Floats:
+        ranked = np.empty(coefficients.shape)
+        ranked[self.space.order.rank] = coefficients
+        return ranked
+
+    def _fit(
+        self, values: Floats, penalty: float, tolerance: float, start: Floats | None
+    ) -> Floats:
         space, weights = self.space, self.weights
         # Measuring from one of the values leaves exact zeros of a constant.
         origin = values[weights.argmax()].astype(float)
@@ -87,11 +98,20 @@ class IterativeSystem:
         # What a plane leaves of a plane is rounding, and no problem to solve.
         is_plane = rest <= 1e-14 * whole
         moments[:, is_plane], rest[is_plane] = 0, 1
-        curved = self._solve(moments, rest, penalty, tolerance)
+        if start is not None:
+            start = (start - origin - space.planes @ planes) * ~is_plane
+        curved = self._solve(moments, rest, penalty, tolerance, start)
         curved += space.planes @ (planes - self._planes.of_splines(curved))
         return np.asarray(curved + origin)
 
-    def _solve(self, moments: Floats, squares: Floats, penalty: float, tolerance: float) -> Floats:
+    def _solve(
+        self,
+        moments: Floats,
+        squares: Floats,
+        penalty: float,
+        tolerance: float,
+        start: Floats | None,
+    ) -> Floats:
         """From the `moments` BᵀWy and the (k,) weighted sums of `squares` of the values y."""
         matrix, scale = self._matrix(penalty)
         count, sizes = moments.shape[1], np.sqrt(squares / len(self.weights))
@@ -101,8 +121,15 @@ class IterativeSystem:
         objectives = np.full(right.shape[1], float(len(self.weights)))
         # Errors at missing voxels barely show in the objective.
         tolerance /= 100 if self.careful else 1 if self.weights.all() else 10
+        near = np.zeros((1, count)) if start is None else start
+        if start is not None:
+            scaled = np.zeros_like(right)
+            scaled[:, :count] = start / (np.where(scale > 0, scale, np.inf)[:, None] * sizes)
+            rest = right - matrix.times(scaled)
+            objectives -= np.einsum("ij,ij->j", scaled, right + rest, dtype=float)
+            right = rest
         solution = conjugate_gradients(matrix, right, objectives, tolerance)
-        return np.asarray(solution[:, :count] * (scale[:, None] * sizes))
+        return np.asarray(near + solution[:, :count] * (scale[:, None] * sizes))
 
     def _matrix(self, penalty: float) -> tuple[ScaledMatrix, Floats]:
         """The scaled matrix, and the scale of each unknown."""

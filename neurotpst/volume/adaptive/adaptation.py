@@ -9,7 +9,7 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.protocol import System, smooth
+from neurotpst.solve.protocol import System
 from neurotpst.volume.adaptive import steering
 from neurotpst.volume.adaptive.residual import CLEAR, Structure, relaxed, structures_in
 from neurotpst.volume.amount.width import nominal_fwhm
@@ -17,11 +17,12 @@ from neurotpst.volume.amount.width import nominal_fwhm
 # The steered penalties, as multiples of the one that was chosen for the unsteered fit. Only under
 # white noise does steering a second time gain anything.
 _ONE_PASS, _TWO_PASSES = (1.7,), (3.0, 2.1)
-PILOT_TOLERANCE = 3e-2
+# In noise SDs. The steering itself is far less certain than the last fit's tolerance.
+PILOT_TOLERANCE, _TOLERANCE = 4e-2, 6e-3
 # The SD of the neighbourhood over which bending is averaged: in voxels, in cells, and in
 # equivalent FWHMs. The largest counts.
 _REACH = (1.3, 0.4, 0.4)
-_MOST_REPAIRS = 3
+_MOST_REPAIRS = 2
 # After a repair the fit is solved again, so the last fit must lose more to get one.
 _WORTH_A_SOLVE = 6.5
 
@@ -50,14 +51,13 @@ class Adaptation:
     def fit(self, columns: Floats) -> Adapted:
         """Adapt to the first of the (n, k) `columns`, and fit them all alike."""
         progress("Adapting to edges")
-        values = columns[:, 0]
-        tensors, penalty = self._steering(values)
+        tensors, penalty, coefficients = self._steering(columns)
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
             system = self.system.steered(tensors, self.careful)
-            coefficients = system.coefficients(columns, penalty)
+            coefficients = system.coefficients(columns, penalty, _TOLERANCE, coefficients)
             fitted = system.fitted(coefficients)
-            left = self._left(values, fitted[:, 0], _WORTH_A_SOLVE)
+            left = self._left(columns[:, 0], fitted[:, 0], _WORTH_A_SOLVE)
             if not (left and repairs_left):
                 break
             tensors = self._relaxed(tensors, penalty, left)
@@ -65,22 +65,27 @@ class Adaptation:
 
     def rough_fit(self, values: Floats) -> Floats:
         """The (n,) fitted values, loosely converged and without repairs."""
-        tensors, penalty = self._steering(values)
-        return smooth(self.system.steered(tensors), values[:, None], penalty, PILOT_TOLERANCE)[:, 0]
+        tensors, penalty, start = self._steering(values[:, None])
+        system = self.system.steered(tensors)
+        return system.fitted(system.coefficients(values[:, None], penalty, PILOT_TOLERANCE, start))[
+            :, 0
+        ]
 
-    def _steering(self, values: Floats) -> tuple[Floats, float]:
-        """The (T, 3, 3) tensors and the penalty for the last fit."""
-        system, penalty, lost = self.system, self.penalty, list[Structure]()
+    def _steering(self, columns: Floats) -> tuple[Floats, float, Floats]:
+        """The (T, 3, 3) tensors and the penalty for the last fit, and coefficients near it."""
+        system, penalty, coefficients = self.system, self.penalty, None
         factors = _TWO_PASSES if self.noise.is_white else _ONE_PASS
         for number, factor in enumerate(factors, start=1):
-            pilot = smooth(system, values[:, None], penalty, PILOT_TOLERANCE)[:, 0]
-            lost = self._left(values, pilot, CLEAR)
+            coefficients = system.coefficients(columns, penalty, PILOT_TOLERANCE, coefficients)
+            pilot = system.fitted(coefficients[:, :1])[:, 0]
+            lost = self._left(columns[:, 0], pilot, CLEAR)
             bends = steering.bending(self.meshed, pilot, self.observed, self.noise.sd, self._reach)
             penalty = factor * self.penalty
             tensors = self._relaxed(steering.tensors(bends), penalty, lost)
             if number < len(factors):
                 system = self.system.steered(tensors)
-        return tensors, penalty
+        assert coefficients is not None
+        return tensors, penalty, coefficients
 
     def _left(self, values: Floats, fitted: Floats, least: float) -> list[Structure]:
         residual, meshed = (values - fitted) * self.observed, self.meshed

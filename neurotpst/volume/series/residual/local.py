@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage, sparse
-from scipy.spatial import KDTree
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.voxels import Voxels
@@ -53,6 +52,9 @@ def _taken(
     residual: Floats, voxels: Voxels, centres: Floats, sd: float, noise: ResidualNoise
 ) -> Additions:
     """Fit one local component to the voxels nearest each of the `centres`, and subtract it."""
+    # Imported late: it brings in all of SciPy's linear algebra.
+    from scipy.spatial import KDTree
+
     size = voxels.grid.voxel_size
     # No detail is finer than the noise's grain.
     sd = float(np.hypot(sd, np.mean(noise.widths * size)))
