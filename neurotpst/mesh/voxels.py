@@ -57,6 +57,17 @@ class Voxels:
             np.copyto(volume[box], blur(volume[box] * inside, sds), where=inside)
         return np.asarray(volume[self.mask])
 
+    def twice_blurred(self, values: Floats, known: Bools, sd: float) -> Floats:
+        """The mean of the `known` (n,) values over `sd` mm, plus that of what it leaves.
+
+        That is about as sharp as a spline, for a small part of its cost.
+        """
+        sds, centre = sd / self.grid.voxel_size, values[known].mean()
+        weights = np.maximum(self.blurred(known.astype(np.float32), sds), 1e-6)
+        centred = np.where(known, values - centre, 0)
+        once = self.blurred(centred, sds) / weights
+        return np.asarray(centre + once + self.blurred(known * (centred - once), sds) / weights)
+
     @cached_property
     def _boxes(self) -> list[tuple[slice, ...]]:
         return list(ndimage.find_objects(self.regions))

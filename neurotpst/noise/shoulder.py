@@ -178,7 +178,7 @@ def _closeness(squares: Floats, anchor: float) -> Floats:
 
 def _log_room(detail: Floats | float) -> Floats:
     """The share that is left for noise. The more detail the tests find, the more they miss."""
-    return np.asarray((1 + 2 * np.square(detail) + detail / 2) * np.log(1 - detail))
+    return np.asarray((1.3 + 2 * np.square(detail)) * np.log(1 - detail))
 
 
 def _cost_of_shape(

@@ -25,7 +25,7 @@ from neurotpst.spline.numbering import number_coefficients
 
 JUMP_WEIGHT = 4.0
 # Steering makes some faces very stiff, and the spline then needs more freedom to kink.
-STEERED_JUMP_WEIGHT = 1.6
+STEERED_JUMP_WEIGHT = 0.8
 
 
 class SoftPenalty:

@@ -11,13 +11,14 @@ from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.noise.model import NoiseModel
-from neurotpst.volume.adaptive.residual import CLEAR, structures_in
+from neurotpst.volume.adaptive.residual import CLEAR, Structure, structures_in
 from neurotpst.volume.amount.width import nominal_fwhm
 
 # A cell's edge over the nominal FWHM. A linear fit must stay the filter that its penalty names.
 _LINEAR, _ADAPTIVE = 0.47, 0.93
 # Whatever the noise's filter blurred, cells of this many times its FWHM can follow.
 _OVER_NOISE_FWHM = 1.3
+_FINER_FOR_HOT_SPOTS = 1.3
 _FEWEST_CELLS_ACROSS = 8
 # Slices thicker than this share of a cell get a cell each.
 _THICK = 0.8
@@ -52,8 +53,12 @@ def adaptive_lattice(
     noise_fwhm = FWHM_PER_SD * noise.widths * sizes
     sharp = np.maximum(_OVER_NOISE_FWHM * noise_fwhm, np.clip(cell / 2, 2 * sizes.min(), 3 * sizes))
     cells = np.full(3, cell)
-    if cell > sharp.min() and (values is None or _has_small_structure(voxels, values, noise, cell)):
+    if values is None:
         cells = np.minimum(cell, sharp)
+    elif np.any(cell > 2 * sizes) and (lost := _lost(voxels, values, noise, cell)):
+        # What stands high above the noise may be sharper than the noise, as an insert is.
+        is_high = any(each.is_well_above(noise.sd) for each in lost)
+        cells = np.minimum(cell, sharp) / (_FINER_FOR_HOT_SPOTS if is_high else 1)
     steps = _within_the_mask(voxels, cells / sizes)
     softening = _softening(voxels, steps, fwhm)
     steps[sizes > _THICK * cell] = 1
@@ -73,11 +78,9 @@ def _softening(voxels: Voxels, steps: Floats, fwhm: float) -> float:
     return float((1 + 6 * fine) / (1 + 6 * coarse))
 
 
-def _has_small_structure(voxels: Voxels, values: Floats, noise: NoiseModel, cell: float) -> bool:
-    """Whether something stands out from what a Gaussian about as fine as such cells leaves."""
-    known, sds = ~np.isnan(values), 0.3 * cell / voxels.grid.voxel_size
-    weights, rest = voxels.blurred(known.astype(float), sds), np.where(known, values, 0)
-    for _ in range(2):
-        rest = known * (rest - voxels.blurred(rest, sds) / np.maximum(weights, 1e-6))
+def _lost(voxels: Voxels, values: Floats, noise: NoiseModel, cell: float) -> list[Structure]:
+    """What stands out from the residual of a filter about as fine as such cells."""
+    known = ~np.isnan(values)
+    rest = np.where(known, values - voxels.twice_blurred(values, known, 0.3 * cell), 0)
     strides = np.maximum(noise.widths // 0.8, 1).astype(int)
-    return bool(structures_in(voxels, rest, noise.sd, cell, strides, CLEAR))
+    return structures_in(voxels, rest, noise.sd, cell, strides, CLEAR)

@@ -1,4 +1,4 @@
-"""The adaptive fit: a first fit steers the penalty, and what any fit loses relaxes it."""
+"""The adaptive fit: each pass steers the penalty of the next, and what it loses relaxes it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,14 +14,16 @@ from neurotpst.volume.adaptive import steering
 from neurotpst.volume.adaptive.residual import CLEAR, Structure, relaxed, structures_in
 from neurotpst.volume.amount.width import nominal_fwhm
 
-# The steered penalties, as multiples of the one that was chosen for the unsteered fit. Only under
-# white noise does steering a second time gain anything.
-_ONE_PASS, _TWO_PASSES = (1.7,), (3.0, 2.1)
+# The two steered penalties, as multiples of the one that was chosen for an unsteered fit.
+# White noise misleads the steering less, so the last may be heavier.
+_PASSES, _PASSES_IF_WHITE = (3.2, 2.2), (3.2, 2.7)
+# The SD of the Gaussian that steers the first of them, in nominal FWHMs.
+_SKETCH = 0.55
 # In noise SDs. The steering itself is far less certain than the last fit's tolerance.
 PILOT_TOLERANCE, _TOLERANCE = 4e-2, 6e-3
 # The SD of the neighbourhood over which bending is averaged: in voxels, in cells, and in
 # equivalent FWHMs. The largest counts.
-_REACH = (1.3, 0.4, 0.4)
+_REACH = (1.3, 0.4, 0.5)
 _MOST_REPAIRS = 2
 # After a repair the fit is solved again, so the last fit must lose more to get one.
 _WORTH_A_SOLVE = 6.5
@@ -39,7 +41,7 @@ class Adapted(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
-    """The adaptive estimator, given the unsteered `system` and the `penalty` chosen for it."""
+    """The adaptive estimator, given a `system` and the `penalty` chosen for it unsteered."""
 
     system: System
     meshed: MeshedMask
@@ -73,19 +75,18 @@ class Adaptation:
 
     def _steering(self, columns: Floats) -> tuple[Floats, float, Floats]:
         """The (T, 3, 3) tensors and the penalty for the last fit, and coefficients near it."""
-        system, penalty, coefficients = self.system, self.penalty, None
-        factors = _TWO_PASSES if self.noise.is_white else _ONE_PASS
-        for number, factor in enumerate(factors, start=1):
-            coefficients = system.coefficients(columns, penalty, PILOT_TOLERANCE, coefficients)
-            pilot = system.fitted(coefficients[:, :1])[:, 0]
-            lost = self._left(columns[:, 0], pilot, CLEAR)
-            bends = steering.bending(self.meshed, pilot, self.observed, self.noise.sd, self._reach)
-            penalty = factor * self.penalty
-            tensors = self._relaxed(steering.tensors(bends), penalty, lost)
-            if number < len(factors):
-                system = self.system.steered(tensors)
-        assert coefficients is not None
-        return tensors, penalty, coefficients
+        factors = _PASSES_IF_WHITE if self.noise.is_white else _PASSES
+        values, (first, last) = columns[:, 0], (each * self.penalty for each in factors)
+        sd = _SKETCH * nominal_fwhm(self.penalty, self.meshed.voxel_edge)
+        sketch = self.meshed.twice_blurred(values, self.observed, sd)
+        system = self.system.steered(self._tensors(values, sketch, first))
+        coefficients = system.coefficients(columns, first, PILOT_TOLERANCE)
+        pilot = system.fitted(coefficients[:, :1])[:, 0]
+        return self._tensors(values, pilot, last), last, coefficients
+
+    def _tensors(self, values: Floats, pilot: Floats, penalty: float) -> Floats:
+        bends = steering.bending(self.meshed, pilot, self.observed, self.noise.sd, self._reach)
+        return self._relaxed(steering.tensors(bends), penalty, self._left(values, pilot, CLEAR))
 
     def _left(self, values: Floats, fitted: Floats, least: float) -> list[Structure]:
         residual, meshed = (values - fitted) * self.observed, self.meshed

@@ -38,6 +38,10 @@ class Structure:
     strides: Ints
     height: float
 
+    def is_well_above(self, level: Floats) -> bool:
+        """Whether its height is several times noise of this (n,) `level`."""
+        return bool(self.height > _WELL_ABOVE * np.sqrt(np.mean(np.square(level))))
+
     def position(self, voxels: Voxels) -> Floats:
         """Where the highest score lies, in world millimetres."""
         index = np.unravel_index(self.scores.argmax(), self.scores.shape)
@@ -88,7 +92,7 @@ def relaxed(
 def warn_of(left: list[Structure], voxels: Voxels, level: Floats, is_linear: bool) -> None:
     """Tell the user of the highest structure that was `left`, if it is well above the noise."""
     worst = max(left, key=lambda found: found.height, default=None)
-    if worst is None or worst.height < _WELL_ABOVE * np.sqrt(np.mean(np.square(level))):
+    if worst is None or not worst.is_well_above(level):
         return
     place = ", ".join(f"{x:.0f}" for x in worst.position(voxels))
     advice = (

@@ -19,7 +19,6 @@ _FLAT = 0.05
 _LEAST_SHARE = 0.01
 # 1 would make the local penalty fall as bending to the fourth power; 0.5 makes it the square.
 _CONTRAST = 0.5
-_BY_LEVEL = 1.0
 _ROWS, _COLUMNS = np.triu_indices(3)
 
 
@@ -32,7 +31,7 @@ def bending(
     volume = np.pad(meshed.volume((values - values.mean()) / size)[thinned], 1)
     weights = observed.astype(np.float32)
     if noise_sd.any():
-        weights /= np.maximum(noise_sd / noise_sd.mean(), 0.1) ** (2 * _BY_LEVEL)
+        weights /= np.maximum(noise_sd / noise_sd.mean(), 0.1) ** 2
     weights = np.ascontiguousarray(meshed.volume(weights)[thinned])
     to_world = np.linalg.inv(meshed.grid.affine[:3, :3] * strides) * meshed.voxel_edge
     squares = np.zeros((7, *weights.shape), dtype=np.float32)
