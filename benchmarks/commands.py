@@ -26,5 +26,5 @@ def denoise_command(image, mask, output, *options):
     return [*program, image, "--mask", mask, "-o", output, *options]
 
 
-def peer_command(name, image, output, *settings):
-    return [sys.executable, Path(__file__).with_name("peers.py"), name, image, output, *settings]
+def gaussian_command(image, output):
+    return [sys.executable, Path(__file__).with_name("peers.py"), image, output, 6]

@@ -1,9 +1,8 @@
 """Contrast recovery of hot and cold spheres, beside a Gaussian that leaves as much noise."""
 
-import argparse
-
 import images
 import numpy as np
+import scans
 from markdown_rows import print_table
 from scipy import ndimage, optimize
 
@@ -11,6 +10,8 @@ DIAMETERS = (6, 10, 16)
 # The truth is multiplied by these inside a sphere.
 CONTRASTS = {"hot": 2.0, "cold": 0.25}
 SPACING = 16
+# In voxels: 4.5 mm FWHM and 4 mm together.
+SCANNER_SD = 1.28
 
 
 def spheres(case, seed):
@@ -38,34 +39,33 @@ def matched_gaussian(cases, noise):
     return optimize.brentq(excess, 0.3, 5, xtol=1e-3)
 
 
-def recoveries(name, n_seeds, guided):
-    cases = [images.phantom(name, seed) for seed in range(n_seeds)]
-    guide = cases[0].image(images.truth("t1")[0]) if guided else None
-    healthy = [images.denoised(case, guide_img=guide) for case in cases]
+def recoveries(name, cases):
+    """A sphere on a reconstructed scan is blurred as the scanner and its filter would."""
+    blur = SCANNER_SD if name in scans.SCANS else 0
+    healthy = [images.denoised(case) for case in cases]
     sd = matched_gaussian(cases, background_noise(healthy, cases[0].mask))
     for kind, contrast in CONTRASTS.items():
         totals = {diameter: np.zeros(3) for diameter in DIAMETERS}
         for seed, case in enumerate(cases):
             lesions = dict(spheres(case, seed))
             change = (contrast - 1) * case.truth * np.any(list(lesions.values()), axis=0)
-            ill = images.denoised(images.with_truth(case, case.truth + change), guide_img=guide)
+            change = ndimage.gaussian_filter(change, blur)
+            ill = images.denoised(images.with_truth(case, case.truth + change))
             seen = change, ill - healthy[seed], ndimage.gaussian_filter(change, sd)
             for diameter, inside in lesions.items():
                 totals[diameter] += [volume[inside].sum() for volume in seen]
-        yield {"Image": name + ", guided" * guided, "Sphere": kind} | {
+        yield {"Image": f"`{name}`", "Sphere": kind} | {
             f"{diameter} mm": f"{ours / true:.2f} ({gaussian / true:.2f})"
             for diameter, (true, ours, gaussian) in totals.items()
         }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3, help="At least 2.")
-    n_seeds = parser.parse_args().seeds
-    runs = [*((name, False) for name in images.available(["fdg", "brain"])), ("brain", True)]
-    rows = (row for name, guided in runs for row in recoveries(name, n_seeds, guided))
-    print_table("Share of the contrast recovered (the Gaussian's in brackets)", rows)
+def rows():
+    for name in ("osem", "amyloid"):
+        yield from recoveries(name, scans.draws(name))
+    for name in images.available(["fdg", "brain"]):
+        yield from recoveries(name, [images.phantom(name, seed) for seed in range(scans.N_DRAWS)])
 
 
 if __name__ == "__main__":
-    main()
+    print_table("Share of the contrast recovered (the Gaussian's in brackets)", rows())

@@ -1,45 +1,46 @@
-"""The peers, as a user would script them: ``peers.py NAME IMAGE OUTPUT SETTING...``."""
+"""The peers, each given every advantage. As a script: ``peers.py IMAGE OUTPUT FWHM``."""
 
 import sys
+from itertools import product
 
-import nibabel as nib
 import numpy as np
 
 
-def smooth_img(img, fwhm):
-    from nilearn import image
-
-    return image.smooth_img(img, fwhm).get_fdata(dtype=np.float32)
-
-
-def nlmeans(img, sigma, block_radius):
+def nlmeans(values, sigma, block_radius):
     from dipy.denoise.nlmeans import nlmeans
 
     # It clips at 0, so the image is lifted while it runs.
-    values, lift = img.get_fdata(), 2
-    return nlmeans(values + lift, sigma, block_radius=int(block_radius), rician=False) - lift
+    lift = np.ptp(values) - values.min()
+    options = {"block_radius": block_radius, "rician": False, "num_threads": 1}
+    return nlmeans(values.astype(float) + lift, float(sigma), **options) - lift
 
 
-def bm4d(img, sigma, noise_fwhm):
-    """Told the noise's spectrum."""
-    from bm4d import bm4d
+def tuned_nlmeans(values, noise_sd, error):
+    """The settings of `nlmeans` that give the least `error`."""
+    settings = product(noise_sd * np.geomspace(0.25, 2.8, 8), (1, 2))
+    return min(settings, key=lambda each: error(nlmeans(values, *each)))
+
+
+def bm4d(values, noise):
+    """Told the spectrum of `noise`, a sample of it on the same grid."""
+    from bm4d import BM4DProfile, bm4d
     from scipy.ndimage import gaussian_filter
 
-    if not noise_fwhm:
-        return bm4d(img.get_fdata(), sigma)
     # bm4d 4.2 calls this function by the name that NumPy 2.4 dropped.
     np.__dict__.setdefault("trapz", getattr(np, "trapezoid", None))
-    impulse = np.zeros(img.shape)
-    impulse[0, 0, 0] = 1
-    sds = noise_fwhm / np.sqrt(8 * np.log(2)) / np.array(img.header.get_zooms())
-    power = np.abs(np.fft.fftn(gaussian_filter(impulse, sds, mode="wrap"))) ** 2
-    return bm4d(img.get_fdata(), power / power.mean() * sigma**2 * power.size)
+    window = np.einsum("i,j,k->ijk", *(np.hanning(n + 2)[1:-1] ** 0.5 for n in noise.shape))
+    power = gaussian_filter(np.abs(np.fft.fftn(noise * window)) ** 2, 1.5, mode="wrap")
+    profile = BM4DProfile()
+    profile.num_threads = 1
+    return bm4d(values, power / power.mean() * noise.var() * noise.size, profile)
 
 
-PEERS = {peer.__name__: peer for peer in (smooth_img, nlmeans, bm4d)}
+def smooth_file(source, output, fwhm):
+    """What users do today."""
+    from nilearn import image
+
+    image.smooth_img(source, float(fwhm)).to_filename(output)
+
 
 if __name__ == "__main__":
-    name, source, output, *settings = sys.argv[1:]
-    img = nib.load(source)
-    values = PEERS[name](img, *map(float, settings))
-    nib.Nifti1Image(values.astype(np.float32), img.affine).to_filename(output)
+    smooth_file(*sys.argv[1:])

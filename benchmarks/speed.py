@@ -1,35 +1,28 @@
-"""The whole command's time and memory on `brain`, and the solver against the machine's limits."""
+"""Whole commands' time and memory, and the solver against the machine's limits."""
 
 import argparse
 import os
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import images
 import numpy as np
-from commands import denoise_command, measure, peer_command
+import scans
+from commands import denoise_command, gaussian_command, measure
 from markdown_rows import print_table
 from scipy import ndimage
 
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
-from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.runtime.compiled import in_parallel, threads
-from neurotpst.simulate.phantom import with_noise
+from neurotpst.simulate.phantom import Phantom, with_noise
 from neurotpst.solve.iterative import conjugate
 from neurotpst.solve.iterative import system as iterative
 from neurotpst.solve.iterative.space import SoftSpace
-
-EXTRAS = {
-    "bootstrap": "--bootstrap 100",
-    "large": "10 times the voxels",
-    "series": "30 frames",
-    "one-thread": "--n-jobs 1",
-    "report": "--n-jobs 1 --report",
-    "first": "first run, compiling",
-}
 
 
 def ten_times_the_voxels(case):
@@ -38,41 +31,46 @@ def ten_times_the_voxels(case):
     return with_noise(truth, mask > 0.5, case.affine @ np.diag([1 / zoom] * 3 + [1]), 0.2, 0, 0)
 
 
-def commands(folder, repeats, extras):
-    case = images.phantom("brain", 0)
-    (image, mask), output = images.save(case, folder), folder / "out.nii.gz"
-    default = denoise_command(image, mask, output)
+def at_one_mm(case):
+    def finer(volume):
+        return ndimage.zoom(volume.astype(np.float32), 2, order=1, mode="nearest", grid_mode=True)
 
-    def large():
-        (folder / "large").mkdir()
-        paths = images.save(ten_times_the_voxels(case), folder / "large")
-        return measure(denoise_command(*paths, output))
+    affine = case.affine @ np.diag([0.5, 0.5, 0.5, 1])
+    return Phantom(finer(case.truth), finer(case.noisy), finer(case.mask) > 0.5, affine)
 
-    def series():
-        frames = [images.phantom("brain", seed).noisy for seed in range(30)]
-        case.image(np.stack(frames, axis=-1)).to_filename(folder / "series.nii.gz")
-        return measure(denoise_command(folder / "series.nii.gz", mask, output))
 
-    measure([*default, "--bootstrap", 3])  # Fills the cache of kernels.
-    alternated = {
-        "smooth_img script": peer_command("smooth_img", image, folder / "g.nii.gz", 4),
-        "--no-adaptive": [*default, "--no-adaptive"],
-        "default": default,
+def commands(folder, repeats):
+    """Each run is timed in turn with the run that it is compared with."""
+    (scan,), white, output = scans.draws("osem", 1), images.phantom("brain", 0), folder / "o.nii.gz"
+    faint = replace(white, noisy=white.truth + 15 * (white.noisy - white.truth))
+    cases = scan, at_one_mm(scan), faint, white, ten_times_the_voxels(white)
+    files = [images.save(case, Path(tempfile.mkdtemp(dir=folder))) for case in cases]
+    default, fine, heavy, small, large = (denoise_command(*paths, output) for paths in files)
+    gaussians = [("`smooth_img`", gaussian_command(image, output)) for image, _ in files]
+    runs = {
+        "No option": (default, *gaussians[0]),
+        "`--no-adaptive`": ([*default, "--no-adaptive"], *gaussians[0]),
+        "`--fwhm 16`": ([*default, "--fwhm", 16], *gaussians[0]),
+        "Resampled to 1 mm": (fine, *gaussians[1]),
+        "`brain` with noise of SD 3": (heavy, *gaussians[2]),
+        "`--bootstrap 100`": ([*default, "--bootstrap", 100], "No option", default),
+        "`--n-jobs 1`": ([*default, "--n-jobs", 1], "No option", default),
+        "`brain` at ten times the voxels": (large, "`brain`", small),
     }
-    once = {
-        "bootstrap": lambda: measure([*default, "--bootstrap", 100]),
-        "large": large,
-        "series": series,
-        "one-thread": lambda: measure([*default, "--n-jobs", 1]),
-        "report": lambda: measure([*default, "--n-jobs", 1, "--report"]),
-        "first": lambda: measure(default, os.environ | {"NUMBA_CACHE_DIR": str(folder / "new")}),
-    }
-    rounds = [[measure(command) for command in alternated.values()] for _ in range(repeats)]
-    costs = dict(zip(alternated, np.median(rounds, axis=0), strict=True))
-    costs |= {EXTRAS[name]: once[name]() for name in extras}
-    for name, (seconds, memory) in costs.items():
-        ratios = {f"Over {to}": seconds / costs[to][0] for to in ("smooth_img script", "default")}
-        yield {"Run": name, "Seconds": seconds, **ratios, "GB": memory}
+
+    def row(name, rounds, other):
+        (seconds, memory), (baseline, _) = np.median(rounds, axis=0)
+        ratio = f"{seconds / baseline:.2f}"
+        return {"Run": name, "Seconds": seconds, "Times": ratio, "That of": other, "GB": memory}
+
+    for command in (small, [*default, "--bootstrap", 3], [*default, "--fwhm", 16]):
+        measure(command)  # Fills the cache of kernels.
+    for name, (command, other, baseline) in runs.items():
+        yield row(name, [[measure(command), measure(baseline)] for _ in range(repeats)], other)
+    uncached = os.environ | {"NUMBA_CACHE_DIR": str(folder / "new")}
+    yield row(
+        "The first run, compiling", [[measure(default, uncached), measure(default)]], "No option"
+    )
 
 
 def fastest(function, repeats):
@@ -88,7 +86,7 @@ def solver(repeats):
     """Conjugate gradients alone. A step reads the matrix twice and passes over 15 vectors."""
     case = images.phantom("brain", 0)
     meshed = MeshedMask.of(
-        voxels_of(case.mask, None, Grid(case.mask.shape, case.affine)), None, soft=True
+        voxels_of(case.mask, None, Grid(case.mask.shape, case.affine)), FINEST, soft=True
     )
     space = SoftSpace(meshed.mesh, 2, meshed.located)
     system = iterative.IterativeSystem(space, np.ones(case.mask.sum()))
@@ -119,12 +117,11 @@ def solver(repeats):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--extras", nargs="*", choices=EXTRAS, default=list(EXTRAS))
+    parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
     print_table("The solver", solver(given.repeats))
     with tempfile.TemporaryDirectory() as folder:
-        print_table("Whole commands", commands(Path(folder), given.repeats, given.extras))
+        print_table("Whole commands", commands(Path(folder), given.repeats))
 
 
 if __name__ == "__main__":

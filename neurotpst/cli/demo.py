@@ -21,9 +21,10 @@ def add_parser(subparsers: Any) -> None:
     """Declare the command."""
     parser = subparsers.add_parser(
         "demo",
-        help="Denoise a simulated brain, beside a Gaussian.",
-        description="Build a noisy brain from nilearn's bundled templates, denoise it, and print "
-        "the error before and after beside the best Gaussian's. It needs no network.",
+        help="Denoise a simulated PET scan, beside a Gaussian.",
+        description="Scan a head made from nilearn's bundled templates in a simulated PET scanner, "
+        "reconstruct it, denoise it, and print the error before and after beside the best "
+        "Gaussian's. It needs no network.",
     )
     parser.add_argument("folder", metavar="FOLDER", type=Path, help="Where the images go.")
 
@@ -35,17 +36,18 @@ def run(arguments: argparse.Namespace) -> None:
     _prepare(folder, list(paths.values()))
 
     from neurotpst.image.denoise import denoise
-    from neurotpst.simulate.phantom import noisy_brain
+    from neurotpst.simulate.anatomy import template_head
+    from neurotpst.simulate.scans import PROTOCOLS, reconstructed
 
-    progress("Building a noisy brain")
-    brain = noisy_brain()
+    progress("Scanning and reconstructing a head")
+    (brain,) = reconstructed(template_head(person=1), PROTOCOLS["osem"])
     progress("Tuning a Gaussian on the truth")
     fwhm, gaussian = brain.best_gaussian()
     result = denoise(
         brain.image(brain.noisy), brain.image(brain.mask), reference_img=brain.image(brain.truth)
     )
     versions: dict[str, Any] = {
-        "Noisy input": brain.noisy,
+        "Reconstructed scan": brain.noisy,
         f"Best Gaussian, {fwhm:.1f} mm": gaussian,
         "neurotpst, nothing tuned": result.img.get_fdata(),
     }
