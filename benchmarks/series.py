@@ -101,7 +101,7 @@ def simulated(head, n_seeds, dipy_seeds):
         scores(scan, with_regional_bias(scan)) for scan in scans
     ]
     for name, draws in results.items():
-        means = {key: f"{np.mean([draw[key] for draw in draws]):.3f}" for key in draws[0]}
+        means = {key: f"{np.mean([draw[key] for draw in draws]):.4f}" for key in draws[0]}
         yield {"Method": name, "Draws": len(draws), **means}
 
 

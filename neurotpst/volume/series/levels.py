@@ -17,7 +17,7 @@ _MOST_ROUNDS, _SETTLED = 100, 2e-3
 # No frame's noise is below this share of its detail, which keeps the whitening finite.
 _LEAST_SHARE = 1e-4
 # The SDs, in cells, over which the level is pooled: that of all frames, and each frame's own.
-_SHARED_WIDTH, _OWN_WIDTH = 0.8, 2.0
+_SHARED_WIDTH, _OWN_WIDTH = 1.3, 2.0
 # Motion correction smooths each frame's finest noise differently. Coarser detail may therefore
 # raise a frame's level by this factor. What goes beyond it is that frame's own signal.
 _INTERPOLATION = 1.25

@@ -8,10 +8,9 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.volume.series.cells import Cells, row_blocks
 from neurotpst.volume.series.levels import Levels
 
-# The SDs of the blurs, in cells.
-_WIDTHS = (0.0, 0.7, 1.4, 2.8)
-# As a normal deviate, which noise passes in one of three million places.
-_SIGNIFICANT = 5.0
+# The SDs of the blurs, in cells, and the normal deviate that a place must pass. Fine scales give
+# noise more places to try, and longer tails.
+_THRESHOLDS = {0.0: 5.5, 0.7: 4.9, 1.4: 4.7, 2.8: 4.7}
 # Neighbouring frames are also summed in runs of this many, and those sums again.
 _RUN = 4
 _SAMPLE, _SLABS = 20_000, 7
@@ -24,7 +23,7 @@ class Search:
 
     def __init__(self, voxels: Voxels, cells: Cells, levels: Levels, by_voxel: bool) -> None:
         self._voxels, self._level = voxels, levels.shared[:, None] * levels.own
-        self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _WIDTHS]
+        self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _THRESHOLDS]
         if by_voxel:
             self._scales.insert(
                 0, (Cells(voxels.mask, voxels.grid.voxel_size, 1), 0, cells.of_voxel)
@@ -41,14 +40,16 @@ class Search:
             for rows in row_blocks(scores):
                 scores[rows] /= self._level[level_rows[rows]]
             deviates.append(_deviates(scores, may_be_skewed=width < 1)[cells.of_voxel])
+        for deviate, (_, width, _) in zip(deviates, self._scales, strict=True):
+            deviate[deviate <= _THRESHOLDS[width]] = 0
         best = voxels.volume(np.max(deviates, axis=0))
         for (cells, width, _), deviate in zip(self._scales, deviates, strict=True):
-            if deviate.max() <= _SIGNIFICANT:
+            if not deviate.any():
                 continue
             sd = float(np.prod(cells.size) ** (1 / 3) * np.sqrt(width**2 + 1 / 12))
             radii = np.ceil(1.5 * sd / voxels.grid.voxel_size).astype(int)
             nearby = ndimage.maximum_filter(best, 2 * radii + 1)[voxels.mask]
-            peaks = np.unique(cells.of_voxel[(deviate >= nearby) & (deviate > _SIGNIFICANT)])
+            peaks = np.unique(cells.of_voxel[(deviate >= nearby) & (deviate > 0)])
             if len(peaks):
                 sums = cells.pooling @ np.argwhere(voxels.mask)
                 found.append((sums[peaks] / cells.counts[peaks, None], sd))
