@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 from neurotpst.datasets import horseshoe
 
 SHAPE = (30, 30, 30)
+_UPTAKE = (0.5, 0.8, 1, 0.9, 0.8, 0.7)
 
 
 def write_inputs(folder):
@@ -18,6 +19,7 @@ def write_inputs(folder):
         img = nib.Nifti1Image(data, nib.affines.from_matvec(2 * np.eye(3), [-29, -29, -29]))
         img.header.set_xyzt_units("mm", "sec")
         img.to_filename(folder / f"{name}.nii.gz")
+    write_json(folder / "dynamic.json", {"FrameDuration": [300] * len(_UPTAKE)})
     _write_tables(folder, rng)
     _write_bids(folder)
     shutil.copytree(ROOT / "templates", folder / "templates")
@@ -39,7 +41,7 @@ def _volumes(rng):
         "half1": halves[0],
         "half2": halves[1],
         "truth": truth.astype(np.float32),
-        "dynamic": np.stack([measured(share * truth, 0.3) for share in (0.5, 0.8, 1)], axis=-1),
+        "dynamic": np.stack([measured(share * truth, 0.3) for share in _UPTAKE], axis=-1),
         "T1": measured(np.array([0, 60, 100])[labels], 2),
         "mask": (labels > 0).astype(np.uint8),
         "labels": labels,
