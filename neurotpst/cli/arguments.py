@@ -1,10 +1,42 @@
 """Command-line arguments made from the one definition of the options."""
 
 import argparse
+import sys
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from neurotpst.options import OPTIONS
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser in which an option of widths takes the numbers after it, and no more.
+
+    With nargs="+", ``--fwhm 6 scan.nii`` would take the image for a width.
+    """
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """As argparse does, after joining each run of widths into one word."""
+        flags = [option.flag or "" for option in OPTIONS.values() if option.kind == "widths"]
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            flag = words[-2] if len(words) > 1 else ""
+            # argparse takes any start of a flag for the flag.
+            follows_width = len(flag) > 2 and any(each.startswith(flag) for each in flags)
+            if follows_width and _is_width(word):
+                words[-1] += f" {word}"
+            else:
+                words.append(word)
+        return super().parse_known_args(words, namespace)
+
+
+def _is_width(word: str) -> bool:
+    """A number, unless a dataset's folder is called so."""
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return not any(Path(word).glob("sub-*"))
 
 
 def add_options(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS) -> dict[str, Any]:
@@ -17,7 +49,7 @@ def add_options(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS)
         if option.kind == "switch":
             how = {"action": "store_const", "const": not option.default}
         elif option.kind == "widths":
-            how["nargs"] = "+"
+            how["metavar"] = f"{option.metavar} [{option.metavar} {option.metavar}]"
         groups[option.group].add_argument(option.flag, dest=option.name, help=option.help, **how)
     return groups
 

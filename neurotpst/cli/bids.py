@@ -11,7 +11,7 @@ from neurotpst.bids.datasets import Dataset, open_datasets
 from neurotpst.bids.images import OWN_ANATOMY, Image, find_images
 from neurotpst.bids.names import MODALITIES
 from neurotpst.bids.selection import LABELS, Selection, read_filters
-from neurotpst.cli.arguments import add_options, given_options
+from neurotpst.cli.arguments import Parser, add_options, given_options
 from neurotpst.cli.display import closing_line
 from neurotpst.cli.main import exit_status
 from neurotpst.errors import InputError, NeurotpstError
@@ -24,7 +24,7 @@ _APP_FLAGS = {"n_jobs": "--omp-nthreads", "random_state": "--random-seed"}
 
 def build_parser() -> argparse.ArgumentParser:
     """The App's parser. Building it imports no numerical library."""
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="neurotpst-bids",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR participant|group [options]",
         description="Denoise the PET or MRI images of a BIDS dataset with penalized splines. Each "

@@ -12,6 +12,7 @@ from neurotpst.cli.bids import build_parser
 from neurotpst.options import OPTIONS, RIVALS, Option
 from neurotpst.version import __version__
 
+_BY_AXIS = "_by_axis"
 _FILES = ("bids_dir", "bids_filter_file", "derivatives")
 
 
@@ -19,6 +20,7 @@ def descriptor() -> dict[str, Any]:
     """The descriptor, ready for JSON."""
     parser = build_parser()
     inputs = [_input(action) for action in parser._actions if action.default != argparse.SUPPRESS]
+    inputs = [form for each in inputs for form in _forms(each)]
     return {
         "name": parser.prog,
         "description": parser.description,
@@ -30,7 +32,7 @@ def descriptor() -> dict[str, Any]:
             {
                 "id": "_or_".join(names),
                 "name": what,
-                "members": list(names),
+                "members": [e["id"] for e in inputs if e["id"].removesuffix(_BY_AXIS) in names],
                 "mutually-exclusive": True,
             }
             for names, what in RIVALS
@@ -70,6 +72,17 @@ def _input(action: argparse.Action) -> dict[str, Any]:
     return entry | (_typed(OPTIONS[action.dest]) if action.dest in OPTIONS else {})
 
 
+def _forms(entry: dict[str, Any]) -> list[dict[str, Any]]:
+    """Invocations give `fwhm` as a plain number, so its three widths need an input of their own."""
+    if entry["id"] != "fwhm" or "list" not in entry:
+        return [entry]
+    name = f"fwhm{_BY_AXIS}"
+    return [
+        {key: value for key, value in entry.items() if key not in ("list", "max-list-entries")},
+        entry | {"id": name, "value-key": f"[{name.upper()}]", "min-list-entries": 3},
+    ]
+
+
 def _typed(option: Option) -> dict[str, Any]:
     """Boutiques has no unions, so what takes words as well as numbers or files stays a String."""
     if option.kind == "word":
@@ -85,7 +98,7 @@ def _typed(option: Option) -> dict[str, Any]:
         "minimum": low,
         "maximum": high,
     }
-    return number | ({"max-list-entries": 3} if option.kind == "widths" else {})
+    return number | ({"list": True, "max-list-entries": 3} if option.kind == "widths" else {})
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
+from neurotpst.cli.arguments import Parser
 from neurotpst.cli.display import display
 from neurotpst.errors import InputError, NeurotpstError
 from neurotpst.runtime.log import printable
@@ -26,7 +27,7 @@ class _Terminated(KeyboardInterrupt):
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser of every command. Building it imports no numerical library."""
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="neurotpst",
         description="Denoise PET and MRI volumes with penalized splines on tetrahedral meshes.",
         epilog="To see it work: neurotpst demo FOLDER",
