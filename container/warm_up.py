@@ -23,11 +23,23 @@ block = nib.Nifti1Image(np.resize(noisy, (40, 40, 40)), np.eye(4))
 for penalty in (0.1, 1e4):
     nt.denoise(block, nib.Nifti1Image(np.ones(block.shape), np.eye(4)), penalty=penalty)
 nt.denoise(series, mask, noise_fwhm=3, shared_penalty=True)
+# Time courses, and a spot with one of its own, so that every stage of the joint fit runs.
+times, spot = np.linspace(0, 1, 16), (x - 3) ** 2 + y**2 + z**2 < 5
+frames = np.multiply.outer(ball * (5 + np.sin(x / 3)), 1 + times)
+frames += np.multiply.outer(spot, np.cos(6 * times)) + np.random.default_rng(1).normal(
+    size=frames.shape
+)
+nt.denoise(nib.Nifti1Image(frames, volume.affine), mask, series="joint", n_bootstrap=2)
+# Strong noise on little detail gets coarse cells.
+flat = nib.Nifti1Image(np.random.default_rng(2).normal(5, 1, block.shape), np.eye(4))
+nt.denoise(flat, nib.Nifti1Image(np.ones(block.shape), np.eye(4)))
+nt.denoise(nib.Nifti1Image(noisy - 4, volume.affine), mask, non_negative=True)
 for settings in (
     {"n_bootstrap": 20},
     {"fwhm": 12},
+    {"fwhm": (5, 5, 8)},
     {"penalty": 1e4},
-    {"guide_img": halves},
+    {"guide_img": halves, "n_bootstrap": 2},
     {"labels_img": halves},
     {"cell_size": 7},
     {"tile_size": 12},

@@ -29,6 +29,7 @@ _SAVED = {
     "lower": ("lower_file", "The interval's lower end, with confidence."),
     "upper": ("upper_file", "The interval's upper end, with confidence."),
     "mask": ("mask_file", "The mask, if it was 'auto' or 'mni152'."),
+    "regions": ("regions_file", "The table of regional means, with atlas_file."),
     "report": ("report_file", "The HTML report, with report."),
     "spline": ("spline_file", "The fitted spline, with save_spline."),
 }

@@ -23,6 +23,7 @@ Group = Literal["input", "how much", "noise", "spline", "output", "running"]
 
 _DEFAULTS: dict[str, Any] = {"degree": 2, "smoothness": "soft"}
 _PRESETS: dict[str, dict[str, Any]] = {"paper": {"degree": 5, "smoothness": 1, "n_tetrahedra": 300}}
+_NARROWEST_FWHM = 0.001
 _MESH_SIZES = ("cell_size", "n_tetrahedra", "mesh")
 
 
@@ -31,8 +32,9 @@ class Option:
     """What a way in needs to offer one setting.
 
     A value is one of `words`, or else of `kind`: numbers lie within `bounds`, both ends included,
-    and "widths" are one number or three. A switch's `flag` turns its `default` over. `flag` is None
-    for what only Python offers. `name` and `default` are filled in from the field of `Settings`.
+    and "widths" are one number or three. They come back as three, but with `joins_equal` as one if
+    they are alike. A switch's `flag` turns its `default` over. `flag` is None for what only Python
+    offers. `name` and `default` are filled in from the field of `Settings`.
     """
 
     flag: str | None
@@ -42,6 +44,7 @@ class Option:
     metavar: str | None = None
     words: tuple[str, ...] = ()
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    joins_equal: bool = False
     name: str = ""
     default: Any = None
 
@@ -60,10 +63,11 @@ class Option:
         if isinstance(value, str) and value in self.words:
             return value
         try:
-            return _KINDS[self.kind][0](value, self.bounds)
+            parsed = _KINDS[self.kind][0](value, self.bounds)
         except (TypeError, ValueError, OverflowError):
             got = repr(value) if len(repr(value)) < 60 else f"a {type(value).__name__}"
             raise InputError(f"{self.title} must be {self.expected}; got {got}.") from None
+        return parsed[0] if self.joins_equal and len(set(parsed)) == 1 else parsed
 
     @property
     def expected(self) -> str:
@@ -136,10 +140,10 @@ class Settings:
         help="The voxels to denoise. 'auto', the default, finds the foreground and is no "
         "skull-strip; 'mni152' is the brain mask of that template, for images in its space.",
     )
-    fwhm: float | None = _option(
-        None, "--fwhm", "number", "how much", metavar="MM", bounds=(0.001, 1000),
-        help="Remove as much white noise as a Gaussian of this FWHM, in millimetres. The filter "
-        "is then linear.",
+    fwhm: float | tuple[float, float, float] | None = _option(
+        None, "--fwhm", "widths", "how much", metavar="MM", bounds=(0, 1000), joins_equal=True,
+        help="Remove as much white noise as a Gaussian of this FWHM, in millimetres: one number, "
+        "or three along the image's voxel axes. The filter is then linear. 0 returns the input.",
     )
     penalty: float | str | None = _option(
         None, "--penalty", "number", "how much", metavar="gcv|block-cv|NUMBER",
@@ -165,6 +169,11 @@ class Settings:
         None, "--guide", "image", "how much", metavar="FILE",
         help="A co-registered anatomical image, such as a T1. Detail that it shares with the image "
         "is kept from being smoothed away.",
+    )
+    non_negative: bool = _option(
+        False, "--non-negative", "switch", "how much",
+        help="Constrain the fit so that no value is below zero. The mean of the mask, or of each "
+        "region of --labels, is kept.",
     )
     noise_fwhm: tuple[float, float, float] | None = _option(
         None, "--noise-fwhm", "widths", "noise", metavar="MM", bounds=(0, 100),
@@ -237,6 +246,11 @@ class Settings:
         None, "--reference", "image", "output", metavar="FILE",
         help="Measure the error against this image instead of the input. The fit never sees it.",
     )
+    atlas_img: Any = _option(
+        None, "--atlas", "image", "output", metavar="FILE",
+        help="Tabulate the mean of each labelled region before and after, with its standard error "
+        "if there is a bootstrap. The fit never sees it.",
+    )
     n_jobs: int = _option(
         -1, "--n-jobs", "integer", "running", metavar="N",
         bounds=(-limits.MAX_THREADS, limits.MAX_THREADS),
@@ -304,7 +318,7 @@ class Settings:
         return is_set or self.shared_penalty or not self.adaptive or bool(self._direct_because())
 
     def _direct_because(self) -> str | None:
-        """The option that calls for the direct solver, which neither adapts nor works in tiles."""
+        """The option that calls for the direct solver, which is not steered, bounded or tiled."""
         degree, smoothness = self.spline
         if smoothness != "soft":
             return "--preset paper" if self.smoothness is None else "an exact --smoothness"
@@ -335,10 +349,16 @@ class Settings:
                 "--shared-penalty filters each frame alone, and --series joint mixes the frames. "
                 "Give only one."
             )
-        if self.tile_size is not None and (reason := self._direct_because()):
-            raise InputError(
-                f"--tile-size cannot split the fit that {reason} asks for. Give only one."
-            )
+        if isinstance(self.fwhm, float) and 0 < self.fwhm < _NARROWEST_FWHM:
+            raise InputError(f"--fwhm must be 0, or {_NARROWEST_FWHM} or more; got {self.fwhm:g}.")
+        needs_iterative = {
+            "--tile-size cannot split": self.tile_size is not None,
+            "--non-negative cannot constrain": self.non_negative,
+            "--fwhm with three widths cannot steer": isinstance(self.fwhm, tuple),
+        }
+        for what, is_asked in needs_iterative.items():
+            if is_asked and (reason := self._direct_because()):
+                raise InputError(f"{what} the fit that {reason} asks for. Give only one.")
         if self.guide_img is not None and self.shared_penalty:
             raise InputError(
                 "--guide is weighted by each frame's own data, so the frames would not have the "

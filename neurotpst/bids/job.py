@@ -21,6 +21,7 @@ from neurotpst.image.result import DenoiseResult
 from neurotpst.image.run import run
 from neurotpst.imagefiles.scan import load_scan
 from neurotpst.mesh.files import mesh_paths
+from neurotpst.noise.measure import WIDER_THAN_STATED
 from neurotpst.options import OPTIONS, Settings
 from neurotpst.runtime.atomic import check_outputs, hidden_folder, staged
 from neurotpst.version import __version__
@@ -86,6 +87,10 @@ def _run(job: Job) -> Outcome:
     sidecars_width = None if "noise_fwhm" in job.options else noise.fwhm
     # In the result itself, so that its report and its sidecar say the same as the terminal.
     said = result._messages
+    if sidecars_width is not None:
+        # A sidecar names only the last filter, so noise that is wider than it is ordinary.
+        said.notes += [text for text in said.warnings if text.endswith(WIDER_THAN_STATED)]
+        said.warnings[:] = [text for text in said.warnings if text not in said.notes]
     for messages in (said.notes, said.warnings):
         messages[:] = reworded(messages, width_is_sidecars=sidecars_width is not None)
     said.warnings += facts.warnings

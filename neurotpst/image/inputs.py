@@ -18,6 +18,7 @@ from neurotpst.imagefiles.scan import Scan, load_scan
 from neurotpst.options import Settings
 from neurotpst.runtime import limits
 from neurotpst.runtime.messages import note, progress, warn
+from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.guide.anatomy import Anatomy
 
 _FLOAT32 = np.finfo(np.float32)
@@ -61,6 +62,7 @@ class Inputs:
     mask_source: str
     labels: Ints | None
     guide: Anatomy | None
+    atlas: Atlas | None
     paths: tuple[Path, ...]
     _companions: dict[str, _Companion]
     _zeros_may_be_missing: bool
@@ -113,7 +115,7 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
     roles = {"labels": "segmentation", "missing": "map of missing voxels"}
     scans = {
         name: load_scan(source, roles.get(name, name))
-        for name in ("labels", "guide", "replicate", "missing", "reference")
+        for name in ("labels", "guide", "atlas", "replicate", "missing", "reference")
         if (source := getattr(settings, f"{name}_img")) is not None
     }
     labels = labels_on_grid(scans["labels"], scan) if "labels" in scans else None
@@ -127,6 +129,7 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         mask_source,
         labels,
         _guide(scans["guide"], scan, mask) if "guide" in scans else None,
+        _atlas(scans["atlas"], scan, mask) if "atlas" in scans else None,
         (*mask_paths, *(path for each in (scan, *scans.values()) for path in each.paths)),
         {
             name: _companion(scans[name], scan, mask)
@@ -224,6 +227,24 @@ def _guide(own: Scan, scan: Scan, mask: Bools) -> Anatomy:
             "Check that it is registered to the image."
         )
     return anatomy
+
+
+def _atlas(own: Scan, scan: Scan, mask: Bools) -> Atlas:
+    labels = labels_on_grid(own, scan)
+    atlas = Atlas.of(labels[mask])
+    if not len(atlas.labels):
+        raise InputError(
+            f"{own.title} misses the mask: it labels none of its voxels. "
+            "Register it to the image, or check the mask."
+        )
+    present = np.rint(np.nan_to_num(own.volume(), posinf=0, neginf=0))
+    absent = np.setdiff1d(present[present != 0], atlas.labels).astype(np.int64)
+    if len(absent):
+        listed = ", ".join(map(str, absent[:10])) + ", ..." * (len(absent) > 10)
+        note(f"{own.title} has labels with no voxel in the mask, which get no row: {listed}.")
+    if outside := np.count_nonzero(np.isin(labels[~mask], atlas.labels)):
+        note(f"{outside:,} voxels of the atlas's regions lie outside the mask, and do not count.")
+    return atlas
 
 
 def _check_cover(resampler: Resampler, own: Scan, mask: Bools) -> None:

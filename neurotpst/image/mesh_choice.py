@@ -9,6 +9,7 @@ from neurotpst.mesh.voxels import Voxels, voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.options import Settings
 from neurotpst.runtime.messages import progress, silenced
+from neurotpst.volume.amount.axes import lattice_of_widths
 from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Assessment, assess
 from neurotpst.volume.cells import adaptive_lattice, linear_lattice
@@ -42,6 +43,8 @@ def stated_fwhm(inputs: Inputs, settings: Settings) -> Floats | None:
 def _lattice(
     inputs: Inputs, settings: Settings, voxels: Voxels
 ) -> tuple[Lattice, Assessment | None]:
+    if isinstance(settings.fwhm, tuple):
+        return lattice_of_widths(voxels, np.array(settings.fwhm)[list(inputs.scan.axes)]), None
     if settings.fwhm is not None:
         return linear_lattice(voxels, nominal_penalty(settings.fwhm, voxels.voxel_edge)), None
     if isinstance(settings.penalty, float):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from neurotpst.arrays import Floats
 from neurotpst.image.inputs import Inputs
+from neurotpst.image.regions import region_rows
 from neurotpst.imagefiles.layout import Layout
 from neurotpst.imagefiles.outputs import SOFTWARE, mask_signature, plan_outputs
 from neurotpst.options import Settings
@@ -49,6 +50,7 @@ class DenoiseResult:
         self._messages = messages
         # Now, because the caller may change or delete the input before asking.
         self._metric_rows = metric_rows(inputs, maps["fit"])
+        self._region_rows = region_rows(inputs, maps["fit"], maps.get("regional_se"))
         if settings.outside == "keep" and not inputs.scan.is_series:
             self.img  # noqa: B018
 
@@ -98,6 +100,12 @@ class DenoiseResult:
         if not self._inputs.scan.is_series:
             return dict(rows[0])
         return {column: [row[column] for row in rows] for column in rows[0]}
+
+    @property
+    def regions(self) -> dict[str, list[Any]] | None:
+        """The columns of the table of regional means, as lists; None without `atlas_img`."""
+        rows = self._region_rows
+        return None if rows is None else {key: [row[key] for row in rows] for key in rows[0]}
 
     @property
     def warnings(self) -> list[str]:
@@ -158,6 +166,8 @@ class DenoiseResult:
             path.write_bytes(bytes(self.generate_report()))
         elif kind == "metrics":
             path.write_bytes(metrics_table(self._metric_rows).encode())
+        elif kind == "regions":
+            path.write_bytes(metrics_table(self._region_rows or []).encode())
         elif kind == "sidecar":
             path.write_bytes(json.dumps(self.sidecar, indent=2, allow_nan=False).encode() + b"\n")
         elif kind == "mask":

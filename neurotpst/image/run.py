@@ -10,6 +10,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import interval
+from neurotpst.image.fwhm import match_fwhm
 from neurotpst.image.guide import guide_of
 from neurotpst.image.inputs import Frame, Inputs, load_inputs
 from neurotpst.image.mesh_choice import planned, stated_fwhm
@@ -48,15 +49,16 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
         connect(given.scheduler) as workers,
     ):
         inputs = load_inputs(img, resolved)
-        jointly = is_joint(inputs.scan, given, kind)
+        jointly = given.fwhm != 0 and is_joint(inputs.scan, given, kind)
         meshed, assessed = planned(inputs, resolved)
         fitter = _fitter(inputs, meshed, resolved, workers)
+        matched = match_fwhm(fitter, inputs, resolved)
         # Frames and components go to the workers whole, unless their tiles do.
         whole = workers if resolved.tile_size is None else Workers()
         joint = _joint_fit(inputs, fitter, whole) if jointly else None
         fits = _separate_fits(inputs, fitter, whole, assessed) if joint is None else joint.frames()
         maps, coefficients, records = _gather(fits, inputs, resolved)
-        description = _description(inputs, meshed, len(coefficients), records)
+        description = _description(inputs, meshed, len(coefficients), records) | matched
         if joint is not None:
             maps["components"] = joint.images
             description["series"] = {"fit": "joint", **joint.describe()}
@@ -69,21 +71,21 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
 def _fitter(
     inputs: Inputs, meshed: MeshedMask, settings: Settings, workers: Workers
 ) -> VolumeFitter:
-    """The fitter, with whatever the frames have in common settled."""
+    """The fitter, with whatever the frames have in common settled, but for `--fwhm`."""
     tiling = None if settings.tile_size is None else (settings.tile_size, workers)
     smoother = Smoother(meshed, *settings.spline, tiling)
     recipe = Recipe(
         penalty="gcv" if settings.penalty is None else settings.penalty,
         adaptive=settings.adaptive,
-        guide=guide_of(inputs),
+        guide=None if settings.fwhm == 0 else guide_of(inputs),
         noise_fwhm=stated_fwhm(inputs, settings),
         n_bootstrap=settings.n_bootstrap,
         seed=settings.random_state,
+        atlas=inputs.atlas,
+        non_negative=settings.non_negative,
     )
     fitter = VolumeFitter(smoother, recipe)
-    if settings.fwhm is not None:
-        fitter.recipe = replace(recipe, penalty=fitter.penalty_of_fwhm(settings.fwhm))
-    elif settings.shared_penalty and inputs.n_frames > 1 and isinstance(recipe.penalty, str):
+    if settings.shared_penalty and inputs.n_frames > 1 and isinstance(settings.penalty, str):
         fitter.recipe = replace(recipe, penalty=_shared_penalty(inputs, fitter))
     return fitter
 
@@ -129,7 +131,7 @@ def _gather(
     records = []
     for number, fit in enumerate(fits):
         vectors = {"fit": fit.fitted, "se": fit.se, "spline": fit.coefficients, "guide": fit.term}
-        for name, vector in vectors.items():
+        for name, vector in (vectors | {"regional_se": fit.regional_se}).items():
             if vector is not None:
                 if name not in stacks:
                     stacks[name] = np.empty((inputs.n_frames, len(vector)), np.float32)
@@ -139,6 +141,8 @@ def _gather(
             messages.progress("Frames", number + 1, inputs.n_frames)
     if settings.confidence is not None:
         stacks |= interval(stacks["fit"], stacks["se"], settings.confidence)
+        if settings.non_negative:
+            np.maximum(stacks["lower"], 0, out=stacks["lower"])
     coefficients = stacks.pop("spline").T
     return stacks, coefficients, records
 

@@ -20,9 +20,18 @@ from neurotpst.runtime.atomic import StrPath, check_outputs
 SOFTWARE = "neurotpst"
 
 _MAPS = ("se", "log10se", "lower", "upper", "mask")
-_TEXTS = {"metrics": "_metrics.tsv", "report": "_report.html", "sidecar": ".json"}
+_TEXTS = {
+    "metrics": "_metrics.tsv",
+    "regions": "_regions.tsv",
+    "report": "_report.html",
+    "sidecar": ".json",
+}
 # What shows, near its start, that a text file is this program's.
-_SIGNATURES = {"metrics": b"frame\tcompared_with\t", "report": b'"generator" content="neurotpst'}
+_SIGNATURES = {
+    "metrics": b"frame\tcompared_with\t",
+    "regions": b"label\tframe\tn_voxels\tvolume_ml\tinput_mean\t",
+    "report": b'"generator" content="neurotpst',
+}
 _LARGEST_SIDECAR = 200_000_000
 
 
@@ -63,7 +72,7 @@ def plan_outputs(
     sources = [getattr(settings, o.name) for o in OPTIONS.values() if o.kind in ("image", "mesh")]
     inputs = list(_paths([*images, *sources]))
     check_outputs(files.values(), inputs)
-    for kind in ("sidecar", "mask"):
+    for kind in ("sidecar", "mask", "regions"):
         if kind in files and files[kind].exists() and not _is_ours(kind, files[kind]):
             raise InputError(
                 f"The {kind} {files[kind]} would be overwritten, and it is not as {SOFTWARE} wrote "
@@ -97,6 +106,7 @@ def _wanted(settings: Settings, report: bool) -> set[str]:
         ("lower", "upper"): settings.confidence is not None,
         ("mask",): isinstance(settings.mask_img, str)
         and settings.mask_img in OPTIONS["mask_img"].words,
+        ("regions",): settings.atlas_img is not None,
         ("report",): report,
     }
     return {kind for kinds, holds in conditions.items() if holds for kind in kinds}

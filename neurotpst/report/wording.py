@@ -22,9 +22,13 @@ _MASKS = {
 
 def amount_of_smoothing(sidecar: dict[str, Any]) -> str:
     """Completes "The image was smoothed ..."."""
+    if sidecar["settings"]["fwhm"] == 0:
+        return "not at all, as --fwhm 0 asks"
     if is_joint(sidecar):
         return f"jointly in space and time, as {_components(sidecar['series'])}"
     each = "frame by frame, " if "series" in sidecar else ""
+    if widths := sidecar.get("fwhm_by_axis_mm"):
+        return f"{each}as much as by a Gaussian of {_by_axis(widths)} mm FWHM"
     if width := span(sidecar.get("equivalent_fwhm_mm"), ".1f"):
         return f"{each}as much as by a Gaussian of {width} mm FWHM"
     return f"{each}with the penalty {span(sidecar.get('penalty')) or 'unset'}"
@@ -33,6 +37,10 @@ def amount_of_smoothing(sidecar: dict[str, Any]) -> str:
 def is_joint(sidecar: dict[str, Any]) -> bool:
     """Whether the frames of a series were fitted together."""
     return bool(sidecar.get("series", {}).get("fit") == "joint")
+
+
+def _by_axis(widths: list[float]) -> str:
+    return " × ".join(f"{width:.3g}" for width in widths)
 
 
 def _components(series: dict[str, Any]) -> str:
@@ -57,6 +65,9 @@ def span(value: Any, style: str = ".3g") -> str:
 def methods(sidecar: dict[str, Any], n_tetrahedra: int) -> str:
     """A paragraph for the methods section of a paper."""
     settings = sidecar["settings"]
+    if settings["fwhm"] == 0:
+        bound = " Negative values were raised to zero at the expense of their neighbours."
+        return "Images were not smoothed." + bound * bool(settings["non_negative"])
     continuity = (
         "continuous, with a penalty on jumps of its gradient"
         if settings["smoothness"] == "soft"
@@ -89,6 +100,12 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
     if is_joint(sidecar):
         curves = [component["penalty_curve"] for component in sidecar["series"]["components"]]
     criteria = dict.fromkeys(criterion_name(curve) for curve in curves if curve)
+    if isinstance(settings["fwhm"], list):
+        yield (
+            "The roughness penalty was set to correlate white noise along each voxel axis as a "
+            f"Gaussian filter of {_by_axis(settings['fwhm'])} mm FWHM does."
+        )
+        return
     if settings["fwhm"] is not None:
         yield (
             "The roughness penalty was set to remove as much white noise as a Gaussian filter of "
@@ -124,6 +141,8 @@ def _on_the_options(settings: dict[str, Any]) -> Iterator[str]:
         )
     if settings["labels_img"]:
         yield "Each region of a segmentation was smoothed apart from the others."
+    if settings.get("non_negative"):
+        yield "The fit was constrained to be non-negative, and to keep its mean."
     if settings["replicate_img"]:
         yield "The noise was measured from a second, independent measurement."
     if widths := settings["noise_fwhm"]:

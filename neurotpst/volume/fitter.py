@@ -1,12 +1,13 @@
 """Denoising one volume: the noise, the penalty, the adaptation, the fit and its uncertainty."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import beside
@@ -15,8 +16,9 @@ from neurotpst.solve.protocol import System, smooth
 from neurotpst.volume.adaptive.adaptation import PILOT_TOLERANCE, Adaptation
 from neurotpst.volume.adaptive.residual import CLEAR, Structure, structures_in, warn_of
 from neurotpst.volume.amount.search import search
-from neurotpst.volume.amount.width import Yardstick, nominal_fwhm
+from neurotpst.volume.amount.width import Yardstick, nominal_fwhm, nominal_penalty
 from neurotpst.volume.assessment import Assessment, assess
+from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.cells import on_its_lattice
 from neurotpst.volume.guide.model import Guide, Term
 from neurotpst.volume.guide.uncertainty import cost_of_guiding
@@ -26,11 +28,16 @@ from neurotpst.volume.uncertainty import standard_error
 
 # The share of the voxels, as degrees of freedom, at which a fit changes next to nothing.
 _UNCHANGED = 0.75
+# The FWHM, in voxels, of the spline that fills the gaps of an input that is not to be smoothed.
+_FILLING = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """How to fit each frame. `penalty` is a number or a criterion; `noise_fwhm` is (3,), in mm."""
+    """How to fit each frame. `penalty` is a number or a criterion; `noise_fwhm` is (3,), in mm.
+
+    With `keeps_input`, nothing is smoothed, and missing voxels are only filled in.
+    """
 
     penalty: float | str
     adaptive: bool
@@ -38,13 +45,17 @@ class Recipe:
     noise_fwhm: Floats | None
     n_bootstrap: int
     seed: int
+    atlas: Atlas | None = None
+    non_negative: bool = False
+    keeps_input: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class VolumeFit:
     """float32 `coefficients`, `fitted` values and `se`, and the frame's entries in the sidecar.
 
-    `term` is what a guide added to the spline's values to make `fitted`.
+    `term` is what makes `fitted` of the spline's values: a guide's share, or the rest of an input
+    that was kept. `regional_se` is that of the means in an atlas's regions.
     """
 
     coefficients: Floats
@@ -52,6 +63,7 @@ class VolumeFit:
     se: Floats | None
     record: dict[str, Any]
     term: Floats | None = None
+    regional_se: Floats | None = None
 
 
 class VolumeFitter:
@@ -85,6 +97,8 @@ class VolumeFitter:
         """The same, for `values` whose noise is known already."""
         data, recipe, noise = data or observations(self.meshed, values), self.recipe, assessed.noise
         system, observed = self.smoother.system(data.observed), data.observed
+        if recipe.keeps_input:
+            return self._kept(values, data, noise, frame)
         choice = self._choose(data, assessed)
         penalty = choice.penalty if choice else recipe.penalty
         # Every penalty gives a constant image back.
@@ -97,12 +111,13 @@ class VolumeFitter:
 
         columns = np.column_stack([data.values, self._yardstick.probes])
         adaptation, careful = None, self.smoother.has_deep_holes(observed)
+        tensors = self.smoother.tensors
         if recipe.adaptive and choice and system.can_steer:
             adaptation = Adaptation(system, self.meshed, observed, amount, noise, careful)
-            system, amount, coefficients, fitted, left = adaptation.fit(columns)
+            system, amount, coefficients, fitted, left, tensors = adaptation.fit(columns)
         else:
             progress("Fitting")
-            system = system.steered(None, careful) if careful else system
+            system = system.steered(tensors, careful) if careful else system
             coefficients = system.coefficients(columns, amount)
             fitted = system.fitted(coefficients)
             left = self._left_by_linear_fit(data, fitted[:, 0], noise, amount) if choice else []
@@ -119,19 +134,24 @@ class VolumeFitter:
             "edf": edf,
             "equivalent_fwhm_mm": fwhm,
             "penalty_curve": _curve(choice),
-            "noise_model": noise.describe(self.meshed.grid.voxel_size),
-            "missing_voxels": int(np.isnan(values).sum()),
+            **self._on_the_data(values, noise),
         }
 
-        se = None
-        if recipe.n_bootstrap:
-            rng = np.random.default_rng([recipe.seed, 1, frame])
-            linear = partial(smooth, system, penalty=amount, tolerance=PILOT_TOLERANCE)
-            se = standard_error(linear, adaptation, fitted[:, 0], noise, recipe.n_bootstrap, rng)
-        fit = VolumeFit(
-            coefficients[:, 0].astype(np.float32), fitted[:, 0].astype(np.float32), se, record
+        linear = partial(smooth, system, penalty=amount, tolerance=PILOT_TOLERANCE)
+        se, regional = self._errors(linear, adaptation, fitted[:, 0], noise, frame)
+        vectors = coefficients[:, 0].astype(np.float32), fitted[:, 0].astype(np.float32)
+        fit = VolumeFit(*vectors, se, record, regional_se=regional)
+        fit = self._with_term(fit, term, system, amount, noise) if term else fit
+        return self._constrained(fit, observed, tensors, amount)
+
+    def constrained_mixture(self, fit: VolumeFit) -> VolumeFit:
+        """A frame of a joint fit under the recipe's constraint, as if one filter had made it."""
+        penalty, edge = self.recipe.penalty, self.meshed.voxel_edge
+        if isinstance(penalty, str):
+            penalty = nominal_penalty(fit.record["equivalent_fwhm_mm"] or edge, edge)
+        return self._constrained(
+            fit, np.ones(len(fit.fitted), bool), self.smoother.tensors, penalty
         )
-        return self._with_term(fit, term, system, amount, noise) if term else fit
 
     def choose(self, values: Floats, replicate: Floats | None) -> PenaltyChoice | None:
         """What the recipe's criterion would choose for this frame."""
@@ -144,17 +164,82 @@ class VolumeFitter:
         penalty = self._yardstick.penalty(fwhm, partial(smooth, system, tolerance=2e-3))
         return on_its_lattice(self.meshed, penalty) if self.smoother.degree == 2 else penalty
 
+    def _kept(self, values: Floats, data: Observations, noise: NoiseModel, frame: int) -> VolumeFit:
+        """The input itself: a light fit, which fills the gaps, and a term that holds the rest."""
+        progress("Fitting")
+        system, known = self.smoother.system(data.observed), ~np.isnan(values)
+        if self.smoother.has_deep_holes(data.observed):
+            system = system.steered(None, careful=True)
+        amount = nominal_penalty(_FILLING * self.meshed.voxel_edge, self.meshed.voxel_edge)
+
+        def filled(draws: Floats) -> Floats:
+            if known.all():
+                return draws
+            return np.where(known[:, None], draws, smooth(system, draws, amount, PILOT_TOLERANCE))
+
+        coefficients = system.coefficients(data.values[:, None], amount).astype(np.float32)
+        spline = system.fitted(coefficients)[:, 0]
+        fitted = np.where(known, values, spline).astype(np.float32)
+        record = {
+            "penalty": 0.0,
+            "edf": float(known.sum()),
+            "equivalent_fwhm_mm": 0.0,
+            "penalty_curve": None,
+            **self._on_the_data(values, noise),
+        }
+        se, regional = self._errors(filled, None, fitted, noise, frame)
+        term = (fitted - spline).astype(np.float32)
+        fit = VolumeFit(coefficients[:, 0], fitted, se, record, term, regional)
+        return self._constrained(fit, data.observed, None, amount)
+
+    def _on_the_data(self, values: Floats, noise: NoiseModel) -> dict[str, Any]:
+        return {
+            "noise_model": noise.describe(self.meshed.grid.voxel_size),
+            "missing_voxels": int(np.isnan(values).sum()),
+        }
+
+    def _errors(
+        self,
+        linear: Callable[[Floats], Floats],
+        adaptation: Adaptation | None,
+        fitted: Floats,
+        noise: NoiseModel,
+        frame: int,
+    ) -> tuple[Floats | None, Floats | None]:
+        recipe = self.recipe
+        if not recipe.n_bootstrap:
+            return None, None
+        rng = np.random.default_rng([recipe.seed, 1, frame])
+        return standard_error(
+            linear, adaptation, fitted, noise, recipe.n_bootstrap, rng, recipe.atlas
+        )
+
+    def _constrained(
+        self, fit: VolumeFit, observed: Bools, tensors: Floats | None, penalty: float
+    ) -> VolumeFit:
+        if not self.recipe.non_negative:
+            return fit
+        # Imported late: few runs need it.
+        from neurotpst.volume.non_negative import Constraint
+
+        weights = self.smoother.weights(observed)
+        constraint = Constraint(self.meshed, self.smoother.degree, weights, tensors, penalty)
+        coefficients, fitted, term = constraint.applied(fit.coefficients, fit.fitted, fit.term)
+        return replace(fit, coefficients=coefficients, fitted=fitted, term=term)
+
     def _with_term(
         self, fit: VolumeFit, term: Term, system: System, amount: float, noise: NoiseModel
     ) -> VolumeFit:
         """The `fit` to what the guide's `term` left, with the term added back."""
-        fitted, se = fit.fitted + term.values, fit.se
-        if se is not None and term.share:
+        fitted, se, regional = fit.fitted + term.values, fit.se, fit.regional_se
+        if fit.se is not None and term.share:
             rng = np.random.default_rng([self.recipe.seed, 2])
             linear = partial(smooth, system, penalty=amount)
-            se = se * cost_of_guiding(term.guide, linear, fitted, noise, rng)
+            se = fit.se * cost_of_guiding(term.guide, linear, fitted, noise, rng)
+            if self.recipe.atlas and regional is not None:
+                regional = self.recipe.atlas.widened(regional, fit.se, se)
         record = fit.record | {"guide": term.describe()}
-        return VolumeFit(fit.coefficients, fitted, se, record, term.values)
+        return VolumeFit(fit.coefficients, fitted, se, record, term.values, regional)
 
     @cached_property
     def _yardstick(self) -> Yardstick:

@@ -55,6 +55,11 @@ class Smoother:
         self.has_twins = not self.is_direct and self._tiling is None
         self._latest: tuple[Bools, System] | None = None
         self._latest_direct: DirectSystem | None = None
+        self.tensors: Floats | None = None
+
+    def steer(self, tensors: Floats) -> None:
+        """Steer every later system by these (T, 3, 3) `tensors`."""
+        self.tensors, self._latest = tensors, None
 
     def twin(self) -> Self:
         """One for another thread: it shares the set-up, and has systems of its own."""
@@ -66,7 +71,9 @@ class Smoother:
         """The system for the (n,) voxels that are `observed`."""
         latest = self._latest
         if latest is None or not np.array_equal(latest[0], observed):
-            self._latest = latest = observed, self._new_system(observed)
+            system = self._new_system(observed)
+            system = system if self.tensors is None else system.steered(self.tensors)
+            self._latest = latest = observed, system
         return latest[1]
 
     def trials(self, observed: Bools) -> tuple[Callable[[Bools], System], Ints, Bools]:
@@ -78,7 +85,7 @@ class Smoother:
             mesh, located, voxels, is_core = self._sample
             if (scored := is_core & observed[voxels]).any():
                 space = SoftSpace(mesh, self.degree, located)
-                return lambda kept: IterativeSystem(space, self._weights(kept)), voxels, scored
+                return lambda kept: IterativeSystem(space, self.weights(kept)), voxels, scored
         return self.system, np.arange(len(observed)), observed
 
     def exact_search(self, observed: Bools) -> PenaltySearch | None:
@@ -93,7 +100,7 @@ class Smoother:
         """Whether filling the missing voxels takes the careful solver."""
         return self._hole_depth(observed) > _DEEP_HOLE * self.meshed.voxel_edge
 
-    def _weights(self, observed: Bools) -> Floats:
+    def weights(self, observed: Bools) -> Floats:
         """Heavier data are a softer penalty."""
         return np.asarray(observed / (self.meshed.lattice or FINEST).softening)
 
@@ -108,7 +115,7 @@ class Smoother:
         )
 
     def _new_system(self, observed: Bools) -> System:
-        meshed, weights = self.meshed, self._weights(observed)
+        meshed, weights = self.meshed, self.weights(observed)
         if self.is_direct:
             return self._direct(observed)
         if self._tiling is None:

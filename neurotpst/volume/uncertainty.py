@@ -9,6 +9,7 @@ from neurotpst.estimate.bootstrap import spread
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress, warn
 from neurotpst.volume.adaptive.adaptation import Adaptation
+from neurotpst.volume.atlas import Atlas
 
 _ADAPTIVE_DRAWS = 4
 # The SD, in voxels, over which those few draws are pooled.
@@ -22,8 +23,12 @@ def standard_error(
     noise: NoiseModel,
     n_draws: int,
     rng: np.random.Generator,
-) -> Floats:
-    """The (n,) float32 bootstrap SE. `smooth` is the last pass, with its steering held fixed."""
+    atlas: Atlas | None = None,
+) -> tuple[Floats, Floats | None]:
+    """The (n,) float32 bootstrap SE, and from the same draws that of the `atlas`'s (r,) means.
+
+    `smooth` is the last pass, with its steering held fixed.
+    """
     if not noise.trusted:
         warn(
             "This image's detail hides its noise, so the standard errors may be far off. Give "
@@ -33,11 +38,16 @@ def standard_error(
     def draw(rng: np.random.Generator) -> Floats:
         return noise.sd * noise.draw(rng)
 
-    se = spread(smooth, draw, n_draws, rng)
+    def with_means(draws: Floats) -> Floats:
+        smoothed = smooth(draws)
+        return smoothed if atlas is None else np.vstack([smoothed, atlas.means(smoothed)])
+
+    fixed, regional = np.split(spread(with_means, draw, n_draws, rng), [len(fitted)])
+    se = fixed
     if adaptation is not None:
         draws = np.column_stack([draw(rng) for _ in range(min(n_draws, _ADAPTIVE_DRAWS))])
         se = se * _cost_of_adapting(smooth, adaptation, fitted, draws)
-    return se.astype(np.float32)
+    return se.astype(np.float32), atlas.widened(regional, fixed, se) if atlas else None
 
 
 def _cost_of_adapting(

@@ -3,11 +3,12 @@
 import csv
 from functools import partial
 
+import nibabel as nib
 import numpy as np
 import pytest
 from browsers import chromium, opened
-from cohorts import PET, add, app, blank_reports, cohort, dataset, read_json, write_json
-from scans import MASK, TRUTH
+from cohorts import PET, add, app, blank_reports, cohort, dataset, denoised, read_json, write_json
+from scans import MASK, TRUTH, image, saved
 
 from neurotpst.bids import participant
 from neurotpst.bids.cohort import Row, mark_outliers
@@ -111,6 +112,19 @@ def test_regional_tables_are_gathered(tmp_path):
     assert "sub-03_desc-tpst_regions.tsv is damaged" in (output / "group_metrics.tsv").read_text()
     assert app(raw, output, "group", "--participant-label", "04") == 0
     assert not (output / "group_regions.tsv").exists()
+
+
+def test_an_atlas_gives_each_subject_a_line(tmp_path):
+    raw, output = cohort(tmp_path / "raw", 2), tmp_path / "out"
+    atlas = saved(image(5 * MASK), tmp_path / "atlas.nii")
+    with blank_reports():
+        assert app(raw, output, "participant", "--mask", atlas, "--atlas", atlas) == 0
+    assert app(raw, output, "group") == 0
+    with (output / "group_regions.tsv").open(newline="") as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    means = [nib.load(path).get_fdata()[MASK].mean() for path in denoised(output)]
+    assert [row["label"] for row in rows] == ["5", "5"]
+    assert [float(row["mean"]) for row in rows] == pytest.approx(means, rel=1e-5)
 
 
 def test_group_before_any_run(tmp_path, capsys):

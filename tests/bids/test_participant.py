@@ -25,11 +25,13 @@ from cohorts import (
     read_json,
     write_json,
 )
-from scans import MASK, noisy, series
+from scans import AFFINE, MASK, noisy, series
+from scipy.ndimage import gaussian_filter
 
 import neurotpst as nt
 from neurotpst.bids import processes
 from neurotpst.bids.advice import reworded
+from neurotpst.noise.measure import WIDER_THAN_STATED
 from neurotpst.runtime.cluster import WorkerLost
 
 pytestmark = pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
@@ -204,6 +206,20 @@ def test_a_filter_that_the_image_contradicts_is_blamed_on_the_sidecar(tmp_path):
     said = " ".join(sidecar(tmp_path / "out", "*_desc-tpst_pet")["Denoising"]["warnings"])
     assert "ReconFilterSize" in said
     assert "--noise-fwhm" not in said
+
+
+def test_noise_wider_than_the_sidecars_filter_is_only_noted(tmp_path, capsys):
+    white = np.random.default_rng(0).normal(0, 30, (40, 40, 40))
+    noise = 100 + gaussian_filter(white, 7 / 2.355 / np.diag(AFFINE)[:3], mode="wrap")
+    add(dataset(tmp_path / "raw"), "sub-01_pet", noise, GAUSSIAN | {"ReconFilterSize": 4})
+    add_mask(tmp_path / "raw", "sub-01", noise > 0)
+    for options, where in (([], "notes"), (["--noise-fwhm", 4], "warnings")):
+        with blank_reports():
+            assert app(tmp_path / "raw", tmp_path / where, "participant", *options) == 0
+        record = sidecar(tmp_path / where, "*_desc-tpst_pet")["Denoising"]
+        said = [key for key in ("notes", "warnings") if WIDER_THAN_STATED in " ".join(record[key])]
+        assert said == [where]
+        assert ("warning:" in capsys.readouterr().err) == (where == "warnings")
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def test_a_workflow_on_several_processes_and_its_cache(files, tmp_path):
 
 def test_every_output_lies_in_the_nodes_folder(files, tmp_path):
     extras = {"n_bootstrap": 2, "confidence": 0.9, "report": True, "save_spline": True}
+    extras["atlas_file"] = files["mask"]
     denoise = Denoise(in_file=files["series"], mask_file="auto", noise_fwhm=[0, 0, 1], **extras)
     outputs = Node(denoise, "fit", base_dir=str(tmp_path)).run().outputs.get()
     assert {Path(path).parent for path in outputs.values()} == {tmp_path / "fit"}
@@ -120,7 +121,7 @@ def test_the_inputs_are_the_options():
 
 
 def test_bad_inputs(files):
-    with pytest.raises(TraitError, match="--fwhm must be a number from"):
+    with pytest.raises(TraitError, match="--fwhm must be one number or three"):
         Denoise(fwhm=-1)
     with pytest.raises(TraitError, match="mask_file"):
         Denoise(mask_file="absent.nii")

@@ -13,6 +13,9 @@ from neurotpst.options import OPTIONS, Settings
     ("name", "given", "expected"),
     [
         ("fwhm", "6", 6.0),
+        ("fwhm", "0", 0.0),
+        ("fwhm", [6, 6, 6], 6.0),
+        ("fwhm", "4 4 8", (4.0, 4.0, 8.0)),
         ("penalty", "1e-2", 0.01),
         ("penalty", "block-cv", "block-cv"),
         ("noise_fwhm", 4, (4.0, 4.0, 4.0)),
@@ -32,7 +35,7 @@ def test_values_take_one_plain_form(name, given, expected):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *(("fwhm", value) for value in (0, -1, "nan", "inf", "6,5", True, [4, 4])),
+        *(("fwhm", value) for value in (1e-9, -1, "nan", "inf", "6,5", True, [4, 4])),
         *(("degree", value) for value in (0, 11, 2.5, "two", 10**400)),
         *(("noise_fwhm", value) for value in ((4, 4), -1, "4 x 4")),
         ("penalty", "aic"),
@@ -63,6 +66,8 @@ def test_a_bad_value_names_its_option(name, value):
         ({"tile_size": 32, "preset": "paper"}, "--tile-size .* --preset paper"),
         ({"tile_size": 32, "degree": 5}, "--tile-size .* --degree above 4"),
         ({"series": "joint", "shared_penalty": True}, "--shared-penalty .* --series joint"),
+        ({"non_negative": True, "smoothness": 1}, "--non-negative .* exact --smoothness"),
+        ({"fwhm": (4, 4, 8), "preset": "paper"}, "three widths .* --preset paper"),
         ({"confidence": 0.9}, "--bootstrap"),
         ({"smoothness": 2}, "--degree above"),
         ({"preset": "paper", "degree": 1}, "--degree above"),

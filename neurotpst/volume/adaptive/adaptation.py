@@ -37,6 +37,7 @@ class Adapted(NamedTuple):
     coefficients: Floats
     fitted: Floats
     left: list[Structure]
+    tensors: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Adaptation:
             if not (left and repairs_left):
                 break
             tensors = self._relaxed(tensors, penalty, left)
-        return Adapted(system, penalty, coefficients, fitted, left)
+        return Adapted(system, penalty, coefficients, fitted, left, tensors)
 
     def rough_fit(self, values: Floats) -> Floats:
         """The (n,) fitted values, loosely converged and without repairs."""

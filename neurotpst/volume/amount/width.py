@@ -45,19 +45,19 @@ def n_probes(n_voxels: int) -> int:
 
 
 class Yardstick:
-    """White `probes`, (n, k), and what Gaussians leave of them."""
+    """White `probes`, (n, k), and what Gaussians leave of them in the `deep` voxels."""
 
     def __init__(self, meshed: MeshedMask) -> None:
         self._meshed = meshed
         # Not the user's seed: one --fwhm is one filter.
         self.probes = white_probes(len(meshed.located.tetrahedra), np.random.default_rng(2718))
         depth = meshed.blurred(np.ones(len(self.probes)), 3)
-        self._deep = depth >= np.median(depth) * (1 - 1e-3)
+        self.deep = depth >= np.median(depth) * (1 - 1e-3)
         self._gaussian_gain = cache(self._measure_gaussian)
 
     def fwhm(self, smoothed_probes: Floats) -> float:
         """The equivalent FWHM in mm, of the filter that turned `probes` into the argument."""
-        gain = max(self._gain(smoothed_probes), 1e-30)
+        gain = max(self.gain(smoothed_probes), 1e-30)
         if gain > 0.999:
             return 0.0
         edge = self._meshed.grid.voxel_size.min()
@@ -86,7 +86,7 @@ class Yardstick:
         misses: dict[float, float] = {}
         while len(misses) < 12 and position not in misses and slope < -_LEVEL:
             progress("Matching the penalty to the FWHM")
-            miss = np.log(self._gain(smooth(self.probes, np.exp(position))) + 1e-30) - target
+            miss = np.log(self.gain(smooth(self.probes, np.exp(position))) + 1e-30) - target
             for earlier in list(misses)[-1:]:
                 slope = (miss - misses[earlier]) / (position - earlier)
             misses[position] = miss
@@ -103,14 +103,19 @@ class Yardstick:
             warn(f"No penalty matches --fwhm {fwhm:g}: {cause} The nearest was used.")
         return float(np.exp(best))
 
-    def _gain(self, smoothed: Floats) -> float:
-        return float(np.mean(np.square(smoothed[self._deep])))
+    def gaussian(self, fwhm: Floats | float) -> Floats:
+        """The `probes` through a Gaussian of `fwhm` mm, or of (3,) widths."""
+        meshed = self._meshed
+        sds = fwhm / FWHM_PER_SD / meshed.grid.voxel_size
+        totals = [meshed.blurred(probe, sds) for probe in self.probes.T]
+        return np.transpose(totals / meshed.blurred(np.ones(len(self.probes)), sds))
+
+    def gain(self, smoothed: Floats) -> float:
+        """The share of the probes' variance that is left in `smoothed`."""
+        return float(np.mean(np.square(smoothed[self.deep])))
 
     def _measure_gaussian(self, step: int) -> float:
         return self._gain_at(_WIDTHS[step] * self._meshed.grid.voxel_size.min())
 
     def _gain_at(self, fwhm: float) -> float:
-        meshed = self._meshed
-        sds = fwhm / FWHM_PER_SD / meshed.grid.voxel_size
-        totals = [meshed.blurred(probe, sds) for probe in self.probes.T]
-        return self._gain(np.transpose(totals / meshed.blurred(np.ones(len(self.probes)), sds)))
+        return self.gain(self.gaussian(fwhm))

@@ -8,6 +8,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.fitter import VolumeFit
 from neurotpst.volume.series.residual.additions import AddedSplines
 
@@ -18,8 +19,9 @@ _FRAMES_AT_ONCE = 16
 class Mixture:
     """Frames as `means` + `units` × (orthonormal (frames, k) `courses` @ the k `fits` + `added`).
 
-    `noise_sds` and `n_missing` are each frame's own. `course_variance` (n,) is what noise in
-    the means and courses adds to a frame, and is needed only for standard errors.
+    `noise_sds` and `n_missing` are each frame's own. `course_variance` is what noise in the means
+    and courses adds to a frame's voxels, and then to its means in the regions of the `atlas`. It is
+    needed only for standard errors.
     """
 
     fits: list[VolumeFit]
@@ -31,6 +33,7 @@ class Mixture:
     n_missing: list[int]
     voxel_edge: float
     course_variance: Floats | None
+    atlas: Atlas | None
 
     def frames(self) -> Iterator[VolumeFit]:
         """Each frame's fit. Bernstein polynomials sum to 1, so a mean adds to every coefficient."""
@@ -45,10 +48,12 @@ class Mixture:
         vectors = zip(_mixed(weights, coefficients), _mixed(weights, fitted), strict=True)
         for frame, (spline, values) in enumerate(vectors):
             mean = np.float32(self.means[frame])
+            se, regional_se = (None, None) if ses is None else next(ses)
             yield VolumeFit(
                 coefficients=spline + mean,
                 fitted=values + mean,
-                se=None if ses is None else next(ses),
+                se=se,
+                regional_se=regional_se if self.atlas else None,
                 record=self._record(frame),
                 term=None if terms is None else next(terms),
             )
@@ -56,13 +61,27 @@ class Mixture:
     def _rows(self, field: str) -> Floats:
         return np.array([getattr(fit, field) for fit in self.fits])
 
-    def _standard_errors(self) -> Iterator[Floats]:
+    def _standard_errors(self) -> Iterator[list[Floats]]:
         """Orthogonal mixtures of independent frames have independent noise, so variances add."""
-        for frame, variance in enumerate(_mixed(self.courses**2, self._rows("se") ** 2)):
-            added = self.added.additions.variance(frame) if self.added else 0.0
+        rows, n_voxels = self._rows("se"), len(self.fits[0].fitted)
+        if self.atlas:
+            rows = np.hstack([rows, self._rows("regional_se")])
+        for frame, variance in enumerate(_mixed(self.courses**2, rows**2)):
+            added = self._added_variance(frame, *np.split(variance, [n_voxels]))
             if self.course_variance is not None:
                 added += max(1 - np.sum(self.courses[frame] ** 2), 0) * self.course_variance
-            yield (self.units[frame] * np.sqrt(variance + added)).astype(np.float32)
+            se = (self.units[frame] * np.sqrt(variance + added)).astype(np.float32)
+            yield np.split(se, [n_voxels])
+
+    def _added_variance(self, frame: int, of_voxels: Floats, of_regions: Floats) -> Floats | float:
+        """The additions' noise is taken to average over a region as the components' does."""
+        if not self.added:
+            return 0.0
+        added = self.added.additions.variance(frame)
+        if not self.atlas:
+            return added
+        unaveraged = of_regions / np.maximum(self.atlas.means(of_voxels), 1e-30)
+        return np.append(added, unaveraged * self.atlas.means(added))
 
     def _record(self, frame: int) -> dict[str, Any]:
         """The components chose the penalties. A frame's other entries follow from its shares."""

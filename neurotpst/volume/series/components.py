@@ -9,6 +9,7 @@ from neurotpst.arrays import Bools, Floats, rms
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
+from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.fitter import VolumeFit
 from neurotpst.volume.series.cells import Cells
 from neurotpst.volume.series.courses import Courses, principal_courses
@@ -52,16 +53,22 @@ class Components:
         rest = np.maximum(1 - shares.sum(axis=1), 0) * np.median(variances)
         return np.asarray(np.sqrt(shares @ variances + rest))
 
-    def course_variance(self, images: Floats, rng: np.random.Generator) -> Floats:
+    def course_variance(
+        self, images: Floats, atlas: Atlas | None, rng: np.random.Generator
+    ) -> Floats:
         """The (n,) variance that a frame's own noise brings through its mean and its weights.
 
-        Those are in effect its regression on the (n, k) fitted `images`.
+        Those are in effect its regression on the (n, k) fitted `images`. The variances of an
+        `atlas`'s r means follow the voxels'.
         """
         if self.noise is None:
-            return np.zeros(len(images))
+            return np.zeros(len(images) + (len(atlas.labels) if atlas else 0))
         basis = np.linalg.qr(np.column_stack([np.ones(len(images)), images]))[0]
         weights = [(self.noise.sd * self.noise.draw(rng)) @ basis for _ in range(_DRAWS)]
-        return np.asarray(basis**2 @ np.mean(np.square(weights), axis=0))
+        variance = np.asarray(basis**2 @ np.mean(np.square(weights), axis=0))
+        if atlas is None:
+            return variance
+        return np.append(variance, np.mean(np.square(weights @ atlas.means(basis).T), axis=0))
 
     def _noise_in(self, image: Floats, course: Floats) -> NoiseModel | None:
         if self.noise is None:

@@ -1,7 +1,8 @@
 """The joint fit: a series as a few time courses times splines, and what is kept besides."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class JointFit:
             if number in self.flat:
                 yield self.fitter.fit(np.full(n_voxels, self.flat[number]), None, number)
             else:
-                yield next(mixed)
+                yield self.fitter.constrained_mixture(next(mixed))
 
     def describe(self) -> dict[str, Any]:
         """For the sidecar. A time course is in the image's units, for a component of SD 1."""
@@ -84,7 +85,10 @@ def fit_jointly(
         return None
     components = components_of(stack, fitter.meshed)
     courses, fits = components.courses.strong, []
-    for fit in fit_frames(fitter, components.tasks(), workers):
+    # Components have either sign. Only the frames that they add up to are constrained.
+    free = copy(fitter)
+    free.recipe = replace(fitter.recipe, non_negative=False)
+    for fit in fit_frames(free, components.tasks(), workers):
         fits.append(fit)
         progress("Components", len(fits), courses.shape[1])
 
@@ -101,6 +105,9 @@ def fit_jointly(
         stack.units * components.noise_sds(fits),
         stack.missing.sum(axis=0).tolist(),
         fitter.meshed.voxel_edge,
-        components.course_variance(images, rng) if fitter.recipe.n_bootstrap else None,
+        components.course_variance(images, fitter.recipe.atlas, rng)
+        if fitter.recipe.n_bootstrap
+        else None,
+        fitter.recipe.atlas,
     )
     return JointFit(fitter, mixture, stack.flat, kept)
