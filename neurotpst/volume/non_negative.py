@@ -19,7 +19,6 @@ from neurotpst.runtime.messages import warn
 from neurotpst.solve.bounded import Sums, nearest_non_negative
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.spline.at_points import BasisAtPoints
-from neurotpst.spline.bernstein import basis_values, multi_indices
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import symmetric
 from neurotpst.volume.amount.width import nominal_fwhm
@@ -30,7 +29,6 @@ _REACH = 2.0
 _FEWEST_RINGS, _MOST_RINGS = 2, 12
 # The SD, in voxels, of the neighbourhood that pays for what a voxel-wise term left below zero.
 _PAYING = 2.0
-_DEGREES_RAISED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +47,8 @@ class Constraint:
         """The constrained versions of the arguments. `fitted` is the spline's values + `term`."""
         if term is not None and not term.any():
             return *self.applied(coefficients, fitted, None)[:2], term
-        if fitted.min() >= 0 and (term is not None or self._is_surely_non_negative(coefficients)):
+        # Negative coefficients alone are no cause: most fits have some, where the mesh juts out.
+        if fitted.min() >= 0:
             return coefficients, fitted, term
         regions = self.meshed.regions[self.meshed.mask] - 1
         sums = Sums.like(fitted, regions, np.ones(len(regions)))
@@ -73,15 +72,6 @@ class Constraint:
         rates = np.maximum(lacking / (lacking.max() or 1), 1e-9)
         fitted = sums.projected(spline + term, rates).astype(np.float32)
         return coefficients, fitted, (fitted - spline).astype(np.float32)
-
-    def _is_surely_non_negative(self, coefficients: Floats) -> bool:
-        """Written in a higher degree, a spline's coefficients bound it more tightly."""
-        high = self.degree + _DEGREES_RAISED
-        points = multi_indices(high) / high
-        raising = np.linalg.solve(basis_values(high, points), basis_values(self.degree, points))
-        doubtful = self._numbering[self._holding(coefficients < 0)]
-        parts = np.array_split(doubtful, len(doubtful) // 10_000 + 1)
-        return all((coefficients[part] @ raising.T >= 0).all() for part in parts)
 
     def _constrained(self, coefficients: Floats) -> Floats:
         if coefficients.min() >= 0:

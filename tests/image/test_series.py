@@ -72,6 +72,14 @@ def test_a_damaged_sidecar_is_named_in_a_warning(tmp_path, content):
         assert not decide(written(tmp_path, {"scan.json": content}))[0]
 
 
+def test_the_command_goes_on_past_a_damaged_sidecar(tmp_path, capsys):
+    scan = written(tmp_path, {"scan.json": PET[:-4]})
+    image(MASK).to_filename(tmp_path / "mask.nii")
+    files = [str(scan), "--mask", str(tmp_path / "mask.nii"), "-o", str(tmp_path / "out.nii")]
+    assert main(["denoise", *files]) == 0
+    assert "cannot be read" in " ".join(capsys.readouterr().err.split())
+
+
 @pytest.mark.parametrize(
     "settings",
     [{"fwhm": 6}, {"penalty": 1}, {"adaptive": False}, {"shared_penalty": True}],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dynamics import MASK, SIZE, fit, noise_of, spot, truth
 from scipy.optimize import nnls
-from volumes import centred, denoised, image, noise, shells, waves
+from volumes import centred, denoised, image, noise, shells
 
 import neurotpst as nt
 from neurotpst.spline.design import design_matrix
@@ -60,8 +60,10 @@ def test_beside_a_hot_spot_no_activity_is_added(settings):
 
 
 def test_nothing_changes_in_a_positive_fit_or_far_from_a_negative_place():
-    values = 2 + waves(SIZE) + 0.3 * noise(MASK.shape)
-    assert np.array_equal(denoised(values, MASK), denoised(values, MASK, non_negative=True))
+    img = image(np.exp(noise(MASK.shape, fwhm=4) / 2))
+    free, bound = (nt.denoise(img, image(MASK), fwhm=3, non_negative=f) for f in (False, True))
+    assert free.spline.coefficients.min() < 0
+    assert np.array_equal(free.img.get_fdata(), bound.img.get_fdata())
     bar = 1 + 0.1 * noise((48, 12, 12))
     bar[5:8, 5:8, 5:8] = 100
     free, bound = (denoised(bar, bar > 0, fwhm=5, non_negative=flag) for flag in (False, True))

@@ -1,0 +1,34 @@
+"""The SE of regional means, over their spread in repeated scans. 1 is right."""
+
+import numpy as np
+
+import neurotpst as nt
+from neurotpst.simulate.anatomy import folded_head
+from neurotpst.simulate.scans import PROTOCOLS, reconstructed
+from neurotpst.volume.atlas import Atlas
+
+SIZES, EDGES, N_SCANS = ((84, 84, 64), (128, 128, 100)), (6, 12), 24
+
+
+def print_rows(size: tuple[int, int, int]) -> None:
+    """For one head, whose `size` is in mm."""
+    scans = reconstructed(folded_head(size, seed=3), PROTOCOLS["osem"], tuple(range(N_SCANS)))
+    image, mask = scans[0].image, scans[0].mask
+    fits = [nt.denoise(image(scan.noisy), image(mask)).img.get_fdata()[mask] for scan in scans]
+    for edge in EDGES:
+        cubes = 1 + np.ravel_multi_index(tuple(np.indices(mask.shape) // edge), mask.shape)
+        atlas = Atlas.of(cubes[mask])
+        spread, full = atlas.means(np.transpose(fits)).std(1, ddof=1), atlas.counts >= edge**3 / 2
+        cells = []
+        for replicate in (None, image(scans[1].noisy)):
+            settings = {"atlas_img": image(cubes), "replicate_img": replicate, "n_bootstrap": 64}
+            se = nt.denoise(image(scans[0].noisy), image(mask), **settings).regions["se"]
+            cells.append(f"{np.median((se / spread)[full]):.2f}")
+        print(f"| {mask.sum():,} | {edge} | {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    print("| Voxels in the mask | Cube's edge, in voxels | One scan | With `--replicate` |")
+    print("|---|---|---|---|")
+    for size in SIZES:
+        print_rows(size)
