@@ -13,6 +13,8 @@ _LARGEST_SQUARE = 14.0
 _MOST_SAMPLES = 100_000
 # No voxel's variance is under this share of the mean.
 _FLOOR = 1e-4
+# An iterative reconstruction's noise is finer where it is bright, so less of it outlasts a fit.
+_OF_THE_TREND = 0.85
 
 
 def level_map(squares: Floats, weights: Floats, intensity: Floats | None, sds: Floats) -> Floats:
@@ -38,7 +40,7 @@ def level_map(squares: Floats, weights: Floats, intensity: Floats | None, sds: F
         if intensity is not None:
             trend = _trend(intensity, (capped / variance).ravel()[counted], counted)
         variance = pooled(capped / trend)
-    return np.asarray(np.sqrt(variance * trend))
+    return np.asarray(np.sqrt(variance * trend**_OF_THE_TREND))
 
 
 def _trend(intensity: Floats, ratios: Floats, counted: Ints) -> Floats:

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from scipy import fft
+from volumes import AFFINE, ball, image, noise, waves
+
+import neurotpst as nt
+from neurotpst.arrays import rms
+from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
+from neurotpst.solve.protocol import smooth
+from neurotpst.volume import smoother
+from neurotpst.volume.amount.spectral import Waves
+
+MASK = ball(44)
+NOISY = waves(44) + 0.2 * noise(MASK.shape)
+
+
+def run(volume=NOISY, mask=MASK, **settings):
+    return nt.denoise(image(volume), image(mask), **settings)
+
+
+def on_the_finest_lattice(values, penalty, affine=AFFINE):
+    meshed = MeshedMask.of(voxels_of(MASK, None, Grid(MASK.shape, affine)), FINEST, True)
+    system = smoother.Smoother(meshed, 2, "soft", None).system(np.ones(len(values), bool))
+    return meshed, smooth(system, values, penalty)
+
+
+@pytest.mark.parametrize("penalty", [60, 600])
+def test_a_penalty_names_the_same_filter_on_coarser_cells(penalty):
+    result = run(penalty=penalty)
+    assert min(result.sidecar["mesh"]["cell_size_mm"]) >= 6
+    _, fine = on_the_finest_lattice(NOISY[MASK][:, None], penalty)
+    assert rms(result.img.get_fdata()[MASK] - fine[:, 0]) < 0.07 * rms(NOISY[MASK] - fine[:, 0])
+
+
+@pytest.mark.parametrize("settings", [{"fwhm": 16}, {"fwhm": 12.7}, {"adaptive": False}])
+def test_the_sidecars_penalty_repeats_a_linear_fit(settings):
+    first = run(**settings)
+    again = run(penalty=first.sidecar["penalty"])
+    assert again.sidecar["mesh"] == first.sidecar["mesh"]
+    np.testing.assert_allclose(again.img.get_fdata(), first.img.get_fdata(), atol=1e-5)
+    if "fwhm" in settings:
+        assert first.sidecar["equivalent_fwhm_mm"] == pytest.approx(settings["fwhm"], rel=0.05)
+
+
+def test_coarse_cells_do_not_leak_across_a_gap():
+    mask = MASK & (np.indices(MASK.shape)[0] != 21)
+    sides = 10.0 * (np.indices(MASK.shape)[0] > 21)
+    result = run(sides + noise(MASK.shape), mask)
+    assert min(result.sidecar["mesh"]["cell_size_mm"]) >= 6
+    assert abs(result.img.get_fdata() - sides)[mask].max() < 0.5
+
+
+def test_thick_slices_get_a_cell_each():
+    shape, affine = (48, 48, 12), np.diag([1, 1, 6, 1.0])
+    x, y, z = np.indices(shape) * np.reshape([1, 1, 6], (3, 1, 1, 1))
+    truth = np.sin(x / 3) * np.cos(y / 3.5) + np.cos(z / 3)
+    result = nt.denoise(image(truth + 0.2 * noise(shape), affine), image(np.ones(shape), affine))
+    assert result.sidecar["mesh"]["cell_size_mm"][2] == 6
+    assert rms(result.img.get_fdata() - truth) < 0.11
+
+
+def test_a_run_that_would_not_fit_in_memory_falls_to_tiles(monkeypatch):
+    whole = run(penalty=1.0)
+    monkeypatch.setattr(smoother, "memory_limit", lambda: 3.4e8)
+    tiled = run(penalty=1.0)
+    assert any("tiles" in note for note in tiled.sidecar["notes"])
+    np.testing.assert_allclose(tiled.img.get_fdata(), whole.img.get_fdata(), atol=0.01)
+
+
+@pytest.mark.parametrize("penalty", [0.02, 0.5])
+def test_the_spectral_model_gives_the_residuals_of_real_solves(penalty):
+    radii = np.linalg.norm(np.meshgrid(*[fft.fftfreq(44)] * 3), axis=0)
+    bands, white = np.array([0.07, 0.14, 0.25, 0.4]), fft.fftn(noise(MASK.shape))
+    columns = np.column_stack(
+        [fft.ifftn(white * (abs(radii - f) < 0.012)).real[MASK] for f in bands]
+    )
+    meshed, fitted = on_the_finest_lattice(columns, penalty, np.eye(4))
+    model = Waves(np.outer(np.full(3, 3**-0.5), bands), np.ones(3), meshed.surface_share)
+    measured = np.sum((columns - fitted) ** 2, axis=0) / np.sum(columns**2, axis=0)
+    np.testing.assert_allclose(model.removed(penalty)[1], measured, rtol=0.4)
