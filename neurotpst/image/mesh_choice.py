@@ -1,5 +1,7 @@
 """The mesh of a run: the one that its settings ask for, or else the one that its image needs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from neurotpst.arrays import Floats, mean_volume
@@ -12,7 +14,7 @@ from neurotpst.runtime.messages import progress, silenced
 from neurotpst.volume.amount.axes import lattice_of_widths
 from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Assessment, assess
-from neurotpst.volume.cells import adaptive_lattice, linear_lattice
+from neurotpst.volume.cells import adaptive_lattice, heaviest_penalty, linear_lattice
 
 
 def planned(inputs: Inputs, settings: Settings) -> tuple[MeshedMask, Assessment | None]:
@@ -64,6 +66,8 @@ def _lattice(
     lattice, values = FINEST, None if is_series else assessed.calm
     if assessed.choice and settings.adaptive:
         lattice = adaptive_lattice(voxels, assessed.choice.penalty, assessed.noise, values)
+        penalty = min(assessed.choice.penalty, heaviest_penalty(voxels, lattice))
+        assessed = replace(assessed, choice=replace(assessed.choice, penalty=penalty))
     elif assessed.choice:
         lattice = linear_lattice(voxels, assessed.choice.penalty)
     return lattice, None if is_series else assessed

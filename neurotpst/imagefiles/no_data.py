@@ -11,8 +11,9 @@ from scipy import ndimage
 from neurotpst.arrays import Bools, Floats, Ints
 
 _FEWEST_VOXELS = 30
-# Speckle has more neighbours than this for each zero, or they have more zeros around them.
-_MOST_NEIGHBOURS, _MOST_ZEROS_AROUND = 1.3, 0.4
+# For a body and for a sheet: the most neighbours for each zero, and the most faces that one of those
+# shares with zeros. Speckle of any density has more of one or the other.
+_SOLID = ((1.3, 2.4), (2.1, 1.15))
 # The size of the values beside a patch, over that of the next layer.
 _LEAST_HEIGHT = 0.55
 _STEPS = [(axis, step) for axis in range(3) for step in (-1, 1)]
@@ -36,13 +37,12 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
     sizes, neighbours = (
         np.bincount(layer[layer > 0], None, count + 1) for layer in (patches, first)
     )
-    height = means(first, volume)
+    height, faces = means(first, volume), means(first, n_zeros)
     # Beside the zeros of a drawn shape or a label map there is no noise.
     varies = means(first, volume - height[first] * np.sign(volume)) > 1e-4 * height
     is_unmeasured = (
         (sizes >= _FEWEST_VOXELS)
-        & (neighbours < _MOST_NEIGHBOURS * sizes)
-        & (means(first, n_zeros) < _MOST_ZEROS_AROUND * len(_STEPS))
+        & np.any([(neighbours < most * sizes) & (faces < each) for most, each in _SOLID], axis=0)
         & (height > _LEAST_HEIGHT * means(second, volume))
         & varies
     )

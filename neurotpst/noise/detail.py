@@ -19,8 +19,9 @@ from neurotpst.noise.spectrum import Complexes, frequencies_of
 # In multiples of the frequency that is judged.
 _LOWER_BAND, _BAND, _TAIL_BAND = (0.4, 0.8), (0.9, 1.27), (0.95, 1.6)
 # Agreement of orientations: that of reconstructed noise, of certain detail, and of pure detail.
-_AGREEMENT = (0.07, 0.2, 0.7)
-_KURTOSIS_OF_DETAIL = 1.2
+_AGREEMENT = (0.07, 0.17, 0.7)
+# Excess kurtosis: that of pure detail, and what the oriented edges account for at full agreement.
+_KURTOSIS_OF_DETAIL, _KURTOSIS_OF_EDGES = 0.8, 0.5
 _FEWEST_PLACES = 30
 
 
@@ -38,7 +39,8 @@ class Detail:
             agreement = min(agreement, self._agreement(self._stabilised, frequency))
         if agreement <= noise:
             return 0.0
-        sparsity = np.sqrt(np.clip(self._kurtosis(frequency) / _KURTOSIS_OF_DETAIL, 0, 1))
+        tails = self._kurtosis(frequency) - _KURTOSIS_OF_EDGES * agreement
+        sparsity = np.sqrt(np.clip(tails / _KURTOSIS_OF_DETAIL, 0, 1))
         by_tails = np.interp(agreement, [noise, certain], [0, sparsity])
         return float(max(by_tails, np.interp(agreement, [noise, pure], [0, 1])))
 

@@ -27,8 +27,6 @@ _STEP, _WINDOW = 1.06, 0.13
 _LOWEST_PER_MM, _LOWEST_PER_VOXEL = 0.0975, 0.195
 # In cycles a voxel. Beyond it lie only the corners of the spectrum, which show no orientation.
 _HIGHEST = 0.47
-# A very wide filter, if it is stated, moves the start down.
-_LOWEST_PER_SD = 0.25
 # Noise is seldom wider than this FWHM, again in mm or in voxels; a scanner's blurred signal is.
 _WIDE_MM, _WIDE_VOXELS = (4.5, 6.5), (2.25, 3.25)
 # A flattening counts against a candidate up to these multiples of its frequency: always, and if
@@ -85,8 +83,6 @@ def separate(
     squares = image.frequencies(spacing) ** 2
     radii = np.sqrt(squares.sum(axis=0))
     lowest = min(_LOWEST_PER_MM * voxel_edge, _LOWEST_PER_VOXEL)
-    if stated_sds is not None and stated_sds.any():
-        lowest = min(lowest, _LOWEST_PER_SD / float(np.mean(stated_sds * lengths)))
     ladder = lowest * _STEP ** np.arange(np.log(max(0.8 * radii.max() / lowest, 2)) / np.log(_STEP))
     logs = np.log(image.power + 1e-14 * image.power.max())
     fit_at = partial(_Gaussian.near, logs, squares, image.weights, n_independent)
@@ -178,7 +174,7 @@ def _closeness(squares: Floats, anchor: float) -> Floats:
 
 def _log_room(detail: Floats | float) -> Floats:
     """The share that is left for noise. The more detail the tests find, the more they miss."""
-    return np.asarray((1.3 + 2 * np.square(detail)) * np.log(1 - detail))
+    return np.asarray((1.5 + np.square(detail)) * np.log(1 - detail))
 
 
 def _cost_of_shape(

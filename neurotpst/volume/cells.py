@@ -12,7 +12,7 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.adaptive.residual import CLEAR, Structure, structures_in
-from neurotpst.volume.amount.width import nominal_fwhm
+from neurotpst.volume.amount.width import nominal_fwhm, nominal_penalty
 
 # A cell's edge over the nominal FWHM. A linear fit must stay the filter that its penalty names.
 _LINEAR, _ADAPTIVE = 0.47, 0.93
@@ -20,6 +20,7 @@ _LINEAR, _ADAPTIVE = 0.47, 0.93
 _OVER_NOISE_FWHM = 1.3
 _FINER_FOR_HOT_SPOTS = 1.3
 _FEWEST_CELLS_ACROSS = 8
+_MOST_CELLS_IN_FWHM = 3
 # Slices thicker than this share of a cell get a cell each.
 _THICK = 0.8
 
@@ -63,6 +64,12 @@ def adaptive_lattice(
     softening = _softening(voxels, steps, fwhm)
     steps[sizes > _THICK * cell] = 1
     return Lattice(steps, softening)
+
+
+def heaviest_penalty(voxels: Voxels, lattice: Lattice) -> float:
+    """Where small structure keeps the cells fine, a heavier one gains little and takes minutes."""
+    cell = float(np.mean(lattice.steps * voxels.grid.voxel_size))
+    return nominal_penalty(_MOST_CELLS_IN_FWHM * cell, voxels.voxel_edge)
 
 
 def _within_the_mask(voxels: Voxels, steps: Floats) -> Floats:

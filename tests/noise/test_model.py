@@ -71,7 +71,7 @@ def test_a_replicate_on_another_scale_adds_no_noise():
     assert noise_of_replicate(VOXELS, one, 1.1 * other).sd.mean() == pytest.approx(0.2, rel=0.08)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 2, 2), (1, 1, 40), (30, 30, 1), (40, 40, 2)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 2, 2), (1, 1, 300), (30, 30, 1), (40, 40, 2)])
 def test_the_smallest_and_thinnest_masks_have_a_model(shape):
     voxels = voxels_of(np.ones(shape, bool), None, Grid(shape, AFFINE))
     model = noise_of_image(voxels, noise(shape).ravel())
