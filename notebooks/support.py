@@ -15,15 +15,14 @@ class Brain:
         part = np.s_[:, :, :] if whole else np.s_[12:87, 14:62, 36:46]
         self.grey = datasets.load_mni152_gm_template(resolution).slicer[part]
         self.white = datasets.load_mni152_wm_template(resolution).slicer[part]
-        self.t1 = datasets.load_mni152_template(resolution).slicer[part]
         self.mask = datasets.load_mni152_brain_mask(resolution).slicer[part]
         self.inside = self.mask.get_fdata() > 0
 
-    def scan(self, grey=4.0, white=1.0, noise_sd=0.2, noise_fwhm=0, seed=0):
+    def scan(self, grey=4.0, white=1.0, noise_sd=0.2, seed=0):
         """The truth and a noisy scan of it, at 4 mm FWHM. `noise_sd` is a share of the mean."""
         uptake = image.math_img(f"{grey} * g + {white} * w", g=self.grey, w=self.white)
         truth = image.smooth_img(uptake, 4).get_fdata()
-        phantom = with_noise(truth, self.inside, self.mask.affine, noise_sd, noise_fwhm, seed)
+        phantom = with_noise(truth, self.inside, self.mask.affine, noise_sd, 0, seed)
         mean = truth[self.inside].mean()
         return phantom.image(mean * phantom.truth), phantom.image(mean * phantom.noisy)
 

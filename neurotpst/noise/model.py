@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.estimate.bootstrap import mammen_weights
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.noise.spectrum import Fourier, Spectrum
@@ -42,6 +42,11 @@ class NoiseModel:
     def widths(self) -> Floats:
         """The (3,) SDs, in voxels, of the Gaussian filter that correlates neighbours as much."""
         return _gaussian_sds(self.spectrum.correlations())
+
+    @property
+    def strides(self) -> Ints:
+        """The (3,) steps of a thinned grid that still shows all that passed the noise's filter."""
+        return np.asarray(np.maximum(self.widths // 0.8, 1), int)
 
     def scaled(self, factor: Floats | float) -> Self:
         """The same noise times a number, or (n,) of them."""

@@ -89,5 +89,4 @@ def _lost(voxels: Voxels, values: Floats, noise: NoiseModel, cell: float) -> lis
     """What stands out from the residual of a filter about as fine as such cells."""
     known = ~np.isnan(values)
     rest = np.where(known, values - voxels.twice_blurred(values, known, 0.3 * cell), 0)
-    strides = np.maximum(noise.widths // 0.8, 1).astype(int)
-    return structures_in(voxels, rest, noise.sd, cell, strides, CLEAR)
+    return structures_in(voxels, rest, noise.sd, cell, noise.strides, CLEAR)

@@ -268,7 +268,9 @@ class VolumeFitter:
             # A mesh of the user's own is as coarse as they meant it to be.
             return []
         fwhm = nominal_fwhm(penalty, meshed.voxel_edge)
-        return structures_in(meshed, residual, noise.sd, fwhm, meshed.strides, CLEAR)
+        # Its cells follow the penalty alone, so what was lost may be far smaller than they are.
+        strides = np.minimum(meshed.strides, noise.strides)
+        return structures_in(meshed, residual, noise.sd, fwhm, strides, CLEAR)
 
 
 def _curve(choice: PenaltyChoice | None) -> dict[str, Any] | None:
