@@ -61,4 +61,4 @@ def test_a_kink_costs_its_jump(degree):
     assert c @ soft_penalty_matrix(mesh, degree) @ c == pytest.approx(expected)
     normal = np.array([1, -1, 0]) / sqrt(2)
     steered = c @ steered_matrix(mesh, degree, STEERING) @ c
-    assert steered == pytest.approx(1.6 / 4 * expected * (normal @ STEERING @ normal) ** 2)
+    assert steered == pytest.approx(0.8 / 4 * expected * (normal @ STEERING @ normal) ** 2)
