@@ -174,10 +174,10 @@ if __name__ == "__main__":
     n_draws = int(sys.argv[1]) if len(sys.argv) > 1 else 3
     main = Study("osem", template_head(person=1), "osem", n_draws)
     others = [
-        Study(f"{protocol}, folded*", folded_head(SMALL_FIELD, seed=100), protocol, n_draws)
+        Study(f"{protocol}, folded †", folded_head(SMALL_FIELD, seed=100), protocol, n_draws)
         for protocol in ("osem", "fbp")
     ]
-    print("* This anatomy was kept out of all tuning.\n")
+    print("† This anatomy was kept out of all tuning.\n")
     print_table("RMSE over the best Gaussian's", error_rows(main, others))
     lesions = (row for study in (main, others[0]) for row in study.lesion_rows())
     print_table("Lesions of 10 mm: shares of their contrast", lesions)

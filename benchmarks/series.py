@@ -83,7 +83,7 @@ def with_regional_bias(scan):
     return series
 
 
-def simulated(head, n_seeds, dipy_seeds):
+def simulated(head, n_seeds):
     scans = [cropped(scan) for scan in dynamic_scans(head, tuple(range(n_seeds)))]
     first, results = scans[0], defaultdict(list)
     noise_sds = (first.noisy - first.truth)[first.mask].std(axis=0)
@@ -95,14 +95,14 @@ def simulated(head, n_seeds, dipy_seeds):
         "neurotpst": lambda series: joint_fit(first.image(series), first.image(first.mask)),
     }
     for name, method in methods.items():
-        for scan in scans[: dipy_seeds if name in DIPY else None]:
+        for scan in scans:
             results[name].append(scores(scan, method(scan.noisy)))
     results["The truth, with the scanner's regional bias"] = [
         scores(scan, with_regional_bias(scan)) for scan in scans
     ]
     for name, draws in results.items():
         means = {key: f"{np.mean([draw[key] for draw in draws]):.4f}" for key in draws[0]}
-        yield {"Method": name, "Draws": len(draws), **means}
+        yield {"Method": name, **means}
 
 
 def joint_fit(img, mask):
@@ -160,7 +160,6 @@ def costs(head):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="Noise draws of each head.")
-    parser.add_argument("--dipy-seeds", type=int, default=1, help="How many DIPY gets. It is slow.")
     parser.add_argument("--heads", nargs="*", choices=HEADS, default=["template", "folded"])
     parser.add_argument("--costs", action="store_true", help="Measure time and memory instead.")
     arguments = parser.parse_args()
@@ -168,7 +167,7 @@ def main():
         print_table("Time and memory", costs(HEADS[arguments.heads[0]][1]()))
         return
     for title, make in (HEADS[name] for name in arguments.heads):
-        print_table(title, simulated(make(), arguments.seeds, arguments.dipy_seeds))
+        print_table(title, simulated(make(), arguments.seeds))
     if DATA.is_dir():
         print_table("Real diffusion MRI", diffusion())
 

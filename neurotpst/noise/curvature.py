@@ -16,8 +16,8 @@ from neurotpst.noise.spectrum import Complexes, Fourier, Spectrum
 
 # An axis is used if second differences along it fit at this share of the voxels.
 _LEAST_SHARE = 0.1
-# SDs, in grains: of the taper at the mask's edge, and of the neighbourhoods for energy and level.
-_TAPER, _NEAR, BROAD = 2.0, 1.5, 4.0
+# SDs, in grains: of the taper at the mask's edge, and of the neighbourhoods for energy and size.
+_TAPER, _NEAR, _BROAD = 2.0, 1.5, 4.0
 # Gradients with this many times the typical energy are edges or hot spots.
 _OUTSTANDING = 3.0
 # In cycles a grain. Below it, dividing by the Laplacian's response magnifies what has spread.
@@ -181,7 +181,9 @@ class Curvature:
         """A smooth map that follows the noise's level. Sizes are capped against hot spots."""
         sizes = np.abs(self.laplacian) / self.by_slice
         cap = np.quantile(sizes[sizes > 0][:: 1 + sizes.size // _MOST_SAMPLES], 0.97)
-        scale = local_mean(np.minimum(sizes, cap, dtype=np.float32), self.valid, BROAD * self.grain)
+        scale = local_mean(
+            np.minimum(sizes, cap, dtype=np.float32), self.valid, _BROAD * self.grain
+        )
         return np.asarray(np.maximum(scale, np.float32(0.03 * cap)) * self.by_slice)
 
     def _laplacian_of(self, volume: Floats) -> Floats:

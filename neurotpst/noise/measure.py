@@ -7,7 +7,7 @@ import numpy as np
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD, local_mean
 from neurotpst.mesh.voxels import Voxels
-from neurotpst.noise.curvature import BROAD, Curvature
+from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.detail import Detail
 from neurotpst.noise.level import level_map
 from neurotpst.noise.model import SLIGHT_CORRELATION, NoiseModel
@@ -23,6 +23,8 @@ _AGREEING = (0.85, 1.27)
 # Widths under this SD, in voxels, cannot be told apart.
 _NARROWEST = 0.38
 _MOST_SAMPLES = 8
+# The SD, in grains, over which the level is pooled.
+_POOLED = 3.0
 _FOLLOWED = "What the image shows was used."
 WIDER_THAN_STATED = (
     f"which is not the width given: reconstruction and resampling widen a filter. {_FOLLOWED}"
@@ -45,7 +47,7 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
         stated,
     )
     squares = np.square(curvature.above(found.frequency) / curvature.by_slice)
-    level = level_map(squares, curvature.calm, _intensity(curvature), BROAD * curvature.grain)
+    level = level_map(squares, curvature.calm, _intensity(curvature), _POOLED * curvature.grain)
     level *= curvature.by_slice
     level *= np.sqrt(found.noise.variance) / curvature.in_own_units(level) * curvature.unit
     shape = _shape(found.noise, curvature.n_independent)
@@ -86,7 +88,7 @@ def noise_of_samples(
         voxels.volume(np.asarray(np.square(centred).mean(axis=1))) / curvature.by_slice**2,
         voxels.volume(known.astype(float)),
         None if intensity is None else _intensity(Curvature(voxels, intensity)),
-        BROAD * curvature.grain / min(samples.shape[1], 27) ** (1 / 6),
+        _POOLED * curvature.grain / min(samples.shape[1], 27) ** (1 / 6),
     )
     window = curvature.taper if curvature.has_any else voxels.volume(known.astype(float))
     spectra = [

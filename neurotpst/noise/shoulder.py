@@ -45,6 +45,8 @@ _LESS_IF_SKEWED = 0.19
 # nothing; below, the test sees floors and the noise's harmonics.
 _DECADES_OF_DETAIL = (0.1, 1.2)
 _MOST_DETAIL = 0.85
+# Detail at the shoulder, from none to speak of to so much that more of it must lie unseen.
+_DOUBT = (0.03, 0.15)
 # Slopes of log power against log frequency: flat, and no longer so.
 _FLAT = (1.0, 2.5)
 # A ramp is read this far above the noise's height, and levels off below this share of it.
@@ -109,10 +111,12 @@ def separate(
         measured = np.clip(radii / reading * 4 - 4, 0, 1)
         total += weights[index] * (continued + measured * (logs - continued))
         detail += weights[index] * (1 - sure)
-    total = np.minimum(total, survey.ceiling(radii, ndimage.uniform_filter(logs, 3)))
-    # No anatomy has a flat spectrum, so a plateau at the top is white noise.
-    is_flat = np.interp(fits[-1].slope, _FLAT, [1, 0])
-    total += is_flat * np.maximum(fits[-1].height - total, 0) * (detail > _COST_OF_DETAIL)
+    # No anatomy has a flat spectrum, so a plateau at the top is white noise, and detail takes none
+    # of it away. Only a ramp does, and that is believed where the shoulder is free of detail.
+    is_flat, plateau = np.interp(fits[-1].slope, _FLAT, [1, 0]), fits[-1].height
+    least = plateau if detail > _COST_OF_DETAIL else np.minimum(total, plateau)
+    total = np.minimum(total, survey.ceiling(radii, ndimage.uniform_filter(logs, 3), detail))
+    total += is_flat * np.maximum(least - total, 0)
     return Separation(image.with_power(np.exp(total)), float(weights @ anchors), detail)
 
 
@@ -212,15 +216,20 @@ class _Survey:
         self._anchors, self._measure = anchors, test
         self._results: dict[int, float] = {}
 
-    def ceiling(self, radii: Floats, logs: Floats) -> Floats:
-        """The most noise, as log power, that the detail found so far leaves room for."""
+    def ceiling(self, radii: Floats, logs: Floats, detail: float) -> Floats:
+        """The most noise, as log power, that the detail found so far leaves room for.
+
+        The tests are taken at their word if the shoulder itself is free of `detail`.
+        """
         nodes = sorted(self._results)
         details = [self._with_those_above(node, self._results[node], nodes) for node in nodes]
         shares = np.interp(radii, self._anchors[nodes], details)
         # Beyond the last test, the signal may fade while the noise stays as it is.
         held = np.log(10) * self._heights[nodes[-1]]
         room = np.where(radii > self._anchors[nodes[-1]], np.maximum(logs, held), logs)
-        return np.where(shares > _COST_OF_DETAIL, room + _log_room(shares), np.inf)
+        doubt = np.interp(detail, _DOUBT, [0, 1])
+        left = doubt * _log_room(shares) + (1 - doubt) * np.log(1 - shares)
+        return np.where(shares > _COST_OF_DETAIL, room + left, np.inf)
 
     def _test(self, node: int) -> float:
         if node not in self._results:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from volumes import AFFINE, ball, noise, waves
+from volumes import AFFINE, ball, noise, shells, waves
 
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
@@ -24,6 +24,13 @@ def test_a_filter_and_its_level_are_found_from_the_image(fwhm):
     assert described["kind"] == ("filtered" if any(fwhm) else "white")
     np.testing.assert_allclose(described["fwhm_mm"], fwhm, rtol=0.1)
     assert described["sd"] == pytest.approx(0.2, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_white_noise_stays_white_beneath_sharp_edges(seed):
+    model = noise_of_image(VOXELS, (shells(48) + 0.2 * noise(MASK.shape, seed))[MASK])
+    assert model.is_white
+    assert np.sqrt(np.mean(model.sd**2)) == pytest.approx(0.2, rel=0.05)
 
 
 def test_negative_correlations_are_measured_and_drawn():

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -40,7 +42,6 @@ def test_a_noise_free_template_comes_to_no_harm(shared, name):
     assert result.metrics["rmse"] < 0.005 * img.get_fdata().mean()
 
 
-@pytest.mark.filterwarnings("ignore:.*not the width given")
 @pytest.mark.parametrize("stated", [None, pytest.param(6.5, marks=pytest.mark.slow)])
 def test_the_phantoms_smallest_spheres_survive(shared, stated):
     img = nib.load(shared / "data/pet/nema_iq_filtered.nii.gz").slicer[52:104, 78:104, 30:89]
@@ -52,7 +53,8 @@ def test_the_phantoms_smallest_spheres_survive(shared, stated):
     water = (np.minimum(*away.values()) > 18) & (places[..., 2] > 18) & (places[..., 2] < 36)
     water &= ndimage.gaussian_filter(img.get_fdata(), 2) > 1300
     mask = nib.Nifti1Image(np.ones(img.shape), img.affine)
-    before, after = img.get_fdata(), nt.denoise(img, mask, noise_fwhm=stated).img.get_fdata()
+    with pytest.warns(match="not the width given") if stated else nullcontext():
+        before, after = img.get_fdata(), nt.denoise(img, mask, noise_fwhm=stated).img.get_fdata()
     assert after[water].std() < 0.4 * before[water].std()
     for diameter, distances in away.items():
         kept, whole = (
