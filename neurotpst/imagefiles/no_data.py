@@ -11,8 +11,8 @@ from scipy import ndimage
 from neurotpst.arrays import Bools, Floats, Ints
 
 _FEWEST_VOXELS = 30
-# For a body and for a sheet: the most neighbours for each zero, and the most faces that one of those
-# shares with zeros. Speckle of any density has more of one or the other.
+# For a body and for a sheet: the most neighbours for each zero, and the most faces that one of
+# those shares with zeros. Speckle of any density has more of one or the other.
 _SOLID = ((1.3, 2.4), (2.1, 1.15))
 # The size of the values beside a patch, over that of the next layer.
 _LEAST_HEIGHT = 0.55
