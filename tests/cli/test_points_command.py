@@ -99,6 +99,7 @@ def test_bad_input_leaves_nothing_behind(folder, capsys, options, message):
 
 
 @pytest.mark.shared_data
+@pytest.mark.slow
 def test_a_bare_horseshoe_is_fitted_nearly_as_well_as_on_the_papers_mesh(folder, shared):
     domain, papers = horseshoe(), read_mesh(shared / "data/meshes/horseshoe_504")
     points, targets = domain.sample(20_000, 0), domain.sample(5000, 1)

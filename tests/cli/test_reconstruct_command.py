@@ -117,6 +117,7 @@ def test_the_image_and_header_are_those_of_denoise(frames, options):
 
 
 @pytest.mark.shared_data
+@pytest.mark.slow
 def test_the_fdg_template_as_a_few_thousand_numbers(shared):
     scan, mask = (shared / f"data/pet/fdg_cn_template{end}.nii.gz" for end in ("", "_mask_aligned"))
     options = ["--preset", "paper", "--save-spline", "fit.npz", "-o", "fit.nii.gz"]

@@ -26,6 +26,7 @@ def files(tmp_path, monkeypatch):
     return {k: str(saved(image(v), tmp_path / "in" / f"{k}.nii.gz")) for k, v in volumes.items()}
 
 
+@pytest.mark.slow
 def test_a_workflow_on_several_processes_and_its_cache(files, tmp_path):
     def run(threads):
         mesh = Node(MeshFromMask(mask_file=files["mask"], cell_size=8), "mesh")

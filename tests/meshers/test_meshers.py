@@ -203,6 +203,7 @@ def test_clouds_with_no_volume_are_refused(points, message):
 @pytest.mark.shared_data
 @pytest.mark.parametrize("mesher", MESHERS)
 @pytest.mark.parametrize("name", ["mri/asl_mask", "pet/fdg_cn_template_mask_aligned"])
+@pytest.mark.slow
 def test_real_masks(shared, name, mesher):
     image = nib.load(shared / "data" / f"{name}.nii.gz")
     mesh = nt.mesh_from_mask(image, n_tetrahedra=600, mesher=mesher)
@@ -213,6 +214,7 @@ def test_real_masks(shared, name, mesher):
 
 
 @pytest.mark.parametrize("mesher", MESHERS)
+@pytest.mark.slow
 def test_the_mni152_mask(mesher):
     from nilearn.datasets import load_mni152_brain_mask
 
@@ -220,6 +222,7 @@ def test_the_mni152_mask(mesher):
     assert_valid_cover(nt.mesh_from_mask(image, mesher=mesher), mask_points(image))
 
 
+@pytest.mark.slow
 def test_the_horseshoes_slot_stays_open():
     domain = horseshoe()
     points = domain.sample(20_000)
@@ -230,6 +233,7 @@ def test_the_horseshoes_slot_stays_open():
 
 
 @pytest.mark.shared_data
+@pytest.mark.slow
 def test_a_real_mask_as_a_cloud(shared):
     image = nib.load(shared / "data/mri/asl_mask.nii.gz")
     mesh = nt.mesh_from_points(mask_points(image), n_tetrahedra=600)

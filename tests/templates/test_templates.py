@@ -36,6 +36,7 @@ def test_analysis(tmp_path, monkeypatch):
     assert list(table.loc[2, 1]) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_nipype_workflow(tmp_path):
     """Into folders and files whose own names look like those that the sink renames."""
     for name, data in {"mask": MASK, "a": noisy(1), "b_denoise1": noisy(2)}.items():

@@ -157,8 +157,8 @@ def test_points_without_weight_or_outside_may_be_nan():
         ("brain_317", 4, 0, 4247),
         ("brain_317", 4, 1, 720),
         ("brain_317", 5, 0, 7941),
-        ("brain_317", 5, 1, 2212),
-        ("brain_317", 6, 1, 4859),
+        pytest.param("brain_317", 5, 1, 2212, marks=pytest.mark.slow),
+        pytest.param("brain_317", 6, 1, 4859, marks=pytest.mark.slow),
     ],
 )
 def test_dimensions_on_the_papers_meshes(shared, name, degree, smoothness, dimension):
