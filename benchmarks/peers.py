@@ -17,7 +17,7 @@ def nlmeans(values, sigma, block_radius):
 
 def tuned_nlmeans(values, noise_sd, error):
     """The settings of `nlmeans` that give the least `error`."""
-    settings = product(noise_sd * np.geomspace(0.25, 2.8, 8), (1, 2))
+    settings = product(noise_sd * np.geomspace(0.022, 2.8, 15), (1, 2))
     return min(settings, key=lambda each: error(nlmeans(values, *each)))
 
 

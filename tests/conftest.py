@@ -8,6 +8,8 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 # Nipype otherwise asks the network for its latest version.
 os.environ.update(NO_ET="1", NIPYPE_NO_ET="1")
+# The workers of pytest-xdist fill the cores, so BLAS threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")

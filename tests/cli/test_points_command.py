@@ -70,6 +70,7 @@ def test_standard_errors_of_a_stiff_fit_are_those_of_linear_regression(folder):
     np.testing.assert_allclose(out["upper"] - out["lower"], 2 * 1.959964 * out["se"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_number_of_tetrahedra_can_be_chosen(folder):
     assert points_command("-o out.csv --n-tetrahedra auto --degree 2") == 0
     np.testing.assert_allclose(floats(columns(folder / "out.csv")["residual"]), 0, atol=1e-5)

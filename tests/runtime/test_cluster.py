@@ -110,6 +110,7 @@ def test_a_killed_worker_changes_no_image(client, tmp_path, data, settings):
     np.testing.assert_array_equal(there.se_img.dataobj, here.se_img.dataobj)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_no_cohort(client, tmp_path):
     raw = cohort(tmp_path / "raw", 2)
     assert app(raw, tmp_path / "here", "participant", "--nprocs", 1) == 0

@@ -105,7 +105,9 @@ def test_absurd_sizes_are_refused_before_allocation(tmp_path, attack):
     assert peak < 2e6
 
 
-@pytest.mark.parametrize(("seed", "n_trials"), [(0, 600)])
+@pytest.mark.parametrize(
+    ("seed", "n_trials"), [(1, 100), pytest.param(0, 600, marks=pytest.mark.slow)]
+)
 def test_fuzzed_files_are_read_or_refused(tmp_path, seed, n_trials):
     """Damage to a member comes under a fresh checksum, so that it reaches the checks behind."""
     rng, contents, n_read = np.random.default_rng(seed), members(), 0

@@ -50,6 +50,7 @@ def test_nipype_workflow(tmp_path):
         np.testing.assert_array_equal(written != 0, MASK)
 
 
+@pytest.mark.slow
 def test_the_tasks_of_a_job_array_write_to_one_folder_at_once(tmp_path):
     raw, output = cohort(tmp_path / "raw data", 2), tmp_path / "out put"
     add(raw, "sub-03_T1w")

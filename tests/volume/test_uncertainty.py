@@ -20,7 +20,7 @@ def test_mammen_weights_have_the_moments_of_the_paper():
     ("settings", "noise_fwhm", "within"),
     [
         ({"fwhm": 6}, 0, 1.1),
-        ({}, 0, 1.2),
+        pytest.param({}, 0, 1.2, marks=pytest.mark.slow),
         pytest.param({"noise_fwhm": 4}, 4, 1.25, marks=pytest.mark.slow),
     ],
 )
