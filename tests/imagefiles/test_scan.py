@@ -92,8 +92,10 @@ def ecat_file(path, data, next_directory=2):
 
 def test_ecat_series(tmp_path):
     path = ecat_file(tmp_path / "a.v", series())
-    assert_array_equal(read(path), series())
-    assert_allclose(load_scan(path).grid.voxel_size, (2, 2.5, 3), rtol=1e-6)
+    with pytest.warns(UserWarning, match="left and right are unknown"):
+        values, grid = read(path), load_scan(path).grid
+    assert_array_equal(values, series())
+    assert_allclose(grid.voxel_size, (2, 2.5, 3), rtol=1e-6)
 
 
 def test_a_circular_ecat_directory(tmp_path):

@@ -1,9 +1,11 @@
 """Against a real scheduler and two worker processes on loopback."""
 
 import logging
+import os
 import socket
 from collections import Counter
 from contextlib import contextmanager
+from unittest import mock
 
 import cluster_tasks as tasks
 import dask
@@ -26,7 +28,9 @@ ON_LOOPBACK = {
 
 @pytest.fixture(scope="module")
 def client():
+    # Workers start with two BLAS threads, so that a task has to limit them itself.
     with (
+        mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="2"),
         dask.config.set({"distributed.scheduler.allowed-failures": 1}),
         LocalCluster(n_workers=2, threads_per_worker=1, **ON_LOOPBACK) as local,
         Client(local, set_as_default=False) as client,
@@ -87,6 +91,7 @@ def test_messages_and_errors_reach_the_caller(client):
 
 
 def test_a_task_has_one_thread(client):
+    assert set(client.run(os.getenv, "OPENBLAS_NUM_THREADS").values()) == {"2"}
     with connect(client) as workers:
         assert set(workers.map(tasks.count_threads, range(4))) == {1}
 
