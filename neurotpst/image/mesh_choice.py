@@ -1,7 +1,5 @@
 """The mesh of a run: the one that its settings ask for, or else the one that its image needs."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from neurotpst.arrays import Floats, mean_volume
@@ -14,7 +12,7 @@ from neurotpst.runtime.messages import progress, silenced
 from neurotpst.volume.amount.axes import lattice_of_widths
 from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Assessment, assess
-from neurotpst.volume.cells import adaptive_lattice, heaviest_penalty, linear_lattice
+from neurotpst.volume.cells import BY_DIFFERENCES, adaptive_lattice, linear_lattice
 
 
 def planned(inputs: Inputs, settings: Settings) -> tuple[MeshedMask, Assessment | None]:
@@ -52,7 +50,7 @@ def _lattice(
     if isinstance(settings.penalty, float):
         return linear_lattice(voxels, settings.penalty), None
     is_series = inputs.scan.is_series
-    if settings.penalty != "gcv" or (is_series and not settings.adaptive):
+    if not settings.adaptive and (settings.penalty != "gcv" or is_series):
         return FINEST, None
     if is_series:
         # The mean has the least noise, so it needs the finest cells. It is no frame of the user's,
@@ -63,13 +61,15 @@ def _lattice(
     else:
         frame = next(inputs.frames())
         assessed = assess(voxels, frame.values, frame.replicate, stated_fwhm(inputs, settings))
-    lattice, values = FINEST, None if is_series else assessed.calm
-    if assessed.choice and settings.adaptive:
-        lattice = adaptive_lattice(voxels, assessed.choice.penalty, assessed.noise, values)
-        penalty = min(assessed.choice.penalty, heaviest_penalty(voxels, lattice))
-        assessed = replace(assessed, choice=replace(assessed.choice, penalty=penalty))
-    elif assessed.choice:
-        lattice = linear_lattice(voxels, assessed.choice.penalty)
+    if not settings.adaptive:
+        assessed = assessed.corrected()
+    lattice = BY_DIFFERENCES if settings.adaptive else FINEST
+    if assessed.is_roomy and settings.penalty == "gcv" and (choice := assessed.choice):
+        lattice = (
+            adaptive_lattice(voxels, choice.penalty, assessed.noise, assessed.calm, is_series)
+            if settings.adaptive
+            else linear_lattice(voxels, choice.penalty)
+        )
     return lattice, None if is_series else assessed
 
 

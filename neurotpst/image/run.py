@@ -22,8 +22,11 @@ from neurotpst.runtime import messages
 from neurotpst.runtime.cluster import Workers, connect
 from neurotpst.runtime.compiled import threads
 from neurotpst.runtime.log import shown
+from neurotpst.spline.interpolation import interpolating
+from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
+from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
 from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.fitter import Recipe, VolumeFit, VolumeFitter
 from neurotpst.volume.series.frames import Task, fit_frames
@@ -58,9 +61,11 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
         joint = _joint_fit(inputs, fitter, whole) if jointly else None
         fits = _separate_fits(inputs, fitter, whole, assessed) if joint is None else joint.frames()
         maps, coefficients, records = _gather(fits, inputs, resolved)
-        description = _description(inputs, meshed, len(coefficients), records) | matched
+        description = _description(inputs, meshed, resolved, coefficients, records) | matched
         if joint is not None:
             maps["components"] = joint.images
+            if (widths := joint.mixture.fits[0].widths) is not None:
+                maps["widths"] = widths
             description["series"] = {"fit": "joint", **joint.describe()}
         elif inputs.scan.is_series:
             description["series"] = {"fit": "separate"}
@@ -128,7 +133,7 @@ def _gather(
 ) -> tuple[dict[str, Floats], Floats, list[dict[str, Any]]]:
     """The (frames, n) maps, the (n_coefficients, frames) coefficients, and the records."""
     stacks: dict[str, Floats] = {}
-    records = []
+    records, brightest = [], -np.inf
     for number, fit in enumerate(fits):
         vectors = {"fit": fit.fitted, "se": fit.se, "spline": fit.coefficients, "guide": fit.term}
         for name, vector in (vectors | {"regional_se": fit.regional_se}).items():
@@ -137,6 +142,9 @@ def _gather(
                     stacks[name] = np.empty((inputs.n_frames, len(vector)), np.float32)
                 stacks[name][number] = vector
         records.append(fit.record)
+        # The report shows the brightest frame alone.
+        if fit.widths is not None and (mean := fit.fitted.mean(dtype=float)) > brightest:
+            brightest, stacks["widths"] = mean, fit.widths
         if inputs.scan.is_series:
             messages.progress("Frames", number + 1, inputs.n_frames)
     if settings.confidence is not None:
@@ -148,7 +156,11 @@ def _gather(
 
 
 def _description(
-    inputs: Inputs, meshed: MeshedMask, n_coefficients: int, records: list[dict[str, Any]]
+    inputs: Inputs,
+    meshed: MeshedMask,
+    settings: Settings,
+    coefficients: Floats,
+    records: list[dict[str, Any]],
 ) -> dict[str, Any]:
     """The estimator's part of the sidecar, with a list for each entry of a series."""
     for record in records:
@@ -158,12 +170,22 @@ def _description(
     mesh: dict[str, Any] = {
         "n_vertices": len(meshed.mesh.vertices),
         "n_tetrahedra": len(meshed.mesh.tetrahedra),
-        "n_coefficients": n_coefficients,
+        "n_coefficients": int(number_coefficients(meshed.mesh, 2).max()) + 1
+        if meshed.by_differences
+        else len(coefficients),
     }
     if meshed.lattice is not None:
         cells = (meshed.lattice.steps * meshed.grid.voxel_size)[np.argsort(inputs.scan.axes)]
         mesh["cell_size_mm"] = cells.round(3).tolist()
-    return {"mesh": mesh, **(by_frame if inputs.scan.is_series else records[0])}
+    steering = {
+        "weights_version": WEIGHTS_VERSION,
+        "roughness": "differences" if meshed.by_differences else "kinks",
+    }
+    return {
+        "mesh": mesh,
+        "steering": steering if settings.adaptive else None,
+        **(by_frame if inputs.scan.is_series else records[0]),
+    }
 
 
 def _spline(
@@ -174,6 +196,9 @@ def _spline(
     terms: Floats | None,
 ) -> Spline:
     degree, smoothness = settings.spline
+    # A constrained fit is in Bernstein form already.
+    if meshed.by_differences and not settings.non_negative:
+        coefficients = interpolating(meshed.mesh, meshed.located, coefficients)
     owners = meshed.located.tetrahedra if meshed.has_copies else None
     support = VoxelSupport(inputs.scan.grid, inputs.mask, owners, inputs.scan.layout.to_bytes())
     columns = coefficients if inputs.scan.is_series else coefficients[:, 0]

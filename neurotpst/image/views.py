@@ -29,6 +29,7 @@ def views_of(inputs: Inputs, maps: dict[str, Floats], mesh: Mesh, sidecar: dict[
         input=next(islice(inputs.scan.frames(), frame, None)),
         fit=in_mask(maps["fit"][frame]),
         log_se=in_mask(log10_se(maps["se"][frame])) if "se" in maps else None,
+        widths=in_mask(maps["widths"]) if "widths" in maps else None,
         guide=in_mask(maps["guide"][frame]) if "guide" in maps else None,
         mask=inputs.mask,
         voxel_size=grid.voxel_size,

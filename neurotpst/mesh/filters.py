@@ -5,8 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats
+from neurotpst.runtime.compiled import in_parallel
 
 FWHM_PER_SD = float(np.sqrt(8 * np.log(2)))
+# The rows of a matrix that are applied at once, and the numbers that stay in the cache meanwhile.
+_ROWS, _IN_CACHE = 32, 60_000
 
 
 def blur(volume: Floats | Bools, sds: Floats | float) -> Floats:
@@ -25,11 +28,36 @@ def local_mean(volume: Floats, known: Bools, sds: Floats | float) -> Floats:
 
 def along_axes(volume: Floats | Bools, matrices: Sequence[Floats]) -> Floats:
     """Multiply each axis by its matrix, in float32. BLAS does it faster than a filter's loop."""
-    first, second, third = (np.asarray(matrix, np.float32) for matrix in matrices)
-    single = np.asarray(volume, np.float32)
-    result = (first @ single.reshape(len(single), -1)).reshape(len(first), *single.shape[1:])
-    result = (second @ result).reshape(-1, single.shape[2]) @ third.T
-    return np.asarray(result.reshape(len(first), len(second), len(third)))
+    first, second, third = map(_blocks, matrices)
+    (_, height, depth), shape = volume.shape, [len(matrix) for matrix in matrices]
+    result = np.empty(shape, np.float32)
+
+    def fill(block: tuple[slice, slice, Floats]) -> None:
+        planes, read, matrix = block
+        slab = matrix @ np.asarray(volume[read], np.float32).reshape(-1, height * depth)
+        for plane in range(0, len(slab), step := 1 + _IN_CACHE // (height * depth)):
+            once = slab[plane : plane + step].reshape(-1, height, depth)
+            twice = np.empty((len(once), shape[1], depth), np.float32)
+            for rows, columns, matrix in second:
+                np.matmul(matrix, once[:, columns], out=twice[:, rows])
+            lines = twice.reshape(-1, depth)
+            out = result[planes][plane : plane + step].reshape(-1, shape[2])
+            for rows, columns, matrix in third:
+                np.matmul(lines[:, columns], matrix.T, out=out[:, rows])
+
+    in_parallel(fill, first)
+    return result
+
+
+def _blocks(matrix: Floats) -> list[tuple[slice, slice, Floats]]:
+    """Runs of rows, each with the columns in which it is not 0. A filter is a narrow band."""
+    blocks = []
+    for start in range(0, len(matrix), _ROWS):
+        rows = slice(start, start + _ROWS)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        columns = slice(used[0], used[-1] + 1) if len(used) else slice(1)
+        blocks.append((rows, columns, np.ascontiguousarray(matrix[rows, columns], np.float32)))
+    return blocks
 
 
 def gaussian_matrix(length: int, sd: float) -> Floats:

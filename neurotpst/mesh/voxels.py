@@ -1,5 +1,6 @@
 """The voxels of a mask, and the way between vectors over them and volumes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,6 +26,11 @@ class Voxels:
     def mask(self) -> Bools:
         """The voxels to fit."""
         return np.asarray(self.regions > 0)
+
+    @cached_property
+    def count(self) -> int:
+        """The number n of voxels in the mask."""
+        return int(np.count_nonzero(self.mask))
 
     @property
     def voxel_edge(self) -> float:
@@ -56,6 +62,24 @@ class Voxels:
             inside = self.regions[box] == number
             np.copyto(volume[box], blur(volume[box] * inside, sds), where=inside)
         return np.asarray(volume[self.mask])
+
+    def each_region(self) -> Iterator[tuple[Bools, Ints | slice]]:
+        """Each region within its own bounding box, and its voxels' places among the mask's."""
+        if len(self._boxes) == 1:
+            yield self.mask, slice(None)
+            return
+        numbers = np.cumsum(self.mask).reshape(self.mask.shape) - 1
+        for number, box in enumerate(self._boxes, start=1):
+            inside = self.regions[box] == number
+            yield inside, numbers[box][inside]
+
+    def joined(self, pieces: list[Floats]) -> Floats:
+        """One array over the mask, from the rows of `each_region`."""
+        if len(pieces) == 1:
+            return pieces[0]
+        whole = np.empty((self.count, *pieces[0].shape[1:]), pieces[0].dtype)
+        whole[np.argsort(self.regions[self.mask], kind="stable")] = np.concatenate(pieces)
+        return whole
 
     def twice_blurred(self, values: Floats, known: Bools, sd: float) -> Floats:
         """The mean of the `known` (n,) values over `sd` mm, plus that of what it leaves.

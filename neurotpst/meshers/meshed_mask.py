@@ -17,10 +17,14 @@ from neurotpst.meshers.split import connected_parts, separate_regions, split_mes
 
 
 class Lattice(NamedTuple):
-    """Cells of `steps` (3,) voxels, on which a penalty is to be taken `softening` times."""
+    """Cells of `steps` (3,) voxels, on which a penalty is to be taken `softening` times.
+
+    With cells of two voxels, roughness may be taken `by_differences` between the voxels.
+    """
 
     steps: Floats
     softening: float = 1.0
+    by_differences: bool = False
 
 
 FINEST = Lattice(np.full(3, 2.0))
@@ -28,33 +32,59 @@ FINEST = Lattice(np.full(3, 2.0))
 
 @dataclass(frozen=True, eq=False)
 class MeshedMask(Voxels):
-    """`located` places the voxels in `mesh`. With `has_copies`, its tetrahedra may overlap.
+    """The mask laid in a mesh or a lattice, its `plan`, with its regions kept apart.
 
-    `lattice` is None if the mesh was given.
+    A `soft` spline is also split at gaps. The exact one, as in the paper, is not.
     """
 
-    mesh: Mesh
-    located: Located
-    has_copies: bool
-    lattice: Lattice | None
+    plan: Mesh | Lattice
+    soft: bool
 
     @classmethod
-    def of(cls, voxels: Voxels, mesh: Mesh | Lattice, soft: bool) -> Self:
-        """Lay the mask in `mesh`, or in a lattice, and keep its regions apart.
+    def of(cls, voxels: Voxels, plan: Mesh | Lattice, soft: bool) -> Self:
+        """A fit by differences needs no tetrahedra, so its mesh waits until it is asked for."""
+        meshed = cls(voxels.grid, voxels.regions, plan, soft)
+        if not meshed.by_differences:
+            meshed.mesh  # noqa: B018
+        return meshed
 
-        A soft spline is also split at gaps. The exact one, as in the paper, is not.
-        """
-        mask, grid, regions = voxels.mask, voxels.grid, voxels.regions
-        lattice = None
-        if isinstance(mesh, Lattice):
-            lattice, (mesh, located) = mesh, lattice_mesh(mask, grid, mesh.steps)
+    @property
+    def mesh(self) -> Mesh:
+        """The tetrahedra."""
+        return self._laid[0]
+
+    @property
+    def located(self) -> Located:
+        """The voxels' places in them."""
+        return self._laid[1]
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether tetrahedra may overlap."""
+        return self._laid[2]
+
+    @property
+    def lattice(self) -> Lattice | None:
+        """None if the mesh was given."""
+        return self.plan if isinstance(self.plan, Lattice) else None
+
+    @property
+    def by_differences(self) -> bool:
+        """Whether a fit's unknowns are its values at the voxels."""
+        return self.lattice is not None and self.lattice.by_differences
+
+    @cached_property
+    def _laid(self) -> tuple[Mesh, Located, bool]:
+        mask, grid, plan = self.mask, self.grid, self.plan
+        if isinstance(plan, Lattice):
+            mesh, located = lattice_mesh(mask, grid, plan.steps)
         else:
-            located = _located(mesh, mask, grid)
-        if soft:
-            split, located = split_mesh(mesh, located, regions, grid)
+            mesh, located = plan, _located(plan, mask, grid)
+        if self.soft:
+            split, located = split_mesh(mesh, located, self.regions, grid)
         else:
-            split, located = separate_regions(mesh, located, regions[mask])
-        return cls(grid, regions, split, located, split is not mesh, lattice)
+            split, located = separate_regions(mesh, located, self.regions[mask])
+        return split, located, split is not mesh
 
     @cached_property
     def parts(self) -> Ints:
@@ -81,6 +111,8 @@ class MeshedMask(Voxels):
     @cached_property
     def cell_edge(self) -> float:
         """The edge, in mm, of a cube as large as six tetrahedra."""
+        if self.lattice is not None:
+            return float(np.cbrt(self.lattice.steps.prod()) * self.voxel_edge)
         return float((6 * self.mesh.volumes.mean()) ** (1 / 3))
 
 

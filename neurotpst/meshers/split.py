@@ -7,7 +7,7 @@ no value crosses a gap or a border between regions.
 
 import numpy as np
 
-from neurotpst.arrays import Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
@@ -28,7 +28,7 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
     tetrahedra = mesh.tetrahedra.astype(np.int64)
     boxes = _star_boxes(positions, tetrahedra, regions.shape)
     sizes = np.prod(boxes[:, 1] - boxes[:, 0], axis=1)
-    n_parts = _number_parts(regions, boxes, np.zeros_like(sizes), np.empty(sizes.max(), np.int32))
+    n_parts = count_parts(regions, boxes)
     divided = n_parts > 1
     if not divided.any():
         return mesh, located
@@ -84,6 +84,13 @@ def connected_parts(regions: Ints) -> Ints:
     parts, whole = np.empty(regions.size, dtype=np.int32), np.array([[(0, 0, 0), regions.shape]])
     _number_parts(regions, whole, np.zeros(1, dtype=np.int64), parts)
     return parts.reshape(regions.shape)
+
+
+def count_parts(regions: Ints | Bools, boxes: Ints) -> Ints:
+    """How many connected parts of the `regions` each of the (m, 2, 3) `boxes` holds; at least 1."""
+    room = np.empty(np.prod(boxes[:, 1] - boxes[:, 0], axis=1).max(), np.int32)
+    numbers = np.ascontiguousarray(regions, np.int32)
+    return _number_parts(numbers, boxes, np.zeros(len(boxes), np.int64), room)
 
 
 def _unique_rows(rows: Ints) -> tuple[Ints, Ints]:

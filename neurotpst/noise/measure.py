@@ -17,7 +17,6 @@ from neurotpst.runtime.messages import warn
 
 # With fewer independent values than this, an image shows no spectrum.
 _FEWEST_VALUES = 600
-_MOST_DETAIL_TRUSTED = 0.15
 # Measured over stated width. Reconstruction and resampling widen a filter, and nothing narrows it.
 _AGREEING = (0.85, 1.27)
 # Widths under this SD, in voxels, cannot be told apart.
@@ -51,8 +50,8 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
     level *= curvature.by_slice
     level *= np.sqrt(found.noise.variance) / curvature.in_own_units(level) * curvature.unit
     shape = _shape(found.noise, curvature.n_independent)
-    trusted = found.detail < _MOST_DETAIL_TRUSTED
-    model = NoiseModel(voxels.mask, shape, level[voxels.mask].astype(float), "estimated", trusted)
+    sd = level[voxels.mask].astype(float)
+    model = NoiseModel(voxels.mask, shape, sd, "estimated", found.detail)
     if stated is not None and _agrees(model, stated, voxels):
         model = replace(model, source="given")
     return _beside(model, voxels, curvature)

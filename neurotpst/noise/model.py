@@ -15,23 +15,29 @@ from neurotpst.noise.spectrum import Fourier, Spectrum
 SLIGHT_CORRELATION = 0.06
 # Draws are made on a torus, with this many voxels between opposite faces.
 _MARGIN = 8
+_MOST_DETAIL_TRUSTED = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
     """Noise on the voxels of `mask`: a `spectrum` of variance 1, times the (n,) level `sd`.
 
-    `source` is "given", "replicate" or "estimated". It is not `trusted` if detail hid the noise,
-    which may then be stronger. `image` is the typical spectrum of an image over `sd`, if one has
-    been set beside the model.
+    `source` is "given", "replicate" or "estimated". `detail` is the share of anatomy in the band
+    that the noise was read from, and None if it was read from samples of noise alone. `image` is
+    the typical spectrum of an image over `sd`, if one has been set beside the model.
     """
 
     mask: Bools
     spectrum: Spectrum
     sd: Floats
     source: str
-    trusted: bool = True
+    detail: float | None = None
     image: Spectrum | None = None
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the noise showed clearly beside the image's detail."""
+        return (self.detail or 0) < _MOST_DETAIL_TRUSTED
 
     @property
     def is_white(self) -> bool:
@@ -51,6 +57,11 @@ class NoiseModel:
     def scaled(self, factor: Floats | float) -> Self:
         """The same noise times a number, or (n,) of them."""
         return replace(self, sd=self.sd * np.abs(factor), image=None)
+
+    def corrected(self, ratios: Floats) -> Self:
+        """The model of the same image, whose noise is in fact (n,) `ratios` times as strong."""
+        image = self.image and self.image.with_power(self.image.power / np.median(ratios) ** 2)
+        return replace(self, sd=self.sd * ratios, image=image)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """(n,) Mammen weights with the noise's correlation and variance 1."""

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD
@@ -45,8 +44,6 @@ _LESS_IF_SKEWED = 0.19
 # nothing; below, the test sees floors and the noise's harmonics.
 _DECADES_OF_DETAIL = (0.1, 1.2)
 _MOST_DETAIL = 0.85
-# Detail at the shoulder, from none to speak of to so much that more of it must lie unseen.
-_DOUBT = (0.03, 0.15)
 # Slopes of log power against log frequency: flat, and no longer so.
 _FLAT = (1.0, 2.5)
 # A ramp is read this far above the noise's height, and levels off below this share of it.
@@ -106,17 +103,17 @@ def separate(
         ramp = sure * _ramp(logs, squares, image.weights, n_independent, reading)
         fit = _Gaussian.near(logs - ramp, squares, image.weights, n_independent, reading)
         continued = fit.height - fall * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
-        continued += ramp + _log_room(1 - sure)
+        # The tests miss about as much detail as they find.
+        continued += ramp + 2 * np.log(sure)
         # The fit serves just above its frequency too, where single cells are unsteady.
         measured = np.clip(radii / reading * 4 - 4, 0, 1)
         total += weights[index] * (continued + measured * (logs - continued))
         detail += weights[index] * (1 - sure)
-    # No anatomy has a flat spectrum, so a plateau at the top is white noise, and detail takes none
-    # of it away. Only a ramp does, and that is believed where the shoulder is free of detail.
+    # No anatomy has a flat spectrum, so a plateau at the top is white noise. What lies above it is
+    # believed to be noise too only where the shoulder is free of detail.
     is_flat, plateau = np.interp(fits[-1].slope, _FLAT, [1, 0]), fits[-1].height
-    least = plateau if detail > _COST_OF_DETAIL else np.minimum(total, plateau)
-    total = np.minimum(total, survey.ceiling(radii, ndimage.uniform_filter(logs, 3), detail))
-    total += is_flat * np.maximum(least - total, 0)
+    if detail > _COST_OF_DETAIL:
+        total += is_flat * (plateau - total)
     return Separation(image.with_power(np.exp(total)), float(weights @ anchors), detail)
 
 
@@ -176,11 +173,6 @@ def _closeness(squares: Floats, anchor: float) -> Floats:
     return np.where(distances < 12, np.exp(-0.5 * np.minimum(distances, 12)), 0)
 
 
-def _log_room(detail: Floats | float) -> Floats:
-    """The share that is left for noise. The more detail the tests find, the more they miss."""
-    return np.asarray((1.5 + np.square(detail)) * np.log(1 - detail))
-
-
 def _cost_of_shape(
     anchors: Floats, fits: list[_Gaussian], heights: Floats, voxel_edge: float
 ) -> Floats:
@@ -216,21 +208,6 @@ class _Survey:
         self._anchors, self._measure = anchors, test
         self._results: dict[int, float] = {}
 
-    def ceiling(self, radii: Floats, logs: Floats, detail: float) -> Floats:
-        """The most noise, as log power, that the detail found so far leaves room for.
-
-        The tests are taken at their word if the shoulder itself is free of `detail`.
-        """
-        nodes = sorted(self._results)
-        details = [self._with_those_above(node, self._results[node], nodes) for node in nodes]
-        shares = np.interp(radii, self._anchors[nodes], details)
-        # Beyond the last test, the signal may fade while the noise stays as it is.
-        held = np.log(10) * self._heights[nodes[-1]]
-        room = np.where(radii > self._anchors[nodes[-1]], np.maximum(logs, held), logs)
-        doubt = np.interp(detail, _DOUBT, [0, 1])
-        left = doubt * _log_room(shares) + (1 - doubt) * np.log(1 - shares)
-        return np.where(shares > _COST_OF_DETAIL, room + left, np.inf)
-
     def _test(self, node: int) -> float:
         if node not in self._results:
             self._results[node] = min(self._measure(float(self._anchors[node])), _MOST_DETAIL)
@@ -241,13 +218,8 @@ class _Survey:
         first = max(int(np.searchsorted(nodes, index, side="right")) - 1, 0)
         pair = nodes[first : first + 2]
         own = float(np.interp(index, pair, [self._test(node) for node in pair]))
-        return self._with_those_above(index, own, nodes.tolist())
-
-    def _with_those_above(self, index: int, own: float, nodes: list[int]) -> float:
-        """The signal's share only falls with the frequency, so a higher test can raise it."""
-        depths = {
-            node: self._heights[index] - self._heights[node] for node in nodes if node > index
-        }
+        # The signal's share only falls with the frequency, so a higher test can raise it.
+        depths = {node: self._heights[index] - self._heights[node] for node in nodes[nodes > index]}
         low, high = _DECADES_OF_DETAIL
         return max([own, *(self._test(node) for node in depths if low < depths[node] < high)])
 

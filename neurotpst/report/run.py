@@ -19,8 +19,8 @@ _DETAILS_SHOWN_ELSEWHERE = ("software", "version", "metrics", "notes", "warnings
 class Views(TypedDict):
     """Canonical volumes of one `frame`, and the mesh with its `vertices` in voxel indices.
 
-    `fit`, `log_se` and the `guide`'s term are NaN outside the mask. `means` is the result's mean
-    in each frame.
+    `fit`, `log_se`, the local `widths` of the smoothing and the `guide`'s term are NaN outside the
+    mask. `means` is the result's mean in each frame.
     """
 
     frame: int
@@ -28,6 +28,7 @@ class Views(TypedDict):
     input: Floats
     fit: Floats
     log_se: Floats | None
+    widths: Floats | None
     guide: Floats | None
     mask: Bools
     voxel_size: Floats
@@ -64,7 +65,7 @@ def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
 
 
 def _pictures(views: Views, guide: dict[str, Any] | None) -> dict[str, Any]:
-    mask, log_se = views["mask"], views["log_se"]
+    mask = views["mask"]
     planes = Planes.through(mask, views["voxel_size"])
     low, high = scale = colour_scale(np.concatenate([views["input"][mask], views["fit"][mask]]))
     around_zero = ((low - high) / 2, (high - low) / 2)
@@ -75,9 +76,10 @@ def _pictures(views: Views, guide: dict[str, Any] | None) -> dict[str, Any]:
         "mesh": planes.mesh(views["fit"], scale, views["vertices"], views["tetrahedra"]),
     }
     scales = {"input": scale, "removed": around_zero}
-    if log_se is not None:
-        scales["se"] = colour_scale(log_se)
-        figures["se"] = planes.row(log_se, scales["se"], "viridis")
+    for name, volume in (("se", views["log_se"]), ("widths", views["widths"])):
+        if volume is not None:
+            scales[name] = colour_scale(volume)
+            figures[name] = planes.row(volume, scales[name], "viridis")
     term = views["guide"]
     return {
         "guide": guide and term is not None and guide_section(guide, term, planes, around_zero),

@@ -68,11 +68,11 @@ def methods(sidecar: dict[str, Any], n_tetrahedra: int) -> str:
     if settings["fwhm"] == 0:
         bound = " Negative values were raised to zero at the expense of their neighbours."
         return "Images were not smoothed." + bound * bool(settings["non_negative"])
-    continuity = (
-        "continuous, with a penalty on jumps of its gradient"
-        if settings["smoothness"] == "soft"
-        else f"of smoothness C{settings['smoothness']}"
-    )
+    continuity = f"of smoothness C{settings['smoothness']}"
+    if (sidecar["steering"] or {}).get("roughness") == "differences":
+        continuity = "continuous, with a penalty on its second differences between voxels"
+    elif settings["smoothness"] == "soft":
+        continuity = "continuous, with a penalty on jumps of its gradient"
     mask = _MASKS.get(sidecar["mask"]["source"], "a supplied mask")
     opening = (
         f"Images were denoised with neurotpst {sidecar['version']}, which fits a trivariate "
@@ -114,6 +114,13 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
         return
     if isinstance(settings["penalty"], float):
         yield f"The roughness penalty was fixed at {settings['penalty']:g}."
+    elif steering := sidecar["steering"]:
+        yield (
+            f"A trained network (weights version {steering['weights_version']}) set the local "
+            "strength and direction of the roughness penalty, and gave no voxel's value."
+        )
+        if settings["penalty"] == "block-cv":
+            yield f"The overall strength was then adjusted by {_CRITERIA['block-cv']}."
     else:
         each = "for each component" if is_joint(sidecar) else "for each frame"
         scope = "once for all frames" if settings["shared_penalty"] else each
@@ -130,8 +137,6 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
 
 
 def _on_the_options(settings: dict[str, Any]) -> Iterator[str]:
-    if settings["adaptive"]:
-        yield "Smoothing was adaptive: it followed the edges of a first fit."
     if settings["guide_img"]:
         yield (
             "A co-registered anatomical image entered as covariates in a partially linear model: "

@@ -8,12 +8,8 @@ from neurotpst.arrays import Floats
 class System(Protocol):
     """Minimises Σ wᵢ(yᵢ − s(pᵢ))² + λ·roughness(s) at fixed points and weights, for any y."""
 
-    @property
-    def can_steer(self) -> bool:
-        """Whether `steered` takes tensors."""
-
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
-        """The same data, with the penalty steered by (T, 3, 3) `tensors`, or by none.
+        """The same data, with the penalty steered by `tensors` in its own form, or by none.
 
         `careful` asks for a solve that also converges far from data, in deep holes.
         """

@@ -1,6 +1,8 @@
 """What can be known of a volume before it has a mesh: its noise, and about how much to smooth."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from neurotpst.noise.measure import noise_of_image, noise_of_replicate, with_ima
 from neurotpst.noise.model import NoiseModel
 from neurotpst.noise.spikes import without_spikes
 from neurotpst.runtime.messages import progress
+from neurotpst.volume.adaptive.steering import steer
 from neurotpst.volume.amount.spectral import spectral_choice
 
 # In a smaller or thinner mask the spline is too unlike a filter, and solves are cheap.
@@ -19,11 +22,41 @@ _FEWEST_VOXELS, _MOST_SURFACE = 20_000, 0.6
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """The (n,) values without their spikes, `calm`; their `noise`; and the spectra's `choice`."""
+    """The (n,) values of the `voxels` without their spikes, `calm`, and their `noise`.
 
+    That is as it was measured, until it `is_corrected` by the network.
+    """
+
+    voxels: Voxels
     calm: Floats
     noise: NoiseModel
-    choice: PenaltyChoice | None
+    is_corrected: bool = False
+
+    @cached_property
+    def choice(self) -> PenaltyChoice | None:
+        """The penalty that the spectra choose for a linear fit, if the image shows any."""
+        noise = self.noise
+        if not noise.image:
+            return None
+        choice = spectral_choice(noise.image, noise.spectrum, self.voxels)
+        return replace(choice, scores=choice.scores * np.mean(noise.sd**2))
+
+    @property
+    def is_roomy(self) -> bool:
+        """Whether the mask is so large and thick that a spline in it is like a filter."""
+        return len(self.calm) >= _FEWEST_VOXELS and self.voxels.surface_share <= _MOST_SURFACE
+
+    def corrected(self, ratios: Floats | None = None) -> Self:
+        """With the level that the network finds: (n,) `ratios` times the measured one.
+
+        A level that was measured on samples of pure noise stands as it is.
+        """
+        noise = self.noise
+        if self.is_corrected or noise.detail is None:
+            return self
+        if ratios is None:
+            ratios = steer(self.voxels, self.calm, noise, noise.strides, None).noise_ratios
+        return replace(self, noise=noise.corrected(ratios), is_corrected=True)
 
 
 def assess(
@@ -42,7 +75,4 @@ def assess(
         noise = noise_of_replicate(voxels, calm, without_spikes(voxels, replicate))
     else:
         noise = noise_of_image(voxels, calm, noise_fwhm)
-    if not noise.image or len(values) < _FEWEST_VOXELS or voxels.surface_share > _MOST_SURFACE:
-        return Assessment(calm, noise, None)
-    choice = spectral_choice(noise.image, noise.spectrum, voxels)
-    return Assessment(calm, noise, replace(choice, scores=choice.scores * np.mean(noise.sd**2)))
+    return Assessment(voxels, calm, noise)

@@ -11,18 +11,18 @@ from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.noise.model import NoiseModel
-from neurotpst.volume.adaptive.residual import CLEAR, Structure, structures_in
-from neurotpst.volume.amount.width import nominal_fwhm, nominal_penalty
+from neurotpst.volume.adaptive.residual import CLEAR, LOST_OF_FWHM, structures_in
+from neurotpst.volume.adaptive.steering import steer
+from neurotpst.volume.amount.width import nominal_fwhm
 
 # A cell's edge over the nominal FWHM. A linear fit must stay the filter that its penalty names.
 _LINEAR, _ADAPTIVE = 0.47, 0.93
 # Whatever the noise's filter blurred, cells of this many times its FWHM can follow.
 _OVER_NOISE_FWHM = 1.3
-_FINER_FOR_HOT_SPOTS = 1.3
+# Kinks need a matrix, of over a kilobyte for each coefficient. Differences need none.
+_MOST_IN_A_MATRIX = 600_000
 _FEWEST_CELLS_ACROSS = 8
-_MOST_CELLS_IN_FWHM = 3
-# Slices thicker than this share of a cell get a cell each.
-_THICK = 0.8
+BY_DIFFERENCES = FINEST._replace(by_differences=True)
 
 
 def linear_lattice(voxels: Voxels, penalty: float) -> Lattice:
@@ -46,30 +46,34 @@ def on_its_lattice(meshed: MeshedMask, penalty: float) -> float:
 
 
 def adaptive_lattice(
-    voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats | None
+    voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats, is_series: bool
 ) -> Lattice:
-    """Without the (n,) `values`, as for a series, small structure is taken to be there."""
-    sizes, fwhm = voxels.grid.voxel_size, nominal_fwhm(penalty, voxels.voxel_edge)
-    cell = max(_ADAPTIVE * fwhm, 2 * sizes.min())
-    noise_fwhm = FWHM_PER_SD * noise.widths * sizes
-    sharp = np.maximum(_OVER_NOISE_FWHM * noise_fwhm, np.clip(cell / 2, 2 * sizes.min(), 3 * sizes))
-    cells = np.full(3, cell)
-    if values is None:
-        cells = np.minimum(cell, sharp)
-    elif np.any(cell > 2 * sizes) and (lost := _lost(voxels, values, noise, cell)):
-        # What stands high above the noise may be sharper than the noise, as an insert is.
-        is_high = any(each.is_well_above(noise.sd) for each in lost)
-        cells = np.minimum(cell, sharp) / (_FINER_FOR_HOT_SPOTS if is_high else 1)
-    steps = _within_the_mask(voxels, cells / sizes)
-    softening = _softening(voxels, steps, fwhm)
-    steps[sizes > _THICK * cell] = 1
-    return Lattice(steps, softening)
+    """Kinks suit a smooth image, and differences one with detail at the scale of a voxel.
+
+    Where both can be afforded, the network says which will have the smaller error.
+    """
+    if not noise.trusted:
+        return BY_DIFFERENCES
+    steps = cells_for_kinks(voxels, penalty, noise, None if is_series else values)
+    if steps.max() >= 2 * FINEST.steps.max():
+        return Lattice(steps)
+    if voxels.count * np.prod(FINEST.steps / steps) > _MOST_IN_A_MATRIX:
+        return BY_DIFFERENCES
+    gain = steer(voxels, values, noise, np.ones(3, int), None).gain_of_kinks
+    return Lattice(steps) if gain > 0 else BY_DIFFERENCES
 
 
-def heaviest_penalty(voxels: Voxels, lattice: Lattice) -> float:
-    """Where small structure keeps the cells fine, a heavier one gains little and takes minutes."""
-    cell = float(np.mean(lattice.steps * voxels.grid.voxel_size))
-    return nominal_penalty(_MOST_CELLS_IN_FWHM * cell, voxels.voxel_edge)
+def cells_for_kinks(
+    voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats | None
+) -> Floats:
+    """Their (3,) edges in voxels. Without the `values`, small structure is taken to be there."""
+    sizes = voxels.grid.voxel_size
+    cell = _ADAPTIVE * nominal_fwhm(penalty, voxels.voxel_edge)
+    steps = _within_the_mask(voxels, cell / sizes)
+    sharp = _within_the_mask(voxels, _OVER_NOISE_FWHM * FWHM_PER_SD * noise.widths)
+    if np.any(steps > sharp) and (values is None or _loses(voxels, values, noise, cell)):
+        return np.asarray(np.minimum(steps, sharp))
+    return steps
 
 
 def _within_the_mask(voxels: Voxels, steps: Floats) -> Floats:
@@ -85,8 +89,8 @@ def _softening(voxels: Voxels, steps: Floats, fwhm: float) -> float:
     return float((1 + 6 * fine) / (1 + 6 * coarse))
 
 
-def _lost(voxels: Voxels, values: Floats, noise: NoiseModel, cell: float) -> list[Structure]:
-    """What stands out from the residual of a filter about as fine as such cells."""
+def _loses(voxels: Voxels, values: Floats, noise: NoiseModel, cell: float) -> bool:
+    """Whether anything stands out from the residual of a filter about as fine as such cells."""
     known = ~np.isnan(values)
     rest = np.where(known, values - voxels.twice_blurred(values, known, 0.3 * cell), 0)
-    return structures_in(voxels, rest, noise.sd, cell, noise.strides, CLEAR)
+    return bool(structures_in(voxels, rest, noise.sd, LOST_OF_FWHM * cell, noise.strides, CLEAR))

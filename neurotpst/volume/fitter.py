@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,14 @@ from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.protocol import System, smooth
-from neurotpst.volume.adaptive.adaptation import PILOT_TOLERANCE, Adaptation
-from neurotpst.volume.adaptive.residual import CLEAR, Structure, structures_in, warn_of
+from neurotpst.volume.adaptive.adaptation import ROUGH_TOLERANCE, Adaptation
+from neurotpst.volume.adaptive.residual import (
+    CLEAR,
+    LOST_OF_FWHM,
+    Structure,
+    structures_in,
+    warn_of,
+)
 from neurotpst.volume.amount.search import search
 from neurotpst.volume.amount.width import Yardstick, nominal_fwhm, nominal_penalty
 from neurotpst.volume.assessment import Assessment, assess
@@ -30,6 +36,8 @@ from neurotpst.volume.uncertainty import standard_error
 _UNCHANGED = 0.75
 # The FWHM, in voxels, of the spline that fills the gaps of an input that is not to be smoothed.
 _FILLING = 2.0
+# How far a criterion may move the network's amount. The solver is slow beyond.
+_FACTORS = (1e-4, 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +63,8 @@ class VolumeFit:
     """float32 `coefficients`, `fitted` values and `se`, and the frame's entries in the sidecar.
 
     `term` is what makes `fitted` of the spline's values: a guide's share, or the rest of an input
-    that was kept. `regional_se` is that of the means in an atlas's regions.
+    that was kept. `regional_se` is that of the means in an atlas's regions. `widths` says in mm
+    how heavily an adaptive fit smoothed each voxel.
     """
 
     coefficients: Floats
@@ -64,6 +73,20 @@ class VolumeFit:
     record: dict[str, Any]
     term: Floats | None = None
     regional_se: Floats | None = None
+    widths: Floats | None = None
+
+
+class _Solved(NamedTuple):
+    """The `system` that gave the `coefficients`, and the probes' fit, at this `amount`."""
+
+    system: System
+    amount: float
+    coefficients: Floats
+    probed: Floats
+    noise: NoiseModel
+    choice: PenaltyChoice | None
+    adaptation: Adaptation | None = None
+    widths: Floats | None = None
 
 
 class VolumeFitter:
@@ -95,54 +118,78 @@ class VolumeFitter:
         self, values: Floats, assessed: Assessment, frame: int = 0, data: Observations | None = None
     ) -> VolumeFit:
         """The same, for `values` whose noise is known already."""
-        data, recipe, noise = data or observations(self.meshed, values), self.recipe, assessed.noise
-        system, observed = self.smoother.system(data.observed), data.observed
+        data, recipe = data or observations(self.meshed, values), self.recipe
         if recipe.keeps_input:
-            return self._kept(values, data, noise, frame)
-        choice = self._choose(data, assessed)
-        penalty = choice.penalty if choice else recipe.penalty
+            return self._kept(values, data, assessed.corrected().noise, frame)
+        term = recipe.guide.term(values) if recipe.guide else None
+        rest = data.values - term.values if term else data.values
+        if recipe.adaptive and np.ptp(data.values[data.observed]):
+            solved = self._adaptive(rest, data, assessed)
+        else:
+            solved = self._linear(rest, data, assessed, term)
+        system, amount, noise = solved.system, solved.amount, solved.noise
+        fitted = system.fitted(solved.coefficients[:, None])[:, 0]
+        record = self._amount_of(solved, data.observed) | self._on_the_data(values, noise)
+
+        linear = partial(smooth, system, penalty=amount, tolerance=ROUGH_TOLERANCE)
+        se, regional = self._errors(linear, solved.adaptation, fitted, noise, frame)
+        vectors = solved.coefficients.astype(np.float32), fitted.astype(np.float32)
+        fit = VolumeFit(*vectors, se, record, regional_se=regional, widths=solved.widths)
+        fit = self._with_term(fit, term, system, amount, noise) if term else fit
+        uniform = solved.choice.penalty if solved.adaptation and solved.choice else amount
+        return self._constrained(fit, data.observed, self.smoother.tensors, uniform)
+
+    def _adaptive(self, rest: Floats, data: Observations, assessed: Assessment) -> _Solved:
+        choice, factor = None, 1.0
+        if self.recipe.penalty != "gcv":
+            # Another criterion moves the network's amount as far as it moves a linear fit's.
+            choice, usual = (self._choose(data, assessed, way) for way in (None, "gcv"))
+            factor = (
+                float(np.clip(choice.penalty / usual.penalty, *_FACTORS)) if choice and usual else 1
+            )
+        adaptation = Adaptation(self.smoother, data.observed, assessed.noise, factor)
+        system, coefficients, left, steering = adaptation.fit(rest)
+        assessed = assessed.corrected(steering.noise_ratios)
+        warn_of(left, self.meshed, assessed.noise.sd, is_linear=False)
+        probed = smooth(system, self._yardstick.probes, adaptation.penalty, ROUGH_TOLERANCE)
+        choice, widths = choice or self._choose(data, assessed), adaptation.widths(steering.tensors)
+        outcome = coefficients[:, 0], probed, assessed.noise, choice
+        return _Solved(system, adaptation.penalty, *outcome, adaptation, widths)
+
+    def _linear(
+        self, rest: Floats, data: Observations, assessed: Assessment, term: Term | None
+    ) -> _Solved:
+        assessed, smoother, penalty = assessed.corrected(), self.smoother, self.recipe.penalty
         # Every penalty gives a constant image back.
         amount = penalty if isinstance(penalty, float) else self.meshed.voxel_edge
+        if choice := self._choose(data, assessed):
+            amount = choice.penalty * (term.penalty_factor if term else 1)
+        progress("Fitting")
+        system = smoother.system(data.observed)
+        if smoother.has_deep_holes(data.observed):
+            system = system.steered(smoother.tensors, careful=True)
+        coefficients = system.coefficients(np.column_stack([rest, self._yardstick.probes]), amount)
+        fitted, noise = system.fitted(coefficients), assessed.noise
+        if choice:
+            left = self._left_by_linear_fit((rest - fitted[:, 0]) * data.observed, noise, amount)
+            warn_of(left, self.meshed, noise.sd, is_linear=True)
+        return _Solved(system, amount, coefficients[:, 0], fitted[:, 1:], noise, choice)
 
-        term = recipe.guide.term(values) if recipe.guide else None
-        if term:
-            data = data._replace(values=data.values - term.values)
-            amount *= term.penalty_factor if choice else 1
-
-        columns = np.column_stack([data.values, self._yardstick.probes])
-        adaptation, careful = None, self.smoother.has_deep_holes(observed)
-        tensors = self.smoother.tensors
-        if recipe.adaptive and choice and system.can_steer:
-            adaptation = Adaptation(system, self.meshed, observed, amount, noise, careful)
-            system, amount, coefficients, fitted, left, tensors = adaptation.fit(columns)
-        else:
-            progress("Fitting")
-            system = system.steered(tensors, careful) if careful else system
-            coefficients = system.coefficients(columns, amount)
-            fitted = system.fitted(coefficients)
-            left = self._left_by_linear_fit(data, fitted[:, 0], noise, amount) if choice else []
-        warn_of(left, self.meshed, noise.sd, is_linear=adaptation is None)
-
-        edf, fwhm = None, None
+    def _amount_of(self, solved: _Solved, observed: Bools) -> dict[str, Any]:
+        """The sidecar's entries on how much was smoothed."""
+        choice, edf, fwhm = solved.choice, None, None
+        penalty = choice.penalty if choice else self.recipe.penalty
         if isinstance(penalty, float):
-            edf = system.trace(amount, self._yardstick.probes, fitted[:, 1:])
-            fwhm = round(self._yardstick.fwhm(fitted[:, 1:]), 2)
+            edf = solved.system.trace(solved.amount, self._yardstick.probes, solved.probed)
+            fwhm = round(self._yardstick.fwhm(solved.probed), 2)
             if choice and edf > _UNCHANGED * np.count_nonzero(observed):
                 note("The image has little noise beside its detail, so it was hardly changed.")
-        record = {
+        return {
             "penalty": penalty if isinstance(penalty, float) else None,
             "edf": edf,
             "equivalent_fwhm_mm": fwhm,
             "penalty_curve": _curve(choice),
-            **self._on_the_data(values, noise),
         }
-
-        linear = partial(smooth, system, penalty=amount, tolerance=PILOT_TOLERANCE)
-        se, regional = self._errors(linear, adaptation, fitted[:, 0], noise, frame)
-        vectors = coefficients[:, 0].astype(np.float32), fitted[:, 0].astype(np.float32)
-        fit = VolumeFit(*vectors, se, record, regional_se=regional)
-        fit = self._with_term(fit, term, system, amount, noise) if term else fit
-        return self._constrained(fit, observed, tensors, amount)
 
     def constrained_mixture(self, fit: VolumeFit) -> VolumeFit:
         """A frame of a joint fit under the recipe's constraint, as if one filter had made it."""
@@ -155,7 +202,7 @@ class VolumeFitter:
 
     def choose(self, values: Floats, replicate: Floats | None) -> PenaltyChoice | None:
         """What the recipe's criterion would choose for this frame."""
-        assessed = assess(self.meshed, values, replicate, self.recipe.noise_fwhm)
+        assessed = assess(self.meshed, values, replicate, self.recipe.noise_fwhm).corrected()
         return self._choose(observations(self.meshed, values), assessed)
 
     def penalty_of_fwhm(self, fwhm: float) -> float:
@@ -175,7 +222,7 @@ class VolumeFitter:
         def filled(draws: Floats) -> Floats:
             if known.all():
                 return draws
-            return np.where(known[:, None], draws, smooth(system, draws, amount, PILOT_TOLERANCE))
+            return np.where(known[:, None], draws, smooth(system, draws, amount, ROUGH_TOLERANCE))
 
         coefficients = system.coefficients(data.values[:, None], amount).astype(np.float32)
         spline = system.fitted(coefficients)[:, 0]
@@ -222,6 +269,9 @@ class VolumeFitter:
         # Imported late: few runs need it.
         from neurotpst.volume.non_negative import Constraint
 
+        fit = replace(
+            fit, coefficients=self.smoother.in_bernstein_form(fit.coefficients[:, None])[:, 0]
+        )
         weights = self.smoother.weights(observed)
         constraint = Constraint(self.meshed, self.smoother.degree, weights, tensors, penalty)
         coefficients, fitted, term = constraint.applied(fit.coefficients, fit.fitted, fit.term)
@@ -239,20 +289,22 @@ class VolumeFitter:
             if self.recipe.atlas and regional is not None:
                 regional = self.recipe.atlas.widened(regional, fit.se, se)
         record = fit.record | {"guide": term.describe()}
-        return VolumeFit(fit.coefficients, fitted, se, record, term.values, regional)
+        return VolumeFit(fit.coefficients, fitted, se, record, term.values, regional, fit.widths)
 
     @cached_property
     def _yardstick(self) -> Yardstick:
         return Yardstick(self.meshed)
 
-    def _choose(self, data: Observations, assessed: Assessment) -> PenaltyChoice | None:
-        method, meshed, guess = self.recipe.penalty, self.meshed, assessed.choice
+    def _choose(
+        self, data: Observations, assessed: Assessment, instead: str | None = None
+    ) -> PenaltyChoice | None:
+        """The penalty of a linear fit, by the recipe's criterion or by one `instead` of it."""
+        method, meshed = instead or self.recipe.penalty, self.meshed
         if not isinstance(method, str) or not np.ptp(data.values[data.observed]):
             return None
-        if not (meshed.lattice and self.smoother.degree == 2):
-            guess = None
-        # The spectra choose for the image's typical parts, and adaptation looks after the rest. A
-        # coarse lattice was made for their choice.
+        is_usual = meshed.lattice and self.smoother.degree == 2 and assessed.is_roomy
+        guess = assessed.choice if is_usual or self.recipe.adaptive else None
+        # An adaptive fit only reports this choice. A coarse lattice was made for it.
         if guess and method == "gcv" and (self.recipe.adaptive or meshed.is_coarse):
             return guess
         calm = np.where(np.isnan(assessed.calm), data.values, assessed.calm)
@@ -261,16 +313,16 @@ class VolumeFitter:
         return search(self.smoother, calm, data.observed, assessed.noise, method, rng, start)
 
     def _left_by_linear_fit(
-        self, data: Observations, fitted: Floats, noise: NoiseModel, penalty: float
+        self, residual: Floats, noise: NoiseModel, penalty: float
     ) -> list[Structure]:
-        meshed, residual = self.meshed, (data.values - fitted) * data.observed
+        meshed = self.meshed
         if meshed.lattice is None:
             # A mesh of the user's own is as coarse as they meant it to be.
             return []
         fwhm = nominal_fwhm(penalty, meshed.voxel_edge)
         # Its cells follow the penalty alone, so what was lost may be far smaller than they are.
         strides = np.minimum(meshed.strides, noise.strides)
-        return structures_in(meshed, residual, noise.sd, fwhm, strides, CLEAR)
+        return structures_in(meshed, residual, noise.sd, LOST_OF_FWHM * fwhm, strides, CLEAR)
 
 
 def _curve(choice: PenaltyChoice | None) -> dict[str, Any] | None:

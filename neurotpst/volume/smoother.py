@@ -17,11 +17,14 @@ from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.limits import MAX_ITERATIVE_DEGREE
 from neurotpst.runtime.machine import memory_limit
 from neurotpst.runtime.messages import note, progress
+from neurotpst.solve.differences.system import DifferenceSystem
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import System
 from neurotpst.spline.bernstein import n_basis
-from neurotpst.volume.tiles import TiledSystem, block_numbers, restrict
+from neurotpst.spline.interpolation import interpolating
+from neurotpst.volume.adaptive.tetrahedra import in_tetrahedra
+from neurotpst.volume.tiles import TiledDifferences, TiledSystem, block_numbers, restrict
 
 if TYPE_CHECKING:
     from neurotpst.solve.direct.system import DirectSystem
@@ -35,6 +38,7 @@ _DEEP_HOLE = 3
 # The peak of a whole run, measured: what any run needs, and more for each voxel and for each entry
 # of a tetrahedron's block.
 _BYTES, _BYTES_PER_VOXEL, _BYTES_PER_ENTRY = 3e8, 250, 16
+_BYTES_OF_DIFFERENCES = 80
 
 
 class Smoother:
@@ -76,6 +80,20 @@ class Smoother:
             self._latest = latest = observed, system
         return latest[1]
 
+    def steered(self, observed: Bools, tensors: Floats, careful: bool = False) -> System:
+        """The same, steered by the voxels' (n, 6) `tensors`, which are per voxel step."""
+        own = tensors if self.meshed.by_differences else in_tetrahedra(self.meshed, tensors)
+        return self.system(observed).steered(own, careful)
+
+    def in_bernstein_form(self, unknowns: Floats) -> Floats:
+        """The spline's (n_coefficients, k) coefficients, from what its systems solve for."""
+        meshed = self.meshed
+        return (
+            interpolating(meshed.mesh, meshed.located, unknowns)
+            if meshed.by_differences
+            else unknowns
+        )
+
     def trials(self, observed: Bools) -> tuple[Callable[[Bools], System], Ints, Bools]:
         """Where to try penalties: a maker of systems, its voxels' numbers, and which to score.
 
@@ -86,7 +104,8 @@ class Smoother:
             if (scored := is_core & observed[voxels]).any():
                 space = SoftSpace(mesh, self.degree, located)
                 return lambda kept: IterativeSystem(space, self.weights(kept)), voxels, scored
-        return self.system, np.arange(len(observed)), observed
+        maker = self._with_kinks if self.meshed.by_differences else self.system
+        return maker, np.arange(len(observed)), observed
 
     def exact_search(self, observed: Bools) -> PenaltySearch | None:
         """The paper's search with exact traces, where the spline is solved directly."""
@@ -115,9 +134,17 @@ class Smoother:
         )
 
     def _new_system(self, observed: Bools) -> System:
-        meshed, weights = self.meshed, self.weights(observed)
         if self.is_direct:
             return self._direct(observed)
+        if not self.meshed.by_differences:
+            return self._with_kinks(observed)
+        if self._tiling is None:
+            return DifferenceSystem(self.meshed, observed)
+        edge, workers = self._tiling
+        return TiledDifferences(self.meshed, observed, edge, self._hole_depth(observed), workers)
+
+    def _with_kinks(self, observed: Bools) -> System:
+        meshed, weights = self.meshed, self.weights(observed)
         if self._tiling is None:
             return IterativeSystem(self._space, weights)
         edge, workers = self._tiling
@@ -142,7 +169,7 @@ class Smoother:
     @cached_property
     def _sample(self) -> tuple[Mesh, Located, Ints, Bools] | None:
         meshed = self.meshed
-        n_voxels = len(meshed.located.tetrahedra)
+        n_voxels = meshed.count
         is_coarse = meshed.cell_edge > _SAMPLE_MARGIN * meshed.voxel_edge
         if self.is_direct or is_coarse or n_voxels < 2 * _SAMPLE_VOXELS:
             return None
@@ -160,8 +187,10 @@ class Smoother:
 
 def _tile_that_fits(meshed: MeshedMask, degree: int) -> int | None:
     """None if the solver fits in memory whole. With its overlap, a tile is about twice as wide."""
-    n_voxels = len(meshed.located.tetrahedra)
-    solver = _BYTES_PER_ENTRY * len(meshed.mesh.tetrahedra) * n_basis(degree) ** 2
+    n_voxels = meshed.count
+    solver = _BYTES_OF_DIFFERENCES * n_voxels
+    if not meshed.by_differences:
+        solver = _BYTES_PER_ENTRY * len(meshed.mesh.tetrahedra) * n_basis(degree) ** 2
     room = memory_limit() - _BYTES - _BYTES_PER_VOXEL * n_voxels
     if solver < room:
         return None

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from itertools import pairwise, product
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.messages import progress
+from neurotpst.solve.differences.system import DifferenceSystem, Solver, solver
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import random_trace
@@ -68,7 +72,6 @@ class TiledSystem:
     workers: Workers
     tensors: Floats | None = None
     careful: bool = False
-    can_steer = True
 
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
         """The same data under another penalty."""
@@ -113,9 +116,7 @@ class TiledSystem:
     @cached_property
     def _cores(self) -> list[Ints]:
         """Each tile's own tetrahedra."""
-        numbers = block_numbers(self.meshed.centres, self.meshed.grid.shape, self.edge)
-        order = np.argsort(numbers, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+        return _groups(block_numbers(self.meshed.centres, self.meshed.grid.shape, self.edge))
 
     def _around(self, core: Ints, penalty: float) -> Bools:
         meshed = self.meshed
@@ -127,6 +128,71 @@ class TiledSystem:
         margin, centres = overlap / meshed.grid.voxel_size, meshed.centres
         low, high = centres[core].min(axis=0) - margin, centres[core].max(axis=0) + margin
         return np.asarray(((centres >= low) & (centres <= high)).all(axis=1))
+
+
+class TiledDifferences(DifferenceSystem):
+    """A `DifferenceSystem` whose solves are cut up in the same way."""
+
+    _columns_at_once = False
+
+    def __init__(
+        self, meshed: MeshedMask, observed: Bools, edge: int, hole_depth: float, workers: Workers
+    ) -> None:
+        super().__init__(meshed, observed)
+        self._edge, self._hole_depth, self._workers = edge, hole_depth, workers
+
+    def _solver(self, penalty: float) -> Solver:
+        return partial(self._in_tiles, *self._scaled(penalty))
+
+    def _in_tiles(
+        self, tensors: Floats, factor: float, values: Floats, tolerance: float, start: Floats | None
+    ) -> Floats:
+        meshed, mask = self.meshed, self.meshed.mask
+        numbers = np.cumsum(mask, dtype=np.int32).reshape(mask.shape) - 1
+        cuts = [np.linspace(0, n, -(-n // self._edge) + 1, dtype=int) for n in mask.shape]
+        cubes = [np.transpose(ends) for ends in product(*map(pairwise, cuts))]
+        cubes = [cube for cube in cubes if mask[tuple(map(slice, *cube))].any()]
+
+        def within(lows: Ints, highs: Ints) -> tuple[Ints, Ints]:
+            box = tuple(map(slice, np.maximum(lows, 0), highs))
+            return meshed.regions[box], numbers[box][mask[box]]
+
+        def tiles() -> Iterator[_Box]:
+            for lows, highs in cubes:
+                core = within(lows, highs)[1]
+                lengths = np.sqrt(factor * np.quantile(tensors[core, :3], 0.95, axis=0))
+                holes = 2 * self._hole_depth / meshed.grid.voxel_size
+                margin = np.ceil(4 + holes + _LENGTHS_OF_OVERLAP * lengths).astype(int)
+                regions, own = within(lows - margin, highs + margin)
+                data = self.observed[own], factor * tensors[own], values[own]
+                yield _Box(regions, *data, tolerance, np.searchsorted(own, core))
+
+        fits = np.empty(len(values), np.float32)
+        for done, solved in enumerate(self._workers.map(_solve_box, tiles())):
+            progress("Fitting tiles", done + 1, len(cubes))
+            fits[within(*cubes[done])[1]] = solved
+        return fits
+
+
+class _Box(NamedTuple):
+    regions: Ints
+    observed: Bools
+    tensors: Floats
+    values: Floats
+    tolerance: float
+    core: Ints
+
+
+def _solve_box(box: _Box) -> Floats:
+    inside = box.regions > 0
+    voxels = voxels_of(inside, box.regions, Grid(inside.shape, np.eye(4)))
+    return solver(voxels, box.observed, box.tensors, 1.0)(box.values, box.tolerance, None)[box.core]
+
+
+def _groups(numbers: Ints) -> list[Ints]:
+    """The places of each number that occurs."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
 
 def block_numbers(positions: Floats | Ints, shape: tuple[int, ...], edge: int) -> Ints:

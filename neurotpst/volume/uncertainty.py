@@ -64,8 +64,8 @@ def _cost_of_adapting(
     free, fixed = adapted.var(axis=1), smooth(draws).var(axis=1)
     if not fixed.any():
         return np.ones(len(fitted))
+    meshed = adaptation.smoother.meshed
     free, fixed = (
-        adaptation.meshed.blurred(v / fixed.mean(), _POOLING * adaptation.meshed.strides)
-        for v in (free, fixed)
+        meshed.blurred(v / fixed.mean(), _POOLING * meshed.strides) for v in (free, fixed)
     )
     return np.asarray(np.sqrt((free + 1e-6) / (fixed + 1e-6)))

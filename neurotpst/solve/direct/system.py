@@ -30,8 +30,6 @@ class DirectSystem:
     A point outside the mesh or with weight 0 is left out, and its value may be NaN.
     """
 
-    can_steer = False
-
     def __init__(
         self,
         mesh: Mesh,

@@ -28,7 +28,6 @@ _STIFFNESS_RANGE = (1e-4, 1e12)
 class IterativeSystem:
     """Minimises Σ wᵢ(yᵢ − s(pᵢ))² + λ·(soft penalty), for any finite values y."""
 
-    can_steer = True
     _latest: tuple[float, ScaledMatrix, Floats] | None
 
     def __init__(self, space: SoftSpace, weights: Floats) -> None:

@@ -16,9 +16,9 @@ from neurotpst.runtime.messages import warn
 
 # In robust SDs. Among a few hundred thousand voxels, noise alone reaches about 4.5.
 CLEAR = 5.5
-# SDs of the Gaussians that look for structure: the first in voxels of the thinned grid, each twice
-# the last, and the widest as a share of the fit's FWHM.
-_FINEST, _WIDEST = 0.9, 0.45
+# The SD of the first Gaussian that looks for structure, in voxels of the thinned grid. Each further
+# one is twice as wide. A filter loses nothing much wider than this share of its FWHM.
+_FINEST, LOST_OF_FWHM = 0.9, 0.45
 _MOST_SAMPLES = 100_000
 # A blob of SD σ voxels is kept nearly whole at a penalty of σ⁴ times this.
 _KEEPING = 0.02
@@ -49,9 +49,12 @@ class Structure:
 
 
 def structures_in(
-    voxels: Voxels, residual: Floats, level: Floats, fwhm: float, strides: Ints, least: float
+    voxels: Voxels, residual: Floats, level: Floats, widest: float, strides: Ints, least: float
 ) -> list[Structure]:
-    """Those that score `least` or more, in an (n,) `residual` with noise of this (n,) `level`."""
+    """Those that score `least` or more, in an (n,) `residual` with noise of this (n,) `level`.
+
+    They are looked for up to an SD of `widest` mm.
+    """
     if not (level.any() and residual.any()):
         return []
     size = float(np.abs(residual).max())
@@ -67,26 +70,25 @@ def structures_in(
         spread = np.quantile(sample, 0.9545) / 2 + 1e-9 if len(sample) else np.inf
         if (highest := scores.max()) > least * spread:
             found.append(Structure(scores / np.float32(spread), sd, strides, size * float(highest)))
-        if (sd := 2 * sd) > _WIDEST * fwhm:
+        if (sd := 2 * sd) > widest:
             return found
 
 
-def relaxed(
-    penalties: Floats, structures: list[Structure], least: float, voxels: Voxels, centres: Floats
-) -> Floats:
-    """The (T,) local `penalties`, lowered around the `structures`. `centres` are in voxels."""
-    logs = np.log(penalties)
+def relaxed(tensors: Floats, structures: list[Structure], voxels: Voxels) -> Floats:
+    """The voxels' (n, 6) `tensors`, made smaller around the `structures`."""
+    sizes = np.maximum(tensors[:, :3].mean(axis=1), 1e-9)
+    logs, positions = 2 * np.log(sizes), np.argwhere(voxels.mask)
     for found in structures:
         sds = found.sd / voxels.grid.voxel_size / found.strides
-        peaks = np.where(found.scores > least, found.scores, 0)
+        peaks = np.where(found.scores > CLEAR, found.scores, 0)
         peaks = ndimage.maximum_filter(peaks, 2 * np.rint(sds + 0.6).astype(int) + 1)
         nearness = np.minimum(1.5 * blur(peaks > 0, 0.7 * sds), 1)
-        positions = np.rint(centres / found.strides).astype(int)
-        places = tuple(np.clip(positions, 0, np.array(peaks.shape) - 1).T)
-        ceiling = _KEEPING * voxels.voxel_edge * (found.sd / voxels.voxel_edge) ** 4
+        nearest = (positions + found.strides // 2) // found.strides
+        places = tuple(np.minimum(nearest, np.array(peaks.shape) - 1).T)
+        ceiling = _KEEPING * (found.sd / voxels.grid.voxel_size.min()) ** 4
         lowered = np.minimum(logs - np.log1p(np.square(peaks[places] / 3)), np.log(ceiling))
         logs = logs + nearness[places] * (lowered - logs)
-    return np.asarray(np.exp(logs))
+    return np.asarray(tensors * (np.exp(logs / 2) / sizes)[:, None], np.float32)
 
 
 def warn_of(left: list[Structure], voxels: Voxels, level: Floats, is_linear: bool) -> None:

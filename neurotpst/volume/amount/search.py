@@ -36,7 +36,8 @@ def search(
 
     trial = partial(smooth, system, tolerance=_TRIAL_TOLERANCE)
     if method == "gcv":
-        criterion = criteria.gcv(trial, values[voxels], white_probes(len(voxels), rng), scored)
+        probes = white_probes(len(voxels), n_probes(len(voxels)), rng)
+        criterion = criteria.gcv(trial, values[voxels], probes, scored)
     elif method == "cp":
         draws = [(noise.sd * noise.draw(rng))[voxels] for _ in range(n_probes(len(voxels)))]
         criterion = criteria.mallows(trial, values[voxels], np.column_stack(draws), scored)

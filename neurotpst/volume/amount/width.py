@@ -34,14 +34,15 @@ def nominal_penalty(fwhm: float, voxel_edge: float) -> float:
     return voxel_edge * (fwhm / voxel_edge / _FWHM_AT_UNIT_PENALTY) ** 4
 
 
-def white_probes(n_voxels: int, rng: np.random.Generator) -> Floats:
-    """(n, k) random signs. A small image needs several columns for a steady average."""
-    return rng.integers(2, size=(n_voxels, n_probes(n_voxels)), dtype=np.int8) * 2.0 - 1
+def white_probes(n_voxels: int, count: int, rng: np.random.Generator) -> Floats:
+    """(n, `count`) random signs."""
+    return rng.integers(2, size=(n_voxels, count), dtype=np.int8) * 2.0 - 1
 
 
-def n_probes(n_voxels: int) -> int:
-    """With the data, these fill one pass of the solver, narrow or wide."""
-    return 1 if n_voxels >= _ENOUGH_VOXELS else 15
+def n_probes(n_voxels: int, in_one_pass: bool = True) -> int:
+    """A small image needs several for a steady average. With the data, 15 fill one wide pass."""
+    needed = -(-_ENOUGH_VOXELS // n_voxels)
+    return 15 if in_one_pass and needed > 1 else min(needed, 15)
 
 
 class Yardstick:
@@ -50,7 +51,8 @@ class Yardstick:
     def __init__(self, meshed: MeshedMask) -> None:
         self._meshed = meshed
         # Not the user's seed: one --fwhm is one filter.
-        self.probes = white_probes(len(meshed.located.tetrahedra), np.random.default_rng(2718))
+        count = n_probes(meshed.count, not meshed.by_differences)
+        self.probes = white_probes(meshed.count, count, np.random.default_rng(2718))
         depth = meshed.blurred(np.ones(len(self.probes)), 3)
         self.deep = depth >= np.median(depth) * (1 - 1e-3)
         self._gaussian_gain = cache(self._measure_gaussian)

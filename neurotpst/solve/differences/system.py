@@ -1,0 +1,129 @@
+"""The least-squares problem of the quadratic spline whose domain points are the voxels.
+
+Its unknowns are its values there. `spline.interpolation` turns them into Bernstein coefficients.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.compiled import current_threads, side_by_side
+from neurotpst.solve.differences.conjugate import WEIGHT_OF_A_GUESS, Equations
+from neurotpst.solve.differences.stencil import Stencil
+from neurotpst.solve.protocol import random_trace
+
+# It gives the fit to (n,) values, to a tolerance, from a start if there is one.
+Solver = Callable[[Floats, float, Floats | None], Floats]
+
+TOLERANCE = 1e-2
+# A missing voxel's first guess is the mean of the data within this SD, in voxels.
+_FILLING = 1.5
+
+
+class DifferenceSystem:
+    """Minimises Σ (y − s)² over the `observed` voxels + λ · a voxel's volume · Σ tr(HWHW).
+
+    Its tensors are (n, 6), one for each voxel, and H is per voxel step.
+    """
+
+    _columns_at_once = True
+
+    def __init__(self, meshed: MeshedMask, observed: Bools) -> None:
+        self.meshed, self.observed = meshed, observed
+        self._tensors: Floats | None = None
+        self._careful = False
+        self._latest: tuple[float, Solver] | None = None
+
+    def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
+        """The same data under another penalty."""
+        other = copy(self)
+        other._tensors, other._careful, other._latest = tensors, careful, None
+        return other
+
+    def coefficients(
+        self,
+        values: Floats,
+        penalty: float,
+        tolerance: float | None = None,
+        start: Floats | None = None,
+    ) -> Floats:
+        """The (n, k) fits to the (n, k) `values`."""
+        # Errors at missing voxels barely show in the objective.
+        strictness = 100 if self._careful else 1 if self.observed.all() else 10
+        solve = self._solver(penalty)
+
+        def fit(column: Floats, near: Floats | None) -> Floats:
+            # Each part's mean is taken out for single precision, and put back exactly.
+            origin = self._means(column)
+            centred = (column - origin) * self.observed
+            unit = float(max(centred.max(), -centred.min())) or 1.0
+            data = self._filled(np.asarray(centred / unit, np.float32))
+            first = None if near is None else np.asarray((near - origin) / unit, np.float32)
+            found = solve(data, (tolerance or TOLERANCE) / strictness, first)
+            return np.asarray(origin + unit * (found - self._means(found)))
+
+        starts = [None] * values.shape[1] if start is None else list(start.T)
+        jobs = [partial(fit, *pair) for pair in zip(values.T, starts, strict=True)]
+        # Whole columns keep threads busier than the slabs of one do.
+        is_wide = self._columns_at_once and len(jobs) >= current_threads()
+        return np.transpose(side_by_side(jobs) if is_wide else [job() for job in jobs])
+
+    def fitted(self, coefficients: Floats) -> Floats:
+        """The (n, k) values at the voxels."""
+        return coefficients
+
+    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
+        """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
+        return random_trace(self.observed * 1.0, probes, smoothed)
+
+    def _solver(self, penalty: float) -> Solver:
+        if self._latest is None or self._latest[0] != penalty:
+            self._latest = penalty, solver(self.meshed, self.observed, *self._scaled(penalty))
+        return self._latest[1]
+
+    def _scaled(self, penalty: float) -> tuple[Floats, float]:
+        """The (n, 6) tensors, and the factor that puts the `penalty` in them."""
+        grid, tensors = self.meshed.grid, self._tensors
+        if tensors is None:
+            tensors = np.tile(np.r_[grid.voxel_size**-2, 0, 0, 0], (len(self.observed), 1))
+        return np.asarray(tensors, np.float32), float(np.sqrt(penalty * grid.voxel_volume))
+
+    def _means(self, values: Floats) -> Floats:
+        """For each voxel, the mean of the data in its connected part."""
+        parts, observed = self.meshed.parts, self.observed
+        firsts = np.r_[0, np.flatnonzero(parts[1:] != parts[:-1]) + 1]
+        sums, counts = (
+            np.bincount(parts[firsts], np.add.reduceat(each, firsts, dtype=float))
+            for each in (values * observed, observed)
+        )
+        means = (sums / np.maximum(counts, 1)).astype(values.dtype)
+        return np.repeat(means[parts[firsts]], np.diff(firsts, append=len(parts)))
+
+    def _filled(self, values: Floats) -> Floats:
+        if self.observed.all():
+            return values
+        total, weight = (self.meshed.blurred(v, _FILLING) for v in (values, self.observed * 1.0))
+        return np.where(self.observed, values, total / (weight + WEIGHT_OF_A_GUESS))
+
+
+def solver(voxels: Voxels, observed: Bools, tensors: Floats, factor: float) -> Solver:
+    """Each region has equations of its own."""
+    regions = [
+        (Equations(Stencil(region), observed[own], tensors[own], factor), own)
+        for region, own in voxels.each_region()
+    ]
+
+    def solve(values: Floats, tolerance: float, start: Floats | None) -> Floats:
+        fits = np.empty(len(values), np.float32)
+        for equations, own in regions:
+            found = equations.fit(values[own], tolerance, None if start is None else start[own])
+            fits[own] = found[equations.stencil.places]
+        return fits
+
+    return solve

@@ -1,0 +1,124 @@
+"""The steering network: a residual U-Net of three levels, whose only outputs are W and the noise.
+
+It is written in operations that NumPy and PyTorch share, so training runs this very code.
+"""
+
+from collections.abc import Mapping
+from functools import cache, partial
+from importlib import resources
+
+import numpy as np
+
+from neurotpst.arrays import Floats
+from neurotpst.volume.adaptive.convolution import Level
+from neurotpst.volume.adaptive.view import N_BANDS
+
+WEIGHTS_VERSION = "1"
+# The edge, in voxels, of a block of the coarsest level.
+BLOCK = 4
+_FINE_CHANNELS = 16
+# The least and the greatest log of a third of W's trace.
+_LOG_SIZES = (-5.0, 2.5)
+
+
+@cache
+def shipped_weights() -> dict[str, Floats]:
+    """The trained arrays, by name."""
+    file = resources.files(__package__).joinpath("weights.npz")
+    with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+        return {name: array.astype(np.float32) for name, array in arrays.items()}
+
+
+class Network:
+    """The `weights`, with a gain and an offset for each channel that follow from a view's `facts`.
+
+    Features have a row of zeros, and then one for each voxel of a `Level`.
+    """
+
+    def __init__(self, weights: Mapping[str, Floats], facts: Floats) -> None:
+        self._weights = weights
+        self._context = _rectified(facts @ weights["context.kernel"] + weights["context.offset"])
+        # A matrix that gives every channel their mean. It is of the weights' own library.
+        self._averaging = 0 * weights["products.kernel"][0] + 1 / _FINE_CHANNELS
+
+    def encoded(self, fine: Level, maps: Floats) -> tuple[Floats, Floats, Floats]:
+        """The features of each level, from a view's `maps`."""
+        middle, coarse = fine.coarser, fine.coarser.coarser
+        first = fine.in_parts(_FINE_CHANNELS, self._stem, maps)
+        second = self._block(middle, fine.down(first, *self._parameters("down1")), "middle1")
+        third = middle.down(_rectified(second), *self._parameters("down2"))
+        return first, second, self._block(coarse, self._block(coarse, third, "coarse1"), "coarse2")
+
+    def log_noise(self, encoded: tuple[Floats, ...]) -> Floats:
+        """The log of the noise over the model's, in each block of the coarsest level."""
+        return self._dense(_rectified(self._dense(encoded[2][1:], "noise1")), "noise2")[:, 0]
+
+    def gain_of_kinks(self, encoded: tuple[Floats, ...]) -> Floats:
+        """For each block, the log of the squared error with differences over that with kinks."""
+        return self._dense(_rectified(self._dense(encoded[2][1:], "form1")), "form2")[:, 0]
+
+    def tensors(self, fine: Level, encoded: tuple[Floats, ...], form: str) -> Floats:
+        """The (n, 6) entries of W. The `encoded` features are used up.
+
+        Each `form` of the penalty, "differences" or "kinks", has a decoder of its own.
+        """
+        middle, (first, second, third) = fine.coarser, encoded
+        second = middle.up(_rectified(third), *self._parameters(f"{form}.up2"), second)
+        second = self._block(middle, second, f"{form}.middle2")
+        first = fine.up(_rectified(second), *self._parameters(f"{form}.up1"), first)
+        return fine.in_parts(6, partial(self._head, form), first)[1:]
+
+    def _stem(self, part: Level, maps: Floats) -> Floats:
+        """Products of linear filters: like W itself, they are the same for an image's negative."""
+        left, right = (
+            part.around(maps[:, :N_BANDS], kernel, 0 * offset)[1:]
+            for kernel, offset in map(self._parameters, ("left", "right"))
+        )
+        energy = (left * left + right * right) @ self._averaging
+        products = left * right / (1 + energy / 2) ** 0.5
+        return self._dense(products, "products") + self._dense(maps[part.own, N_BANDS:], "cover")
+
+    def _block(self, level: Level, features: Floats, name: str) -> Floats:
+        def added(part: Level, nearby: Floats) -> Floats:
+            return nearby[part.own] + self._layer(part, nearby, name)
+
+        return level.in_parts(features.shape[1], added, features)
+
+    def _head(self, form: str, part: Level, nearby: Floats) -> Floats:
+        last = nearby[part.own] + _rectified(self._layer(part, nearby, f"{form}.fine"))
+        return part.join(_entries(*self._dense(last, f"{form}.tensor").T / 2))
+
+    def _layer(self, part: Level, nearby: Floats, name: str) -> Floats:
+        return part.around(_rectified(nearby), *self._parameters(name))[1:]
+
+    def _dense(self, features: Floats, name: str) -> Floats:
+        kernel, offset = self._parameters(name)
+        outputs: Floats = features @ kernel[0] + offset
+        return outputs
+
+    def _parameters(self, name: str) -> tuple[Floats, Floats]:
+        weights = self._weights
+        gain, offset = self._context @ weights[f"{name}.by_context"] + weights[f"{name}.usual"]
+        return weights[f"{name}.kernel"] * (1 + gain), offset
+
+
+def _rectified(features: Floats) -> Floats:
+    return features.clip(min=0)
+
+
+def _entries(amount: Floats, *shape: Floats) -> list[Floats]:
+    """Those of W = size · 3M² / tr M², where M − I is symmetric and traceless."""
+    xx, yy, xy, xz, yz = shape
+    xx, yy, zz = 1 + xx, 1 + yy, 1 - xx - yy
+    square = [
+        xx * xx + xy * xy + xz * xz,
+        xy * xy + yy * yy + yz * yz,
+        xz * xz + yz * yz + zz * zz,
+        xx * xy + xy * yy + xz * yz,
+        xx * xz + xy * yz + xz * zz,
+        xy * xz + yy * yz + yz * zz,
+    ]
+    low, high = _LOG_SIZES
+    size = np.e ** (low + (high - low) / (1 + np.e ** -amount.clip(-20, 20)))
+    factor = 3 * size / (square[0] + square[1] + square[2])
+    return [factor * entry for entry in square]

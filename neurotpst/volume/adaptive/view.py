@@ -1,0 +1,142 @@
+"""What the network is shown of one region: bands of the image, each over its own noise.
+
+Nothing in it depends on the image's scale or offset, or on a voxel outside the region.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.mesh.filters import along_axes, gaussian_matrix
+from neurotpst.noise.model import NoiseModel
+from neurotpst.solve.differences.stencil import COLUMNS, ROWS
+
+# The bands lie between Gaussians of these SDs, in the shortest edge of the thinned grid.
+_SDS = (0, 0.55, 1, 1.9, 4)
+N_BANDS = len(_SDS) - 1
+# Before every s-th voxel is taken, a Gaussian of SD √((s² − 1) / 12) stands for the mean of s.
+_BOX_VARIANCE = 1 / 12
+# Beyond this many noise SDs a band grows as its logarithm.
+_LINEAR_RANGE = 1.5
+_FREQUENCIES = (np.arange(24) + 0.5) / 48
+_MOST_SAMPLES = 100_000
+_TINY = np.float32(1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A region on its thinned grid, where it takes up the voxels that are `inside`.
+
+    Attributes
+    ----------
+    maps : (m + 1, N_BANDS + 2) a row of zeros, and for each voxel inside: the bands, the share of
+        it that holds data, and the share of its surroundings that does not
+    by_axis : (3, 3) along each axis: the log of the voxel's edge over the shortest, and the noise's
+        correlations at one and two steps
+    overall : each band's log share of the noise, and its log median size over the noise; the
+        model's share of detail; and whether it was read from samples of noise alone
+    """
+
+    inside: Bools
+    maps: Floats
+    by_axis: Floats
+    overall: Floats
+
+    @classmethod
+    def of(
+        cls,
+        region: Bools,
+        values: Floats,
+        level: Floats,
+        noise: NoiseModel,
+        voxel_size: Floats,
+        strides: Ints,
+    ) -> Self:
+        """From the `values`, NaN where missing, and noise `level` of the `region`'s voxels."""
+        spacing = voxel_size * strides / np.min(voxel_size * strides)
+        sds = [np.hypot(thinning_sds(strides), sd * strides / spacing) for sd in _SDS]
+        present, unit = ~np.isnan(values), level.mean()
+        known, image, levels = np.zeros((3, *region.shape), np.float32)
+        known[region], levels[region] = present, level / unit
+        if present.any():
+            image[region] = np.where(present, values - values[present].mean(), 0) / unit
+        inside = thinned_mask(region, strides)
+
+        def seen(volume: Floats | Bools, widths: Floats) -> Floats:
+            return np.asarray(thinned(volume, widths, strides)[inside])
+
+        weights = [seen(known, widths) for widths in sds]
+        means = [seen(image, widths) / (w + _TINY) for widths, w in zip(sds, weights, strict=True)]
+        cover = seen(region, sds[0]) + _TINY
+        has_data, local = weights[0] / cover, np.maximum(seen(levels, sds[0]) / cover, _TINY)
+        sizes, correlations = _noise_in_bands(noise, region.shape, sds, strides)
+        maps, typical = np.zeros((len(local) + 1, N_BANDS + 2), np.float32), np.zeros(N_BANDS)
+        for number, (finer, coarser) in enumerate(pairwise(means)):
+            band = has_data * (finer - coarser) / (local * np.float32(sizes[number + 1]))
+            maps[1:, number] = _LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE)
+            sample = np.abs(band[has_data > 0.5][:: 1 + len(band) // _MOST_SAMPLES])
+            typical[number] = np.median(sample) if len(sample) else 0
+        maps[1:, -2], maps[1:, -1] = has_data, 1 - weights[-2]
+        facts = noise.detail or 0, noise.detail is None
+        overall = np.r_[np.log(sizes[1:] / sizes[0]), np.log(typical + 0.1), facts]
+        return cls(inside, maps, np.vstack([np.log(spacing), correlations]), overall)
+
+    @property
+    def facts(self) -> Floats:
+        """All that it says of the region as a whole, in one float32 vector."""
+        return np.append(self.by_axis, self.overall).astype(np.float32)
+
+
+def stretches(facts: Floats) -> Floats:
+    """The (6,) factors of W's entries that make a long voxel edge count for less from the start."""
+    along = np.exp(-facts[:3] / 2)
+    return np.asarray(along[list(ROWS)] * along[list(COLUMNS)])
+
+
+def thinning_sds(strides: Ints) -> Floats:
+    """The (3,) SDs, in voxels, of the filter that goes before thinning."""
+    return np.asarray(np.sqrt(_BOX_VARIANCE * (strides**2 - 1)))
+
+
+def thinned(volume: Floats | Bools, sds: Floats, strides: Ints) -> Floats:
+    """Every `strides`-th voxel of the `volume`, after a Gaussian of `sds` voxels."""
+    if not sds.any():
+        return np.asarray(volume, np.float32)
+    axes = zip(volume.shape, sds, strides, strict=True)
+    return along_axes(volume, [gaussian_matrix(n, sd)[::stride] for n, sd, stride in axes])
+
+
+def thinned_mask(region: Bools, strides: Ints) -> Bools:
+    """The points of the thinned grid that are the nearest to some voxel of the `region`."""
+    if strides.max() == 1:
+        return region
+    nearest = map(nearest_points, map(np.arange, region.shape), region.shape, strides)
+    return np.asarray(along_axes(region, [np.eye(n[-1] + 1)[n].T for n in nearest]) > 0)
+
+
+def nearest_points(indices: Ints, length: int, stride: int) -> Ints:
+    """Along an axis of `length` voxels, the thinned grid's point nearest to each of `indices`."""
+    return np.asarray(np.minimum((indices + stride // 2) // stride, (length - 1) // stride))
+
+
+def _noise_in_bands(
+    noise: NoiseModel, shape: tuple[int, ...], sds: list[Floats], strides: Ints
+) -> tuple[Floats, Floats]:
+    """The SD of the thinned noise and of each of its bands, and its (2, 3) correlations."""
+    power = noise.spectrum.at([_FREQUENCIES] * 3).astype(float)
+
+    def response(length: int, sd: float) -> Floats:
+        taps = gaussian_matrix(length, sd)[length // 2]
+        lags = np.arange(length) - length // 2
+        return np.asarray(np.cos(2 * np.pi * np.outer(_FREQUENCIES, lags)) @ taps / taps.sum())
+
+    passed = [np.einsum("i,j,k->ijk", *map(response, shape, widths)) for widths in sds]
+    bands = [passed[0], *(finer - coarser for finer, coarser in pairwise(passed))]
+    sizes = np.sqrt([np.mean(power * band**2) / power.mean() for band in bands]) + 1e-4
+    kept = power * passed[0] ** 2
+    along = np.array([kept.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]) / kept.sum()
+    phases = 2 * np.pi * np.multiply.outer(np.outer((1, 2), strides), _FREQUENCIES)
+    return sizes, np.sum(np.cos(phases) * along, axis=-1)
