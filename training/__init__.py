@@ -1,0 +1,1 @@
+"""Training the network that steers the penalty. Run ``python -m training --help``."""

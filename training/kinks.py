@@ -1,0 +1,87 @@
+"""The second stage: the decoder for kinks, through their solver, and the choice between forms."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy import ndimage
+
+from neurotpst.arrays import Floats
+from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
+from neurotpst.solve.differences.system import solver
+from neurotpst.volume.adaptive.network import Network
+from neurotpst.volume.adaptive.steering import nearest, per_voxel_step
+from neurotpst.volume.adaptive.view import View
+from neurotpst.volume.assessment import Assessment
+from neurotpst.volume.cells import cells_for_kinks
+from training.examples import loss_weights, noise_level
+from training.layers import TrainedLevel
+from training.scans import Scan
+from training.through_differences import log_error
+from training.through_kinks import through_kinks
+
+# A patch's edge, on the network's grid.
+_EDGE = 24
+_TOLERANCE = 0.01
+# Kinks mostly serve smooth scans, so those are drawn this many times as often as MRI.
+_COPIES_IF_SMOOTH = 4
+# The miss of the gain beyond which its loss grows linearly.
+_USUAL_MISS = 0.05
+
+
+def on_its_lattice(scan: Scan) -> list[tuple[Scan, Floats]]:
+    """Copies of the `scan`, with the edges in voxels of the cells that the package gives it."""
+    voxels = _voxels(scan, scan.noise.mask)
+    values, steps = scan.noisy[voxels.mask].astype(float), FINEST.steps
+    if choice := Assessment(voxels, values, scan.noise).choice:
+        steps = cells_for_kinks(voxels, choice.penalty, scan.noise, values)
+    thinned = replace(scan, strides=(steps // 2).astype(int))
+    return [(thinned, steps)] * (1 if scan.kind == "mri" else _COPIES_IF_SMOOTH)
+
+
+def kinks_loss(
+    weights: Mapping[str, torch.Tensor], example: tuple[Scan, Floats], rng: Generator, _: bool
+) -> tuple[torch.Tensor, dict[str, float]]:
+    """A stand-in with the gradient of the loss on a random patch, and the loss's parts."""
+    scan, steps = example
+    box, strides = _box(scan, rng), scan.strides
+    region, level = scan.region[box], noise_level(scan)[box][scan.region[box]]
+    values, truth = scan.noisy[box][region], scan.truth[box][region]
+    view = View.of(region, values, level, scan.noise, scan.voxel_size, strides)
+    network, fine = Network(weights, torch.from_numpy(view.facts)), TrainedLevel(view.inside)
+    encoded = network.encoded(fine, torch.from_numpy(view.maps))
+
+    def steering(form: str) -> torch.Tensor:
+        factors = torch.from_numpy(per_voxel_step(view, strides)).float()
+        return (network.tensors(fine, encoded, form) * factors)[nearest(view, region, strides)]
+
+    meshed = MeshedMask.of(_voxels(scan, region), Lattice(steps), soft=True)
+    known, tensors = ~np.isnan(values), steering("kinks")
+    values, truth = (np.nan_to_num(each - truth.mean()) / level.mean() for each in (values, truth))
+    targets = values, truth, loss_weights(scan)[box][region] * known
+    error, slopes = through_kinks(meshed, known, targets, tensors.detach().numpy(), _TOLERANCE)
+
+    found = gain = network.gain_of_kinks(encoded).mean()
+    if strides.max() == 1:
+        solve = solver(meshed, known, steering("differences").numpy(), 1.0)
+        gain = torch.tensor(log_error(solve(values, _TOLERANCE, None), *targets[1:])[0] - error)
+    miss = torch.nn.functional.smooth_l1_loss(found, gain, beta=_USUAL_MISS)
+    return (tensors * torch.from_numpy(slopes)).sum() + miss, {"error": error, "gain": miss.item()}
+
+
+def _voxels(scan: Scan, mask: np.ndarray) -> Voxels:
+    return Voxels(Grid(mask.shape, np.diag([*scan.voxel_size, 1])), mask.astype(np.int32))
+
+
+def _box(scan: Scan, rng: Generator) -> tuple[slice, ...]:
+    """Around a random voxel that holds data, and no larger than what the region has there."""
+    shape, edges = scan.region.shape, _EDGE * scan.strides
+    known = np.flatnonzero(scan.region & ~np.isnan(scan.noisy))
+    centre = np.array(np.unravel_index(rng.choice(known), shape))
+    firsts = np.clip(centre - edges // 2, 0, np.maximum(shape - edges, 0))
+    held = ndimage.find_objects(scan.region[tuple(map(slice, firsts, firsts + edges))] * 1)[0]
+    return tuple(slice(n + axis.start, n + axis.stop) for n, axis in zip(firsts, held, strict=True))
