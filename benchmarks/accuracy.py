@@ -1,31 +1,22 @@
-"""Error over the best Gaussian's, beside DIPY's nlmeans and BM4D: ``accuracy.py TABLE``."""
+"""Error over the best Gaussian's, beside nlmeans, BM4D and ANTs: ``accuracy.py TABLE``."""
 
 import argparse
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import images
-import nibabel as nib
+import mri
 import numpy as np
 import peers
 import scans
 from markdown_rows import print_table
+from mri import Repeated, load
 from scipy import ndimage
 
 import neurotpst as nt
-from neurotpst.simulate.phantom import Phantom
 
 # The peers are slow, so they get a block, and are judged this far inside it.
 BLOCK, MARGIN = (40, 40, 32), 4
-
-
-@dataclass(frozen=True, eq=False)
-class Repeated(Phantom):
-    """A real scan. Its `truth` is a second measurement, whose own noise is taken off the error."""
-
-    def rmse(self, volume):
-        floor = super().rmse(self.noisy) ** 2 / 2
-        return float(np.sqrt(max(super().rmse(volume) ** 2 - floor, 0)))
 
 
 def block_of(case):
@@ -40,7 +31,7 @@ def block_of(case):
     )
 
 
-def row(name, cases, replicates, **ways):
+def row(name, cases, replicates, with_ants=False, **ways):
     """Means over the `cases`. `ways` are further settings to try, by their column's title."""
     errors, settings = [], None
     for case, replicate in zip(cases, replicates, strict=True):
@@ -57,6 +48,8 @@ def row(name, cases, replicates, **ways):
             "`nlmeans`": peers.nlmeans(block.noisy, *settings),
             "BM4D": peers.bm4d(block.noisy, noise * noise[block.mask].std() / noise.std()),
         }
+        if with_ants:
+            part["ANTs"] = min(peers.ants(block.noisy), key=block.rmse)
         errors.append(
             {way: case.rmse(fit) / case.rmse(gaussian) for way, fit in whole.items()}
             | {way: block.rmse(fit) / block.rmse(gaussian[box]) for way, fit in part.items()}
@@ -82,10 +75,6 @@ def templates():
 
 
 def real():
-    def load(name):
-        img = nib.load(images.DATA / f"mri/{name}.nii.gz")
-        return img.get_fdata(), img.affine
-
     (dwi, affine), mask = load("dwi_twice_slab"), load("dwi_twice_slab_mask")[0] > 0
     pairs = {
         "Diffusion MRI, frames 3, 12 and 24": [(3, 24), (12, 33), (24, 3)],
@@ -101,7 +90,17 @@ def real():
     yield row("ASL perfusion, both halves", cases, [other, one])
 
 
-TABLES = {table.__name__: table for table in (reconstructed, real, templates)}
+def structural():
+    unmasked = {"No mask": {"mask_img": None}}
+    case, replicate = mri.low_field()
+    yield row("Real 0.3 T T2, judged by two repeats", [case], [replicate], True, **unmasked)
+    clean = [("T1", mri.colin(), percent) for percent in (3, 4, 7)]
+    for name, head, percent in [*clean, ("Proton density, 2.4 mm slices", mri.proton_density(), 5)]:
+        case, other = (mri.rician(head, percent, seed) for seed in range(2))
+        yield row(f"{name}, {percent}% noise", [case], [other.noisy], True, **unmasked)
+
+
+TABLES = {table.__name__: table for table in (reconstructed, structural, real, templates)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -54,7 +54,7 @@ def with_truth(base, values):
 
 
 def denoised(case, **settings):
-    result = nt.denoise(case.image(case.noisy), case.image(case.mask), **settings)
+    result = nt.denoise(case.image(case.noisy), **{"mask_img": case.image(case.mask)} | settings)
     return np.asarray(result.img.dataobj, dtype=float)
 
 

@@ -1,6 +1,7 @@
 """Contrast recovery of hot and cold spheres, beside a Gaussian that leaves as much noise."""
 
 import images
+import mri
 import numpy as np
 import scans
 from markdown_rows import print_table
@@ -54,10 +55,7 @@ def recoveries(name, cases):
             seen = change, ill - healthy[seed], ndimage.gaussian_filter(change, sd)
             for diameter, inside in lesions.items():
                 totals[diameter] += [volume[inside].sum() for volume in seen]
-        yield {"Image": f"`{name}`", "Sphere": kind} | {
-            f"{diameter} mm": f"{ours / true:.2f} ({gaussian / true:.2f})"
-            for diameter, (true, ours, gaussian) in totals.items()
-        }
+        yield {"Image": f"`{name}`", "Sphere": kind} | _shares(totals)
 
 
 def rows():
@@ -67,5 +65,31 @@ def rows():
         yield from recoveries(name, [images.phantom(name, seed) for seed in range(scans.N_DRAWS)])
 
 
+def dark_spheres(percent, diameters=(3.5, 6)):
+    """In the white matter of a T1, four noise SDs deep."""
+    head, totals = mri.colin(), {diameter: np.zeros(3) for diameter in diameters}
+    cases = [mri.rician(head, percent, seed) for seed in range(2)]
+    healthy = [images.denoised(case) for case in cases]
+    sd = matched_gaussian(cases, background_noise(healthy, head.mask))
+    deep = ndimage.distance_transform_edt(head.mask & (head.truth > 0.9 * mri.WHITE_MATTER)) > 4.5
+    for seed, diameter in enumerate(diameters):
+        centres = np.zeros(deep.shape, bool)
+        centres[::12, ::12, ::12] = deep[::12, ::12, ::12]
+        inside = ndimage.distance_transform_edt(~centres) <= diameter / 2
+        change = -4 * percent / 100 * mri.WHITE_MATTER * inside
+        ill = images.denoised(images.with_truth(cases[seed], head.truth + change))
+        seen = change, ill - healthy[seed], ndimage.gaussian_filter(change, sd)
+        totals[diameter] += [volume[inside].sum() for volume in seen]
+    return {"Image": f"T1, {percent}% noise"} | _shares(totals)
+
+
+def _shares(totals):
+    return {
+        f"{diameter} mm": f"{ours / true:.2f} ({gaussian / true:.2f})"
+        for diameter, (true, ours, gaussian) in totals.items()
+    }
+
+
 if __name__ == "__main__":
     print_table("Share of the contrast recovered (the Gaussian's in brackets)", rows())
+    print_table("Dark spheres in white matter", map(dark_spheres, (4, 7)))

@@ -35,6 +35,14 @@ def bm4d(values, noise):
     return bm4d(values, power / power.mean() * noise.var() * noise.size, profile)
 
 
+def ants(values):
+    """What `DenoiseImage` gives with each of its noise models. It finds the level itself."""
+    from ants import denoise_image, from_numpy
+
+    image = from_numpy(values.astype(np.float32))
+    return [denoise_image(image, noise_model=kind).numpy() for kind in ("Rician", "Gaussian")]
+
+
 def smooth_file(source, output, fwhm):
     """What users do today."""
     from nilearn import image

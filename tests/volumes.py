@@ -5,6 +5,7 @@ import numpy as np
 from scipy import ndimage
 
 import neurotpst as nt
+from neurotpst.solve.differences.stencil import COLUMNS, ROWS
 
 AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])
 VOXELS_PER_MM_FWHM = 1 / 2 / np.sqrt(8 * np.log(2))
@@ -49,3 +50,9 @@ def denoised(volume, mask, **settings):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def random_tensors(rng, count):
+    """The (count, 6) entries of positive definite matrices of about unit size."""
+    roots = np.eye(3) + rng.normal(0, 0.4, (count, 3, 3))
+    return (roots @ roots.swapaxes(1, 2))[:, ROWS, COLUMNS].astype(np.float32)

@@ -62,13 +62,15 @@ def test_the_browser_is_given_the_page(report, tmp_path, monkeypatch):
 
 
 def test_the_methods_follow_the_settings(report):
-    assert "chosen for each frame by generalised cross-validation" in str(report)
+    assert "A trained network (weights version" in str(report)
+    assert "cross-validation" not in str(report)
     assert "4 draws" in str(report)
-    assert "adaptive: it followed" in str(report)
+    linear = str(nt.denoise(image(series(2)), adaptive=False).generate_report())
+    assert "chosen for each frame by generalised cross-validation" in linear
     fixed = str(nt.denoise(image(noisy()), fwhm=7).generate_report())
     assert "Gaussian filter of 7 mm FWHM" in fixed
     assert "Nonparametric Regression for 3D Point Cloud Learning" in fixed
-    assert not any(words in fixed for words in ("draws", "adaptive: it", "Warnings", "By frame"))
+    assert not any(words in fixed for words in ("draws", "network", "Warnings", "By frame"))
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -52,12 +52,13 @@ def test_coarse_cells_do_not_leak_across_a_gap():
     assert abs(result.img.get_fdata() - sides)[mask].max() < 0.5
 
 
-def test_thick_slices_get_a_cell_each():
+def test_thick_slices_are_not_blurred_into_each_other():
     shape, affine = (48, 48, 12), np.diag([1, 1, 6, 1.0])
     x, y, z = np.indices(shape) * np.reshape([1, 1, 6], (3, 1, 1, 1))
     truth = np.sin(x / 3) * np.cos(y / 3.5) + np.cos(z / 3)
     result = nt.denoise(image(truth + 0.2 * noise(shape), affine), image(np.ones(shape), affine))
-    assert result.sidecar["mesh"]["cell_size_mm"][2] == 6
+    # Each slice is a layer of domain points, so it can have any values of its own.
+    assert result.sidecar["mesh"]["cell_size_mm"][2] == 12
     assert rms(result.img.get_fdata() - truth) < 0.11
 
 

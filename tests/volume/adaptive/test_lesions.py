@@ -9,6 +9,7 @@ from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.noise.measure import noise_of_samples
 from neurotpst.volume.adaptive.adaptation import Adaptation
+from neurotpst.volume.cells import BY_DIFFERENCES
 from neurotpst.volume.smoother import Smoother
 
 MASK = np.ones((44,) * 3, bool)
@@ -31,15 +32,15 @@ def test_one_lesion_in_a_large_flat_image_survives(fwhm, height):
     assert not result.warnings
 
 
-def test_it_survives_a_noise_model_and_a_penalty_that_are_far_too_high():
-    meshed = MeshedMask.of(
-        voxels_of(MASK[8:40, 8:40, 8:40], None, Grid((32,) * 3, AFFINE)), FINEST, True
-    )
+@pytest.mark.parametrize("lattice", [BY_DIFFERENCES, FINEST])
+def test_it_survives_a_noise_model_and_a_penalty_that_are_far_too_high(lattice):
+    voxels = voxels_of(MASK[8:40, 8:40, 8:40], None, Grid((32,) * 3, AFFINE))
+    meshed = MeshedMask.of(voxels, lattice, True)
     values = (10 * LESION + noise(MASK.shape, fwhm=4))[8:40, 8:40, 8:40].reshape(-1, 1)
     wrong = noise_of_samples(meshed, 20 * noise((32,) * 3, 1, 8).reshape(-1, 1))
     observed = np.ones(len(values), bool)
-    system = Smoother(meshed, 2, "soft", None).system(observed)
-    fitted = Adaptation(system, meshed, observed, 300.0, wrong, careful=False).fit(values).fitted
+    adapted = Adaptation(Smoother(meshed, 2, "soft", None), observed, wrong, 10).fit(values[:, 0])
+    fitted = adapted.system.fitted(adapted.coefficients)
     assert kept(np.pad(fitted.reshape((32,) * 3), (8, 4)), 10) > 0.85
 
 

@@ -1,0 +1,40 @@
+"""The gradients through each solver, against central differences of the loss itself."""
+
+import numpy as np
+import pytest
+from volumes import ball, noise, random_tensors, shells
+
+from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
+from training.examples import Example
+from training.through_differences import through_differences
+from training.through_kinks import through_kinks
+
+MASK, TRUTH = ball(12), 5 * shells(12)
+NOISY, KNOWN = TRUTH + noise(MASK.shape), noise(MASK.shape, 1) > -1.5
+WEIGHTS = 1 + (noise(MASK.shape, 2) > 0) * 2.0
+
+
+def by_differences(tensors):
+    patch = Example(MASK, None, NOISY, KNOWN, TRUTH, WEIGHTS, None, None, None)
+    loss, slopes = through_differences(patch, tensors.T, 1e-6)
+    return loss, slopes.T
+
+
+def by_kinks(tensors):
+    voxels = voxels_of(MASK, None, Grid(MASK.shape, np.diag([1, 1.5, 2.5, 1])))
+    meshed = MeshedMask.of(voxels, Lattice(np.array([4.0, 4, 2])), soft=True)
+    targets = NOISY[MASK], TRUTH[MASK], WEIGHTS[MASK]
+    return through_kinks(meshed, KNOWN[MASK], targets, tensors, 1e-5)
+
+
+@pytest.mark.parametrize("loss", [by_differences, by_kinks])
+@pytest.mark.parametrize("entry", range(6))
+def test_the_gradient_through_the_solve(loss, entry):
+    tensors = random_tensors(np.random.default_rng(0), MASK.sum()) / 2
+    slopes = loss(tensors)[1]
+    step = np.zeros_like(tensors)
+    step[:, entry] = 0.01 * np.sign(slopes[:, entry]) * tensors[:, :3].min(axis=1)
+    change = (loss(tensors + step)[0] - loss(tensors - step)[0]) / 2
+    assert np.sum(slopes * step) == pytest.approx(change, rel=0.02)
