@@ -23,8 +23,8 @@ def measure(command, env=None):
 
 def denoise_command(image, mask, output, *options):
     program = [sys.executable, "-m", "neurotpst", "denoise", "--quiet"]
-    return [*program, image, "--mask", mask, "-o", output, *options]
+    return [*program, image, "--mask", mask or "auto", "-o", output, *options]
 
 
-def gaussian_command(image, output):
-    return [sys.executable, Path(__file__).with_name("peers.py"), image, output, 6]
+def peer_command(image, output, peer="smooth_img"):
+    return [sys.executable, Path(__file__).with_name("peers.py"), peer, image, output]

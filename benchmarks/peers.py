@@ -1,4 +1,4 @@
-"""The peers, each given every advantage. As a script: ``peers.py IMAGE OUTPUT FWHM``."""
+"""The peers, each given every advantage. As a script: ``peers.py PEER IMAGE OUTPUT``."""
 
 import sys
 from itertools import product
@@ -43,12 +43,32 @@ def ants(values):
     return [denoise_image(image, noise_model=kind).numpy() for kind in ("Rician", "Gaussian")]
 
 
-def smooth_file(source, output, fwhm):
+def smooth_file(source, output):
     """What users do today."""
     from nilearn import image
 
-    image.smooth_img(source, float(fwhm)).to_filename(output)
+    image.smooth_img(source, 6).to_filename(output)
+
+
+def ants_file(source, output):
+    from ants import denoise_image, image_read
+
+    denoise_image(image_read(source)).to_filename(output)
+
+
+def nlmeans_file(source, output):
+    """As in DIPY's own example, with its default radii."""
+    import nibabel as nib
+    from dipy.denoise.nlmeans import nlmeans
+    from dipy.denoise.noise_estimate import estimate_sigma
+
+    img = nib.load(source)
+    values = img.get_fdata()
+    result = nlmeans(values, float(estimate_sigma(values)[0]), num_threads=-1)
+    nib.Nifti1Image(result.astype(np.float32), img.affine).to_filename(output)
 
 
 if __name__ == "__main__":
-    smooth_file(*sys.argv[1:])
+    {"smooth_img": smooth_file, "ants": ants_file, "nlmeans": nlmeans_file}[sys.argv[1]](
+        *sys.argv[2:]
+    )

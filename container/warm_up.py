@@ -17,7 +17,9 @@ volume, series, mask, halves = (
     for array in (noisy, np.stack([noisy, 2 * noisy], axis=-1), ball, ball * (1 + (x > 0)))
 )
 
-nt.denoise(volume).generate_report()
+result = nt.denoise(volume)
+result.generate_report()
+result.spline([[24, 24, 24]])
 # A large mask is solved two columns at a time, in single or double precision.
 block = nib.Nifti1Image(np.resize(noisy, (40, 40, 40)), np.eye(4))
 for penalty in (0.1, 1e4):

@@ -153,7 +153,7 @@ class Settings:
     )
     adaptive: bool = _option(
         True, "--no-adaptive", "switch", "how much",
-        help="Smooth alike everywhere and in every direction. By default smoothing follows edges.",
+        help="Smooth alike everywhere and in every direction. By default a network steers it.",
     )
     shared_penalty: bool = _option(
         False, "--shared-penalty", "switch", "how much",

@@ -8,7 +8,7 @@ from distributed import WorkerPlugin
 from threadpoolctl import threadpool_info
 
 from neurotpst import InputError
-from neurotpst.runtime import compiled, messages
+from neurotpst.runtime import compiled, machine, messages
 
 
 def remember(item, seen):
@@ -25,6 +25,10 @@ def speak(item):
 
 def count_threads(_item):
     return max(len(compiled.spans(10**9)), *(pool["num_threads"] for pool in threadpool_info()))
+
+
+def memory(_item):
+    return machine.memory_limit()
 
 
 def die_on(item):

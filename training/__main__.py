@@ -18,19 +18,27 @@ from training.pool import simulate_missing, stored_scans
 from training.trunk import trunk_loss
 
 # The decoder for kinks starts from the other, and gets this share of the steps of the rest.
-_SHARE_FOR_KINKS = 0.04
+_SHARE_FOR_KINKS = 0.08
+# Scans with next to no noise, over the others.
+_SHARE_OF_QUIET = 0.12
 
 
 def train(anatomy: Path, work: Path, n_scans: int, n_steps: int) -> None:
     """Both stages, with their results written into the `work` folder."""
     real_heads(anatomy)
-    simulate_missing(anatomy, work, n_scans)
+    usual, every = range(n_scans), range(round((1 + _SHARE_OF_QUIET) * n_scans))
+    simulate_missing(anatomy, work, usual, is_quiet=False)
+    simulate_missing(anatomy, work, every[n_scans:], is_quiet=True)
     weights = initial_weights(seed=0)
     chooser = {name: weights.pop(name) for name in list(weights) if name.startswith("form")}
-    examples = [Example.of(scan) for scan in stored_scans(work, n_scans)]
-    weights = Stage(trunk_loss, examples, list(weights), n_steps, 0, work / "trunk.pt").run(weights)
-    del examples
-    scans = [each for scan in stored_scans(work, n_scans) for each in on_its_lattice(scan)]
+
+    examples = [Example.of(scan) for scan in stored_scans(work, every)]
+    n_quiet = len(every) - n_scans
+    first = Stage(trunk_loss, examples, list(weights), n_steps, 0, work / "trunk.pt", n_quiet)
+    weights = first.run(weights)
+    examples.clear()
+
+    scans = [each for scan in stored_scans(work, usual) for each in on_its_lattice(scan)]
     own = [name for name in weights if name.startswith("differences")]
     decoder = {name.replace("differences", "kinks"): weights[name] for name in own}
     n_steps = max(round(_SHARE_FOR_KINKS * n_steps), 1)
@@ -43,7 +51,7 @@ if __name__ == "__main__":
     parser.add_argument("anatomy", type=Path, help="a folder of nearly noise-free head scans")
     parser.add_argument("work", type=Path, help="a folder for scans, checkpoints and results")
     parser.add_argument("--scans", type=int, default=1200, help="how many scans to simulate")
-    parser.add_argument("--steps", type=int, default=16000, help="the steps of the first stage")
+    parser.add_argument("--steps", type=int, default=11000, help="the steps of the first stage")
     given = parser.parse_args()
     torch.set_num_threads(1)
     try:

@@ -8,13 +8,14 @@ from numpy.random import Generator
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.filters import local_mean
+from neurotpst.volume.adaptive.network import LOG_RATIOS
 from neurotpst.volume.adaptive.view import View, thinned, thinning_sds
 from training.scans import Scan
 
 # An error inside a spot counts this many times, since losing a lesion is the worst fault.
 _WEIGHT_OF_SPOTS = 3
-# The SD, in voxels, over which the true noise is pooled, and its log's bounds over the model's.
-_POOLING, _LOG_RATIOS = 4, (-3, 1.2)
+# The SD, in voxels, over which the true noise is pooled.
+_POOLING = 4
 
 
 def noise_level(scan: Scan) -> Floats:
@@ -81,7 +82,7 @@ class Example:
             seen(known) > 0.5,
             seen((scan.truth - centre) / unit),
             seen(loss_weights(scan)).astype(np.float16),
-            np.clip(np.log(seen(variances) + 1e-9) / 2, *_LOG_RATIOS).astype(np.float16),
+            np.clip(np.log(seen(variances) + 1e-9) / 2, *LOG_RATIOS).astype(np.float16),
             view.by_axis,
             view.overall,
         )

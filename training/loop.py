@@ -32,7 +32,10 @@ _STEPS_BETWEEN_CHECKPOINTS = 200
 
 @dataclass(frozen=True)
 class Stage:
-    """`n_steps` on the `loss` of the `examples`, for the weights that are named `trained`."""
+    """`n_steps` on the `loss` of the `examples`, for the weights that are named `trained`.
+
+    The last `n_late` examples wait until the rest have been learned.
+    """
 
     loss: Loss
     examples: Sequence[Any]
@@ -40,6 +43,7 @@ class Stage:
     n_steps: int
     seed: int
     checkpoint: Path
+    n_late: int = 0
 
     def run(self, start: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
         """The weights at its end. It goes on from the checkpoint, if there is one."""
@@ -89,8 +93,9 @@ class Stage:
     ) -> tuple[list[torch.Tensor], dict[str, float]]:
         torch.set_num_threads(1)
         rng = np.random.default_rng([self.seed, 2, step, number])
-        example = self.examples[rng.integers(len(self.examples))]
-        total, record = self.loss(weights, example, rng, step > (1 - _LATE) * self.n_steps)
+        is_late = step > (1 - _LATE) * self.n_steps
+        example = self.examples[rng.integers(len(self.examples) - self.n_late * (not is_late))]
+        total, record = self.loss(weights, example, rng, is_late)
         slopes = torch.autograd.grad(total, [weights[name] for name in self.trained])
         length = float(torch.nn.utils.get_total_norm(slopes))
         shrunk = [each * min(1, _LONGEST / (length + 1e-12)) for each in slopes]

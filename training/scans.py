@@ -1,6 +1,7 @@
 """Random scans with their truth, and with the noise model that the package finds for each."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -43,12 +44,15 @@ class _Acquired:
     strides: tuple[int, int, int] = (1, 1, 1)
 
 
-def random_scan(folder: Path, seed: int) -> Scan:
-    """The scan of this `seed`, from the heads in `folder` or from none."""
+def random_scan(folder: Path, seed: int, is_quiet: bool) -> Scan:
+    """The scan of this `seed`, from the heads in `folder` or from none.
+
+    One that `is_quiet` has so little noise that the noise model takes its detail for it.
+    """
     rng = np.random.default_rng([seed, 0])
     kind = rng.choice(list(_KINDS), p=[share for _, share in _KINDS.values()])
     while True:
-        scan = _KINDS[kind][0](rng, folder)
+        scan = _quiet(rng, folder) if is_quiet else _KINDS[kind][0](rng, folder)
         if np.count_nonzero(mask := _mask(rng, scan.anatomy)) > 2000:
             break
     grid = Grid(mask.shape, np.diag([*scan.anatomy.voxel_size, 1]))
@@ -64,12 +68,12 @@ def random_scan(folder: Path, seed: int) -> Scan:
     return Scan(str(kind), *volumes, grid.voxel_size, np.array(scan.strides), noise)
 
 
-def _mri(rng: Generator, folder: Path) -> _Acquired:
+def _mri(rng: Generator, folder: Path, share_of_real: float = 0.62) -> _Acquired:
     edge = np.full(3, log_uniform(rng, 0.7, 1.5) if rng.random() < 0.7 else rng.uniform(1.5, 3.5))
     shape = np.array([60, 60, 48])
     if rng.random() < 0.4:
         edge[2], shape = min(edge[2] * log_uniform(rng, 1.2, 8), 7), np.array([84, 84, 20])
-    if is_real := rng.random() < 0.62:
+    if is_real := rng.random() < share_of_real:
         curve = rng.choice(["own", "any", "fluid", "grey"], p=[0.45, 0.2, 0.27, 0.08])
         anatomy = real(rng, folder, shape, edge, curve)
     else:
@@ -184,6 +188,14 @@ def _oversampled(rng: Generator, folder: Path) -> _Acquired:
         truth = _smoothed(truth, 0.4 * strides)
         noisy = truth + level * rng.standard_normal(truth.shape, dtype=np.float32)
     return _Acquired(Anatomy(image, depth, sizes / strides), truth, noisy, added, tuple(strides))
+
+
+def _quiet(rng: Generator, folder: Path) -> _Acquired:
+    """Real heads serve only blurred, since their own noise would pass for detail."""
+    kinds = [partial(_mri, share_of_real=0), _pet, _smooth]
+    scan = rng.choice(kinds, p=[0.55, 0.2, 0.25])(rng, folder)
+    share = np.float32(log_uniform(rng, 3e-4, 0.3))
+    return replace(scan, noisy=scan.truth + share * (scan.noisy - scan.truth))
 
 
 _KINDS = {

@@ -11,9 +11,11 @@ from typing import Any
 
 from neurotpst.errors import NeurotpstWarning
 from neurotpst.runtime.cluster import WorkerLost
-from neurotpst.runtime.machine import thread_count
+from neurotpst.runtime.machine import machine_memory, memory_share, thread_count
 
 _SECONDS_TO_STOP = 5
+# What the process that sends out the images keeps for itself.
+_BYTES_OF_THE_PARENT = 2.5e8
 
 
 def share_cores(nprocs: int | None, threads: int | None, n_images: int) -> tuple[int, int]:
@@ -27,15 +29,16 @@ def share_cores(nprocs: int | None, threads: int | None, n_images: int) -> tuple
 def in_processes(
     function: Callable[[Any], Any], items: Iterable[Any], count: int
 ) -> Generator[tuple[Any, Any], None, None]:
-    """Like `Workers.finish`, on `count` processes.
+    """Like `Workers.finish`, on `count` processes that share the memory equally.
 
     The standard pools fail every task when one process is killed, and do not tell whose it was.
     """
     waiting, busy, idle = list(items)[::-1], dict[Any, tuple[_Process, Any]](), list[_Process]()
+    share = max(machine_memory() - _BYTES_OF_THE_PARENT, 1) / count
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
-                process = idle.pop() if idle else _Process(function)
+                process = idle.pop() if idle else _Process(function, share)
                 busy[process.pipe] = process, waiting[-1]
                 with suppress(OSError):  # Then it has died, which reading shows.
                     process.pipe.send(waiting.pop())
@@ -56,10 +59,10 @@ def in_processes(
 
 
 class _Process:
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(self, function: Callable[[Any], Any], n_bytes: float) -> None:
         context = multiprocessing.get_context("spawn")
         self.pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(function, theirs))
+        self._process = context.Process(target=_serve, args=(function, theirs, n_bytes))
         self._process.start()
         theirs.close()
 
@@ -71,11 +74,11 @@ class _Process:
         self.pipe.close()
 
 
-def _serve(function: Callable[[Any], Any], pipe: Connection) -> None:
+def _serve(function: Callable[[Any], Any], pipe: Connection, n_bytes: float) -> None:
     # The parent handles Ctrl-C, and stops this process in a way that removes temporary files.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     warnings.simplefilter("ignore", NeurotpstWarning)
-    with suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, BrokenPipeError), memory_share(n_bytes):
         while True:
             pipe.send(function(pipe.recv()))

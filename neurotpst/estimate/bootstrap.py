@@ -23,14 +23,15 @@ def spread(
     draw: Callable[[np.random.Generator], Floats],
     n_draws: int,
     rng: np.random.Generator,
+    batch: int = BATCH,
 ) -> Floats:
     """The SD of a linear `smooth`, from (n, k) to (m, k), over draws of (n,) zero-mean noise."""
     total: Floats | float = 0.0
-    for done in range(0, n_draws, BATCH):
+    for done in range(0, n_draws, batch):
         progress("Bootstrapping", done, n_draws)
-        smoothed = smooth(np.column_stack([draw(rng) for _ in range(min(BATCH, n_draws - done))]))
+        smoothed = smooth(np.transpose([draw(rng) for _ in range(min(batch, n_draws - done))]))
         # The mean is known to be 0, so the paper's divisor B is also the unbiased one.
-        total = total + np.einsum("ij,ij->i", smoothed, smoothed)
+        total = total + np.einsum("ij,ij->i", smoothed, smoothed, dtype=float)
     return np.asarray(np.sqrt(total / n_draws))
 
 

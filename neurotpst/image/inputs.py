@@ -111,7 +111,8 @@ class Inputs:
 def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inputs:
     """Open and check every input. Without `find_mask`, the mask "auto" is the whole volume."""
     progress("Reading")
-    scan = load_scan(img, "image")
+    opened = load_scan(img, "image")
+    scan = opened.held()
     roles = {"labels": "segmentation", "missing": "map of missing voxels"}
     scans = {
         name: load_scan(source, roles.get(name, name))
@@ -139,7 +140,7 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         find_mask,
     )
     first = _first_frame_with_data(inputs)
-    return inputs if scan.is_series else replace(inputs, _only_frame=first)
+    return inputs if scan.is_series else replace(inputs, scan=opened, _only_frame=first)
 
 
 def _choose_mask(
@@ -153,7 +154,7 @@ def _choose_mask(
         return labels != 0, "labels", []
     if not find_mask:
         return np.ones(scan.grid.shape, bool), "all", []
-    mask = find_foreground(mean_volume(scan.frames()))
+    mask = find_foreground(mean_volume(scan.frames()) if scan.is_series else scan.volume())
     if mask.any():
         note(
             f"No mask was given. The automatic one holds {np.count_nonzero(mask):,} voxels, "
@@ -169,7 +170,7 @@ def _without_unmeasured(mask: Bools, scan: Scan) -> Bools:
     for volume in scan.frames():
         if common is not None:
             common &= (volume == 0) | np.isnan(volume)
-        elif np.nan_to_num(volume[mask]).any():
+        elif np.any(abs(volume[mask]) > 0):
             common = unmeasured_zeros(volume, mask)
         if common is not None and not common.any():
             break

@@ -13,6 +13,9 @@ from neurotpst.volume.amount.axes import lattice_of_widths
 from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Assessment, assess
 from neurotpst.volume.cells import BY_DIFFERENCES, adaptive_lattice, linear_lattice
+from neurotpst.volume.memory import check_room
+
+_VOLUMES_OF_DRAWS = 40
 
 
 def planned(inputs: Inputs, settings: Settings) -> tuple[MeshedMask, Assessment | None]:
@@ -21,6 +24,9 @@ def planned(inputs: Inputs, settings: Settings) -> tuple[MeshedMask, Assessment 
     `settings` are resolved.
     """
     voxels = voxels_of(inputs.mask, inputs.labels, inputs.scan.grid)
+    # The fit and its coefficients; the SE and the ends of its interval; and the bootstrap's draws.
+    kept = 2 + bool(settings.n_bootstrap) + 2 * bool(settings.confidence)
+    check_room(voxels, kept * inputs.n_frames + _VOLUMES_OF_DRAWS * bool(settings.n_bootstrap))
     degree, smoothness = settings.spline
     sizes = settings.mesh, settings.cell_size, settings.n_tetrahedra
     is_soft, assessed = smoothness == "soft", None

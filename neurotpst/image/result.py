@@ -140,7 +140,9 @@ class DenoiseResult:
         from neurotpst.report.run import run_report
 
         sidecar = self.sidecar
-        return run_report(sidecar, views_of(self._inputs, self._maps, self.spline.mesh, sidecar))
+        is_regular = (sidecar["steering"] or {}).get("roughness") == "differences"
+        mesh = None if is_regular else self.spline.mesh
+        return run_report(sidecar, views_of(self._inputs, self._maps, mesh, sidecar))
 
     def save(
         self, path: StrPath, *, report: bool = False, spline: StrPath | None = None

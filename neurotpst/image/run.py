@@ -22,8 +22,8 @@ from neurotpst.runtime import messages
 from neurotpst.runtime.cluster import Workers, connect
 from neurotpst.runtime.compiled import threads
 from neurotpst.runtime.log import shown
+from neurotpst.spline.counts import spline_counts
 from neurotpst.spline.interpolation import interpolating
-from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
@@ -167,13 +167,7 @@ def _description(
         widths = record["noise_model"]["fwhm_mm"]
         record["noise_model"]["fwhm_mm"] = [widths[axis] for axis in np.argsort(inputs.scan.axes)]
     by_frame = {key: [record[key] for record in records] for key in records[0]}
-    mesh: dict[str, Any] = {
-        "n_vertices": len(meshed.mesh.vertices),
-        "n_tetrahedra": len(meshed.mesh.tetrahedra),
-        "n_coefficients": int(number_coefficients(meshed.mesh, 2).max()) + 1
-        if meshed.by_differences
-        else len(coefficients),
-    }
+    mesh: dict[str, Any] = spline_counts(meshed, len(coefficients))
     if meshed.lattice is not None:
         cells = (meshed.lattice.steps * meshed.grid.voxel_size)[np.argsort(inputs.scan.axes)]
         mesh["cell_size_mm"] = cells.round(3).tolist()

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.imagefiles.bodies import hidden_body
+from neurotpst.mesh.filters import blur
 
 # Shares of the contrast between the background and typical tissue.
 _THRESHOLD = 0.2
@@ -69,10 +70,11 @@ def _above_background(
     """Threshold the volume, unless its rim is not a dark and even background."""
     rim = known & (edges if padding is None else ~ndimage.binary_erosion(_filled(known, _IN_SPACE)))
     smooth = _smoothed(volume, known, 1)
-    if np.std(volume[known] - smooth[known]) > np.std(smooth[known]):
+    sample = np.flatnonzero(known)[:: 1 + np.count_nonzero(known) // _MOST_SAMPLES].copy()
+    if np.std(volume.take(sample) - smooth.take(sample)) > np.std(smooth.take(sample)):
         smooth = _smoothed(volume, known, 2)  # More noise than signal.
     low, background, high = np.percentile(smooth[rim], [25, 50, 75])
-    heights = smooth[known][:: 1 + int(known.sum()) // _MOST_SAMPLES] - background
+    heights = smooth.take(sample) - background
     depth, ceiling = np.percentile(heights, [0.5, 99.5])
     if ceiling <= 0:
         return None
@@ -113,15 +115,28 @@ def _is_tissue(level: float, spread: float, contrast: float, padding: float | No
 
 def _smoothed(volume: Floats, known: Bools, sd: float) -> Floats:
     """A Gaussian of `sd` voxels over the known voxels alone."""
-    total = ndimage.gaussian_filter(np.where(known, volume, 0), sd)
-    if known.all():
-        return np.asarray(total)
-    weight = ndimage.gaussian_filter(known.astype(float), sd)
-    return np.asarray(np.divide(total, weight, out=total, where=known))
+    # Single precision serves once the rim's level and the scale are out of the values.
+    origin, scaled = volume.ravel()[known.argmax()], np.zeros(volume.shape, np.float32)
+    heights = volume - origin
+    unit = np.abs(heights, out=np.zeros_like(heights), where=known).max()
+    np.divide(heights, unit, out=scaled, where=known)
+    total = blur(scaled, sd)
+    np.divide(total, blur(known, sd), out=total, where=known)
+    return np.asarray(origin + np.multiply(total, unit, out=heights, dtype=float))
 
 
 def _closed(mask: Bools) -> Bools:
-    return np.asarray(ndimage.binary_erosion(ndimage.binary_dilation(mask), border_value=1))
+    return ~_grown(~_grown(mask))
+
+
+def _grown(mask: Bools) -> Bools:
+    """The same as `ndimage.binary_dilation`, and far quicker."""
+    grown = mask.copy()
+    for axis in range(3):
+        along, out = np.moveaxis(mask, axis, 0), np.moveaxis(grown, axis, 0)
+        out[1:] |= along[:-1]
+        out[:-1] |= along[1:]
+    return grown
 
 
 def _large_parts(mask: Bools) -> Bools:

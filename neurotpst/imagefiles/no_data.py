@@ -24,8 +24,10 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
     zeros = mask & (volume == 0)
     if np.count_nonzero(zeros) < _FEWEST_VOXELS:
         return np.zeros(mask.shape, bool)
-    data = mask & ~zeros & np.isfinite(volume)
     patches, count = ndimage.label(zeros, np.ones((3, 3, 3)))
+    if np.bincount(patches[zeros]).max() < _FEWEST_VOXELS:
+        return np.zeros(mask.shape, bool)
+    data = mask & ~zeros & np.isfinite(volume)
     first, n_zeros = _beside(patches, data)
     second, _ = _beside(first, data & (first == 0))
 

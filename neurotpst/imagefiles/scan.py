@@ -29,6 +29,8 @@ ScanLike = ImageLike | Sequence[ImageLike]
 
 # Grids are the same if no voxel centre is further off than this share of a voxel.
 ROUNDING = 0.02
+# The peak of reading a volume and finding its mask.
+_BYTES_PER_VOXEL = 65
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,7 @@ class Scan:
     layout: Layout
     is_placed: bool
     _parts: tuple[_Part, ...]
+    _volume: Floats | None = None
 
     @property
     def title(self) -> str:
@@ -97,8 +100,15 @@ class Scan:
 
     def frames(self) -> Iterator[Floats]:
         """Stream new float64 arrays of the grid's shape, in the canonical orientation."""
+        if self._volume is not None:
+            yield self._volume.copy()
+            return
         for part in self._parts:
             yield from part.frames()
+
+    def held(self) -> "Scan":
+        """The same, but a single volume is read now and only once."""
+        return self if self.is_series else replace(self, _volume=self.volume())
 
     def volume(self) -> Floats:
         """The only frame. A series is refused."""
@@ -171,7 +181,8 @@ def _checked_layout(img: Any, title: str) -> Layout:
     _check_data_type(img, title)
     shape = _checked_shape(formats.frames_last_shape(img), title)
     formats.check_voxels_present(img, title)
-    check_memory(16 * math.prod(shape[:3]), f"{title} alone", "Crop or downsample it.")
+    n_bytes = _BYTES_PER_VOXEL * math.prod(shape[:3])
+    check_memory(n_bytes, f"{title} alone", "Crop or downsample it.")
     if img.affine is None and not isinstance(img.header, nib.Nifti1Header):
         img = nib.Nifti1Image.from_image(img)
     if not is_invertible(img.header.get_best_affine() if img.affine is None else img.affine):

@@ -14,6 +14,10 @@ from neurotpst.mesh.mesh import Mesh
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.lattice import lattice_mesh
 from neurotpst.meshers.split import connected_parts, separate_regions, split_mesh
+from neurotpst.runtime.machine import check_memory
+
+# The peak of laying a mask in a lattice, with what the run holds meanwhile.
+_BYTES_PER_VOXEL, _BYTES_PER_CELL = 200, 1200
 
 
 class Lattice(NamedTuple):
@@ -77,6 +81,8 @@ class MeshedMask(Voxels):
     def _laid(self) -> tuple[Mesh, Located, bool]:
         mask, grid, plan = self.mask, self.grid, self.plan
         if isinstance(plan, Lattice):
+            n_bytes = self.count * (_BYTES_PER_VOXEL + _BYTES_PER_CELL / plan.steps.prod())
+            check_memory(n_bytes, "The spline's mesh", "Give it more, or give a smaller mask.")
             mesh, located = lattice_mesh(mask, grid, plan.steps)
         else:
             mesh, located = plan, _located(plan, mask, grid)

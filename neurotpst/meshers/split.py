@@ -47,10 +47,11 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
 
     affected = np.asarray(divided[tetrahedra].any(axis=1))
     moved = affected[located.tetrahedra]
+    places = np.unravel_index(np.flatnonzero(regions)[np.flatnonzero(moved)], regions.shape)
     holders, voxels = _held_voxels(positions, tetrahedra, np.flatnonzero(affected), regions)
     copies, copy_numbers = _unique_rows(
         np.vstack([
-            vertex_copies(located.tetrahedra[moved], np.argwhere(regions)[moved]),
+            vertex_copies(located.tetrahedra[moved], np.transpose(places)),
             vertex_copies(holders, voxels),
         ])
     )  # fmt: skip

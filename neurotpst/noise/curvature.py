@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import blur, local_mean
+from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.spectrum import Complexes, Fourier, Spectrum
 
@@ -23,6 +24,8 @@ _OUTSTANDING = 3.0
 # In cycles a grain. Below it, dividing by the Laplacian's response magnifies what has spread.
 _LOW = 0.12
 _MOST_SAMPLES = 200_000
+# A box of this edge holds a 2 mm brain, and shows a spectrum well. Oversampling lengthens it.
+_SAMPLE_EDGE = 100
 _FEWEST_IN_A_SLICE, _SLICES_AROUND, _ROUGHER = 300, 7, 1.15
 
 
@@ -38,6 +41,8 @@ class Curvature:
     """
 
     def __init__(self, voxels: Voxels, values: Floats) -> None:
+        self._voxels = voxels
+        self._box: tuple[slice, ...] = (slice(None),) * 3
         present = values[~np.isnan(values)]
         centre, unit = (present.mean(), present.std()) if len(present) else (0, 0)
         self.unit = float(unit) or 1.0
@@ -45,7 +50,7 @@ class Curvature:
         if len(present) < len(values):
             volume = _with_specks_filled(volume, voxels.mask)
         self.known: Bools = ~np.isnan(volume)
-        self.volume = np.nan_to_num(volume)
+        self.volume = np.where(self.known, volume, np.float32(0))
         self.fourier = Fourier(volume.shape)
         self.spacing = np.full(3, np.inf)
         self.grain = np.ones(3)
@@ -65,6 +70,23 @@ class Curvature:
             self.laplacian *= inner
         for axis in np.flatnonzero(np.isfinite(self.spacing)).tolist():
             self._measure_axis(axis)
+
+    @property
+    def sample(self) -> "Curvature":
+        """That of the part of a large image which shows the most, or else this one."""
+        voxels, edges = self._voxels, (_SAMPLE_EDGE * np.sqrt(self.grain)).astype(int)
+        if np.prod(voxels.grid.shape) <= edges.prod():
+            return self
+        box, shown = [slice(None)] * 3, self.laplacian != 0
+        for axis, edge in enumerate(edges):
+            counts = np.moveaxis(shown[tuple(box)], axis, 0).sum(axis=(1, 2))
+            first = int(np.convolve(counts, np.ones(min(edge, len(counts))), "valid").argmax())
+            box[axis] = slice(first, first + edge)
+        regions = voxels.regions[tuple(box)]
+        values = np.where(self.known[tuple(box)], self.volume[tuple(box)], np.nan)[regions > 0]
+        part = Curvature(Voxels(Grid(regions.shape, voxels.grid.affine), regions), values)
+        part.unit, part._box = part.unit * self.unit, tuple(box)
+        return part
 
     @property
     def has_any(self) -> bool:
@@ -157,15 +179,15 @@ class Curvature:
         return plain.with_power(np.where(radii < _LOW, least, self.spectrum.power))
 
     def in_own_units(self, level: Floats) -> float:
-        """The RMS of a `level` in the units of `volume`, as the spectrum would see it."""
-        return float(
-            np.linalg.norm(level * self.window / self._scale) / np.linalg.norm(self.window)
-        )
+        """The RMS, as the spectrum would see it, of the whole image's `level` over `unit`."""
+        seen = level[self._box] * self.window / self._scale
+        return float(np.linalg.norm(seen) / np.linalg.norm(self.window))
 
     def above(self, frequency: float) -> Floats:
         """The image's part above a `frequency` in cycles a voxel edge, as far as `calm` sees it."""
         cut = np.float32((2 * np.sin(np.pi * min(frequency, 0.5))) ** 2)
-        response = self._response**2 / (self._response**3 + cut**3) * cut
+        squares = np.square(self._response)
+        response = squares * cut / (squares * self._response + cut**3)
         return self.fourier.inverse(self.fourier.forward(self.laplacian * self.calm) * response)
 
     def rms_for(self, spectrum: Spectrum) -> float:

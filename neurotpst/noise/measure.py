@@ -32,10 +32,11 @@ WIDER_THAN_STATED = (
 
 def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = None) -> NoiseModel:
     """The noise in (n,) `values`, NaN where missing. A (3,) `stated_fwhm`, in mm, is evidence."""
-    curvature = Curvature(voxels, values)
+    whole = Curvature(voxels, values)
+    curvature = whole.sample
     stated = None if stated_fwhm is None else stated_fwhm / FWHM_PER_SD / voxels.grid.voxel_size
     if not curvature.has_any or curvature.n_independent < _FEWEST_VALUES:
-        return _of_few_voxels(voxels, curvature, stated)
+        return _of_few_voxels(voxels, whole, stated)
     found = separate(
         curvature.spectrum,
         curvature.spacing,
@@ -45,9 +46,9 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
         curvature.skewness,
         stated,
     )
-    squares = np.square(curvature.above(found.frequency) / curvature.by_slice)
-    level = level_map(squares, curvature.calm, _intensity(curvature), _POOLED * curvature.grain)
-    level *= curvature.by_slice
+    squares = np.square(whole.above(found.frequency) / whole.by_slice)
+    level = level_map(squares, whole.calm, _intensity(whole), _POOLED * whole.grain)
+    level *= whole.by_slice
     level *= np.sqrt(found.noise.variance) / curvature.in_own_units(level) * curvature.unit
     shape = _shape(found.noise, curvature.n_independent)
     sd = level[voxels.mask].astype(float)
@@ -101,7 +102,7 @@ def noise_of_samples(
 
 def with_image(model: NoiseModel, voxels: Voxels, values: Floats) -> NoiseModel:
     """The `model`, with the spectrum of the (n,) `values` that hold its noise."""
-    return _beside(model, voxels, Curvature(voxels, values))
+    return _beside(model, voxels, Curvature(voxels, values).sample)
 
 
 def _beside(model: NoiseModel, voxels: Voxels, curvature: Curvature) -> NoiseModel:

@@ -10,6 +10,7 @@ from scipy import fft
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import along_axes
+from neurotpst.runtime.compiled import current_threads
 
 Complexes = NDArray[np.complexfloating[Any, Any]]
 
@@ -84,11 +85,12 @@ class Fourier:
 
     def forward(self, volume: Floats) -> Complexes:
         """The transform, in single precision."""
-        return np.asarray(fft.rfftn(np.asarray(volume, np.float32), self.shape))
+        single = np.asarray(volume, np.float32)
+        return np.asarray(fft.rfftn(single, self.shape, workers=current_threads()))
 
     def inverse(self, transform: Complexes) -> Floats:
         """The volume, without its padding."""
-        return np.asarray(fft.irfftn(transform, self.shape)[self._box])
+        return np.asarray(fft.irfftn(transform, self.shape, workers=current_threads())[self._box])
 
     def white(self) -> Spectrum:
         """The spectrum of independent values of variance 1."""

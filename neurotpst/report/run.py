@@ -49,12 +49,12 @@ def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
         sidecar=sidecar,
         frame=frame,
         amount=wording.amount_of_smoothing(sidecar),
-        n_tetrahedra=len(views["tetrahedra"]),
+        n_tetrahedra=sidecar["mesh"]["n_tetrahedra"],
         criterion=charts.data_uri(charts.criterion_chart(curve, chosen), 200) if curve else None,
         noise=_noise(_of_frame(sidecar.get("noise_model"), frame)),
         metrics=[dict(zip(metrics, row, strict=True)) for row in zip(*columns, strict=True)],
         by_frame=_by_frame(sidecar, views["means"]),
-        methods=wording.methods(sidecar, len(views["tetrahedra"])),
+        methods=wording.methods(sidecar),
         citation=wording.CITATION,
         details=list(
             _flat({k: v for k, v in sidecar.items() if k not in _DETAILS_SHOWN_ELSEWHERE})

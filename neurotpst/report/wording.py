@@ -62,7 +62,7 @@ def span(value: Any, style: str = ".3g") -> str:
     return " to ".join(dict.fromkeys(format(n, style) for n in (min(numbers), max(numbers))))
 
 
-def methods(sidecar: dict[str, Any], n_tetrahedra: int) -> str:
+def methods(sidecar: dict[str, Any]) -> str:
     """A paragraph for the methods section of a paper."""
     settings = sidecar["settings"]
     if settings["fwhm"] == 0:
@@ -74,6 +74,7 @@ def methods(sidecar: dict[str, Any], n_tetrahedra: int) -> str:
     elif settings["smoothness"] == "soft":
         continuity = "continuous, with a penalty on jumps of its gradient"
     mask = _MASKS.get(sidecar["mask"]["source"], "a supplied mask")
+    n_tetrahedra = sidecar["mesh"]["n_tetrahedra"]
     opening = (
         f"Images were denoised with neurotpst {sidecar['version']}, which fits a trivariate "
         "penalized spline on a tetrahedral mesh (Li et al.). The spline was of degree "

@@ -1,6 +1,7 @@
 """Running tasks here, or on the workers of a Dask scheduler."""
 
 import logging
+import math
 import pickle
 import threading
 import uuid
@@ -15,11 +16,14 @@ from typing import Any, Protocol
 from neurotpst.errors import InputError, NeurotpstError
 from neurotpst.runtime import compiled, messages
 from neurotpst.runtime.extras import require
+from neurotpst.runtime.machine import machine_memory, memory_share
 from neurotpst.version import __version__
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_BETWEEN_LOOKS = 1.0
 _TASKS_PER_THREAD = 2
+# The share of its memory limit at which a worker is restarted, by default.
+_BEFORE_DASK_KILLS = 0.95
 
 _Stream = Generator[Any, None, None]
 
@@ -216,9 +220,12 @@ class _Task:
                 f"A worker has neurotpst {__version__}, and this is {self._version}. Install the "
                 "same version everywhere."
             )
-        shared = [_distributed().get_worker().plugins[self._name].own_copy()] if self._name else []
+        worker = _distributed().get_worker()
+        shared = [worker.plugins[self._name].own_copy()] if self._name else []
         # Dask gives a worker as many tasks at once as it has threads.
-        with compiled.threads(1), messages.collect() as said:
+        memory = min(worker.memory_manager.memory_limit or math.inf, machine_memory())
+        share = _BEFORE_DASK_KILLS * memory / worker.state.nthreads
+        with compiled.threads(1), memory_share(share), messages.collect() as said:
             return self._function(self._item, *shared), said
 
 

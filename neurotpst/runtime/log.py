@@ -10,7 +10,7 @@ from typing import Any
 from neurotpst.runtime.messages import logger, progress_logger
 
 # A short run says nothing of its progress. A long one does each time its age has doubled.
-_SECONDS_BEFORE_PROGRESS = 30.0
+_SECONDS_BEFORE_PROGRESS = 4.0
 _MOST_SECONDS_BETWEEN = 1800.0
 
 

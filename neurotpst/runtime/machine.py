@@ -6,14 +6,18 @@ import gc
 import math
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 
 from neurotpst.errors import InputError
 from neurotpst.runtime import cgroups
 
 # Asked for at every parallel call, and so read only once.
 _cpu_quota = cache(cgroups.cpu_quota)
+_memory_share: ContextVar[float | None] = ContextVar("memory_share", default=None)
 
 
 def thread_count(n_jobs: int) -> int:
@@ -24,15 +28,38 @@ def thread_count(n_jobs: int) -> int:
 
 
 def memory_limit() -> float:
-    """Bytes: the least of the machine's memory, the control group's and the address-space cap."""
-    limits = [cgroups.memory_bytes()]
+    """The bytes that this run may use: its share of the machine, and its address-space cap."""
+    return min(_memory_share.get() or machine_memory(), _address_space())
+
+
+def machine_memory() -> float:
+    """Bytes: the least of the machine's memory and the control group's."""
     with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ImportError):
+        return min(cgroups.memory_bytes(), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return cgroups.memory_bytes()
+
+
+@contextmanager
+def memory_share(n_bytes: float) -> Iterator[None]:
+    """Plan the work inside the block for `n_bytes`, since other work runs beside it."""
+    token = _memory_share.set(n_bytes)
+    try:
+        yield
+    finally:
+        _memory_share.reset(token)
+
+
+def _address_space() -> float:
+    """What `ulimit -v` leaves, once libraries and threads have reserved what they never touch."""
+    cap = math.inf
+    with suppress(ImportError, OSError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            cap = limit
+            reserved, resident = map(int, Path("/proc/self/statm").read_text().split()[:2])
+            cap -= (reserved - resident) * resource.getpagesize()
+    return max(cap, 0)
 
 
 def tune_process() -> None:
@@ -54,7 +81,8 @@ def check_memory(n_bytes: float, what: str, way_out: str) -> None:
     """Refuse work that cannot fit, before it starts."""
     limit = memory_limit()
     if n_bytes > limit:
+        shared = " It shares the memory with other tasks, so running fewer at once also helps."
         raise InputError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and this process may use "
-            f"{limit / 1e9:,.1f} GB. {way_out}"
+            f"{limit / 1e9:,.1f} GB. {way_out}{shared * (limit == _memory_share.get())}"
         )

@@ -2,7 +2,9 @@
 
 from typing import Protocol, Self
 
-from neurotpst.arrays import Floats
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats
 
 
 class System(Protocol):
@@ -40,6 +42,6 @@ def smooth(
     return system.fitted(system.coefficients(values, penalty, tolerance))
 
 
-def random_trace(weights: Floats, probes: Floats, smoothed: Floats) -> float:
+def random_trace(weights: Floats | Bools, probes: Floats, smoothed: Floats) -> float:
     """Hutchinson's estimate of the hat matrix's trace, over the points that have weight."""
-    return float((probes * smoothed)[weights > 0].mean(axis=1).sum())
+    return float(np.sum((probes * smoothed).mean(axis=1), where=weights > 0, dtype=float))

@@ -11,7 +11,7 @@ from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.noise.model import NoiseModel
-from neurotpst.volume.adaptive.residual import CLEAR, LOST_OF_FWHM, structures_in
+from neurotpst.volume.adaptive.residual import structures_in
 from neurotpst.volume.adaptive.steering import steer
 from neurotpst.volume.amount.width import nominal_fwhm
 
@@ -93,4 +93,4 @@ def _loses(voxels: Voxels, values: Floats, noise: NoiseModel, cell: float) -> bo
     """Whether anything stands out from the residual of a filter about as fine as such cells."""
     known = ~np.isnan(values)
     rest = np.where(known, values - voxels.twice_blurred(values, known, 0.3 * cell), 0)
-    return bool(structures_in(voxels, rest, noise.sd, LOST_OF_FWHM * cell, noise.strides, CLEAR))
+    return bool(structures_in(voxels, rest, noise.sd, cell, noise.strides))

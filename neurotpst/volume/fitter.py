@@ -13,10 +13,8 @@ from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.protocol import System, smooth
-from neurotpst.volume.adaptive.adaptation import ROUGH_TOLERANCE, Adaptation
+from neurotpst.volume.adaptive.adaptation import ROUGH_TOLERANCE, Adaptation, Adapted
 from neurotpst.volume.adaptive.residual import (
-    CLEAR,
-    LOST_OF_FWHM,
     Structure,
     structures_in,
     warn_of,
@@ -85,8 +83,7 @@ class _Solved(NamedTuple):
     probed: Floats
     noise: NoiseModel
     choice: PenaltyChoice | None
-    adaptation: Adaptation | None = None
-    widths: Floats | None = None
+    adapted: Adapted | None = None
 
 
 class VolumeFitter:
@@ -131,12 +128,14 @@ class VolumeFitter:
         fitted = system.fitted(solved.coefficients[:, None])[:, 0]
         record = self._amount_of(solved, data.observed) | self._on_the_data(values, noise)
 
-        linear = partial(smooth, system, penalty=amount, tolerance=ROUGH_TOLERANCE)
-        se, regional = self._errors(linear, solved.adaptation, fitted, noise, frame)
+        adapted, linear = solved.adapted, partial(smooth, system, penalty=amount)
+        of_noise = adapted.of_noise if adapted else partial(linear, tolerance=ROUGH_TOLERANCE)
+        se, regional = self._errors(of_noise, adapted, fitted, noise, frame)
         vectors = solved.coefficients.astype(np.float32), fitted.astype(np.float32)
-        fit = VolumeFit(*vectors, se, record, regional_se=regional, widths=solved.widths)
+        widths = adapted.widths if adapted else None
+        fit = VolumeFit(*vectors, se, record, regional_se=regional, widths=widths)
         fit = self._with_term(fit, term, system, amount, noise) if term else fit
-        uniform = solved.choice.penalty if solved.adaptation and solved.choice else amount
+        uniform = solved.choice.penalty if adapted and solved.choice else amount
         return self._constrained(fit, data.observed, self.smoother.tensors, uniform)
 
     def _adaptive(self, rest: Floats, data: Observations, assessed: Assessment) -> _Solved:
@@ -144,17 +143,16 @@ class VolumeFitter:
         if self.recipe.penalty != "gcv":
             # Another criterion moves the network's amount as far as it moves a linear fit's.
             choice, usual = (self._choose(data, assessed, way) for way in (None, "gcv"))
-            factor = (
-                float(np.clip(choice.penalty / usual.penalty, *_FACTORS)) if choice and usual else 1
-            )
+            if choice and usual:
+                factor = float(np.clip(choice.penalty / usual.penalty, *_FACTORS))
         adaptation = Adaptation(self.smoother, data.observed, assessed.noise, factor)
-        system, coefficients, left, steering = adaptation.fit(rest)
-        assessed = assessed.corrected(steering.noise_ratios)
-        warn_of(left, self.meshed, assessed.noise.sd, is_linear=False)
-        probed = smooth(system, self._yardstick.probes, adaptation.penalty, ROUGH_TOLERANCE)
-        choice, widths = choice or self._choose(data, assessed), adaptation.widths(steering.tensors)
-        outcome = coefficients[:, 0], probed, assessed.noise, choice
-        return _Solved(system, adaptation.penalty, *outcome, adaptation, widths)
+        adapted = adaptation.fit(rest)
+        assessed = assessed.corrected(adapted.noise_ratios)
+        warn_of(adapted.left, self.meshed, assessed.noise.sd, is_linear=False)
+        probed = adapted.of_noise(self._yardstick.probes)
+        choice = choice or self._choose(data, assessed)
+        outcome = adapted.coefficients, probed, assessed.noise, choice
+        return _Solved(adapted.system, adaptation.penalty, *outcome, adapted)
 
     def _linear(
         self, rest: Floats, data: Observations, assessed: Assessment, term: Term | None
@@ -248,7 +246,7 @@ class VolumeFitter:
     def _errors(
         self,
         linear: Callable[[Floats], Floats],
-        adaptation: Adaptation | None,
+        adapted: Adapted | None,
         fitted: Floats,
         noise: NoiseModel,
         frame: int,
@@ -257,9 +255,7 @@ class VolumeFitter:
         if not recipe.n_bootstrap:
             return None, None
         rng = np.random.default_rng([recipe.seed, 1, frame])
-        return standard_error(
-            linear, adaptation, fitted, noise, recipe.n_bootstrap, rng, recipe.atlas
-        )
+        return standard_error(linear, adapted, fitted, noise, recipe.n_bootstrap, rng, recipe.atlas)
 
     def _constrained(
         self, fit: VolumeFit, observed: Bools, tensors: Floats | None, penalty: float
@@ -322,7 +318,7 @@ class VolumeFitter:
         fwhm = nominal_fwhm(penalty, meshed.voxel_edge)
         # Its cells follow the penalty alone, so what was lost may be far smaller than they are.
         strides = np.minimum(meshed.strides, noise.strides)
-        return structures_in(meshed, residual, noise.sd, LOST_OF_FWHM * fwhm, strides, CLEAR)
+        return structures_in(meshed, residual, noise.sd, fwhm, strides)
 
 
 def _curve(choice: PenaltyChoice | None) -> dict[str, Any] | None:

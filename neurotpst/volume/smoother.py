@@ -21,9 +21,9 @@ from neurotpst.solve.differences.system import DifferenceSystem
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import System
-from neurotpst.spline.bernstein import n_basis
 from neurotpst.spline.interpolation import interpolating
 from neurotpst.volume.adaptive.tetrahedra import in_tetrahedra
+from neurotpst.volume.memory import BASE, bytes_of_a_fit, bytes_of_the_matrix, tile_that_fits
 from neurotpst.volume.tiles import TiledDifferences, TiledSystem, block_numbers, restrict
 
 if TYPE_CHECKING:
@@ -35,10 +35,6 @@ _SAMPLE_VOXELS = 250_000
 _SAMPLE_EDGE, _SAMPLE_MARGIN = 32, 4
 # Inside holes deeper than this many voxels, sweeps alone converge too slowly.
 _DEEP_HOLE = 3
-# The peak of a whole run, measured: what any run needs, and more for each voxel and for each entry
-# of a tetrahedron's block.
-_BYTES, _BYTES_PER_VOXEL, _BYTES_PER_ENTRY = 3e8, 250, 16
-_BYTES_OF_DIFFERENCES = 80
 
 
 class Smoother:
@@ -53,10 +49,6 @@ class Smoother:
     ) -> None:
         self.meshed, self.degree, self.smoothness, self._tiling = meshed, degree, smoothness, tiling
         self.is_direct = smoothness != "soft" or degree > MAX_ITERATIVE_DEGREE
-        if tiling is None and not self.is_direct and (edge := _tile_that_fits(meshed, degree)):
-            note(f"The whole volume would not fit in memory, so it was cut into tiles of {edge}³.")
-            self._tiling = edge, Workers()
-        self.has_twins = not self.is_direct and self._tiling is None
         self._latest: tuple[Bools, System] | None = None
         self._latest_direct: DirectSystem | None = None
         self.tensors: Floats | None = None
@@ -64,6 +56,13 @@ class Smoother:
     def steer(self, tensors: Floats) -> None:
         """Steer every later system by these (T, 3, 3) `tensors`."""
         self.tensors, self._latest = tensors, None
+
+    def has_room_for(self, count: int) -> bool:
+        """Whether so many fits can run side by side, each on a `twin`."""
+        if self.is_direct or self._tiling is not None:
+            return False
+        each = bytes_of_a_fit(self.meshed) + bytes_of_the_matrix(self.meshed, self.degree)
+        return BASE + count * each < memory_limit()
 
     def twin(self) -> Self:
         """One for another thread: it shares the set-up, and has systems of its own."""
@@ -145,6 +144,10 @@ class Smoother:
 
     def _with_kinks(self, observed: Bools) -> System:
         meshed, weights = self.meshed, self.weights(observed)
+        # Not sooner, since a worker has other memory than the process that planned the run.
+        if self._tiling is None and (fitting := tile_that_fits(meshed, self.degree)):
+            note("The whole volume would not fit in memory, so it was solved in tiles.")
+            self._tiling = fitting, Workers()
         if self._tiling is None:
             return IterativeSystem(self._space, weights)
         edge, workers = self._tiling
@@ -183,15 +186,3 @@ class Smoother:
         nearest = np.clip(np.rint(meshed.centres).astype(int), 0, np.array(near.shape) - 1)
         mesh, located, voxels = restrict(meshed, near[tuple(nearest.T)])
         return mesh, located, voxels, is_core[voxels]
-
-
-def _tile_that_fits(meshed: MeshedMask, degree: int) -> int | None:
-    """None if the solver fits in memory whole. With its overlap, a tile is about twice as wide."""
-    n_voxels = meshed.count
-    solver = _BYTES_OF_DIFFERENCES * n_voxels
-    if not meshed.by_differences:
-        solver = _BYTES_PER_ENTRY * len(meshed.mesh.tetrahedra) * n_basis(degree) ** 2
-    room = memory_limit() - _BYTES - _BYTES_PER_VOXEL * n_voxels
-    if solver < room:
-        return None
-    return int(np.clip(np.cbrt(max(room, 0) / solver * n_voxels) / 2, 24, 128))

@@ -55,6 +55,17 @@ def test_without_a_scheduler_tasks_run_here_when_asked_for():
         assert (workers.is_local, next(results)[0], seen) == (True, "a", ["a"])
 
 
+def test_the_threads_of_a_worker_share_its_memory():
+    sizes = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 4e9, "processes": False}
+    with (
+        LocalCluster(**sizes, **ON_LOOPBACK) as local,
+        Client(local, set_as_default=False) as client,
+        connect(client) as workers,
+    ):
+        (limit,) = workers.map(tasks.memory, [None])
+    assert 1.8e9 < limit < 2e9
+
+
 def test_items_stream_in_order_and_the_shared_object_lives_on(client):
     client.wait_for_workers(2, timeout=60)
     items = iter(range(40))

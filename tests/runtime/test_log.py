@@ -11,9 +11,9 @@ def test_an_hour_of_progress_is_a_few_sentences(monkeypatch, capsys):
         for now in range(3601):
             messages.progress("Bootstrapping", now, 3600)
     lines = capsys.readouterr().err.splitlines()
-    assert len(lines) == 8
-    assert lines[2] == (
-        "Still running after 2 min. The current step is bootstrapping, with 120 of 3,600 done."
+    assert len(lines) == 11
+    assert lines[5] == (
+        "Still running after 2 min. The current step is bootstrapping, with 128 of 3,600 done."
     )
     assert lines[-1] == "Finished after 60 min."
 

@@ -1,13 +1,18 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from volumes import AFFINE, ball, image, noise, shells
 
 import neurotpst as nt
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
+from neurotpst.spline.counts import spline_counts
 from neurotpst.spline.interpolation import interpolating
+from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.spline import Spline
+from neurotpst.volume.cells import BY_DIFFERENCES
 
 
 @pytest.mark.parametrize(
@@ -30,6 +35,17 @@ def test_a_polynomial_is_the_same_between_the_voxels(curved, reach, share):
     misses = abs(spline(points) - polynomial(points))
     assert np.mean(misses < 1e-6) >= share
     assert misses.max() < 0.2
+
+
+@given(st.integers(0, 999), st.booleans())
+def test_counting_from_the_shell_gives_the_whole_meshs_numbers(seed, has_labels):
+    shape = (19, 22, 17 + seed % 4)
+    mask = noise(shape, seed, fwhm=4 + seed % 12) > -1.2
+    labels = (noise(shape, seed + 1, fwhm=20) > 0) * has_labels
+    meshed = MeshedMask.of(voxels_of(mask, labels, Grid(shape, AFFINE)), BY_DIFFERENCES, True)
+    mesh = meshed.mesh
+    whole = [len(mesh.vertices), len(mesh.tetrahedra), number_coefficients(mesh, 2).max() + 1]
+    assert list(spline_counts(meshed, 0).values()) == whole
 
 
 def test_a_fit_by_differences_is_stored_and_redrawn_as_any_spline(tmp_path):

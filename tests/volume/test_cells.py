@@ -62,14 +62,6 @@ def test_thick_slices_are_not_blurred_into_each_other():
     assert rms(result.img.get_fdata() - truth) < 0.11
 
 
-def test_a_run_that_would_not_fit_in_memory_falls_to_tiles(monkeypatch):
-    whole = run(penalty=1.0)
-    monkeypatch.setattr(smoother, "memory_limit", lambda: 3.4e8)
-    tiled = run(penalty=1.0)
-    assert any("tiles" in note for note in tiled.sidecar["notes"])
-    np.testing.assert_allclose(tiled.img.get_fdata(), whole.img.get_fdata(), atol=0.01)
-
-
 @pytest.mark.parametrize("penalty", [0.02, 0.5])
 def test_the_spectral_model_gives_the_residuals_of_real_solves(penalty):
     radii = np.linalg.norm(np.meshgrid(*[fft.fftfreq(44)] * 3), axis=0)

@@ -92,7 +92,7 @@ def _redirect(
             p[i] = direction = inverse[i] * r[i] + ratio * p[i]
             q[i] = weighted = weights[i] * direction
             own += direction * weighted
-        total += own
+        total += float(own)
     return total
 
 
@@ -120,6 +120,6 @@ def _advance(
             i = first + k
             r[i] = left = r[i] - length * q[i]
             own_rho += inverse[i] * left * left
-        rho += own_rho
-        size += own_size
+        rho += float(own_rho)
+        size += float(own_size)
     return rho, size

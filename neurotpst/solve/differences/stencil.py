@@ -5,6 +5,7 @@ six entries of a symmetric matrix are in the order of `ROWS` and `COLUMNS`.
 """
 
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 
@@ -126,7 +127,7 @@ def _fill_runs(places: Ints, numbers: Ints, tensors: Floats, factor: float, runs
 def add_roughness(
     span: tuple[int, int],
     starts: Ints,
-    steps: tuple[int, int],
+    steps: tuple[np.uint64, np.uint64],
     fits: Ints,
     tensors: Floats,
     u: Floats,
@@ -156,7 +157,7 @@ def add_roughness(
             energy += h[0] * xx + h[1] * yy + h[2] * zz + two * (h[3] * xy + h[4] * xz + h[5] * yz)
             g[0, k + z], g[1, k + z], g[2, k + z] = xx, yy, zz
             g[3, k + z], g[4, k + z], g[5, k + z] = xy / two, xz / two, yz / two
-        total += energy
+        total += float(energy)
         # The transpose, a row at a time: a loop with one target needs no checks to vectorise.
         for k in range(np.uint64(RUN)):
             own = g[0, k + z] + g[1, k + z] + g[2, k + z]
@@ -179,7 +180,7 @@ def add_roughness(
 
 
 @inner_kernel
-def _where_fitting(m: tuple[float, ...], bits: int) -> tuple[float, ...]:
+def _where_fitting(m: tuple[float, ...], bits: Any) -> tuple[Any, ...]:
     zero = np.float32(0)
     return (
         m[0] if bits & 1 else zero,
@@ -211,7 +212,7 @@ def _dot(a: tuple[float, ...], b: tuple[float, ...]) -> float:
 
 @in_place_kernel
 def add_diagonal(
-    starts: Ints, steps: tuple[int, int], fits: Ints, tensors: Floats, out: Floats
+    starts: Ints, steps: tuple[np.uint64, np.uint64], fits: Ints, tensors: Floats, out: Floats
 ) -> None:
     """Add the diagonal of the matrix that `add_roughness` applies."""
     (x, y), z = steps, np.uint64(1)

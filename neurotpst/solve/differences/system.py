@@ -38,6 +38,10 @@ class DifferenceSystem:
         self.meshed, self.observed = meshed, observed
         self._tensors: Floats | None = None
         self._careful = False
+        # Where each run of voxels in one connected part begins, and that part.
+        firsts = np.r_[0, np.flatnonzero(np.diff(meshed.parts)) + 1]
+        self._runs = firsts, meshed.parts[firsts]
+        self._counts = np.maximum(self._sums(observed), 1)
         self._latest: tuple[float, Solver] | None = None
 
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
@@ -80,7 +84,7 @@ class DifferenceSystem:
 
     def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
         """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
-        return random_trace(self.observed * 1.0, probes, smoothed)
+        return random_trace(self.observed, probes, smoothed)
 
     def _solver(self, penalty: float) -> Solver:
         if self._latest is None or self._latest[0] != penalty:
@@ -96,14 +100,13 @@ class DifferenceSystem:
 
     def _means(self, values: Floats) -> Floats:
         """For each voxel, the mean of the data in its connected part."""
-        parts, observed = self.meshed.parts, self.observed
-        firsts = np.r_[0, np.flatnonzero(parts[1:] != parts[:-1]) + 1]
-        sums, counts = (
-            np.bincount(parts[firsts], np.add.reduceat(each, firsts, dtype=float))
-            for each in (values * observed, observed)
-        )
-        means = (sums / np.maximum(counts, 1)).astype(values.dtype)
-        return np.repeat(means[parts[firsts]], np.diff(firsts, append=len(parts)))
+        firsts, parts = self._runs
+        means = (self._sums(values * self.observed) / self._counts).astype(values.dtype)
+        return np.repeat(means[parts], np.diff(firsts, append=len(values)))
+
+    def _sums(self, values: Floats | Bools) -> Floats:
+        firsts, parts = self._runs
+        return np.asarray(np.bincount(parts, np.add.reduceat(values, firsts, dtype=float)))
 
     def _filled(self, values: Floats) -> Floats:
         if self.observed.all():

@@ -1,36 +1,27 @@
 """The adaptive fit: the network steers the penalty, and whatever the fit loses relaxes it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats
+from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.noise.model import NoiseModel
+from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.protocol import System, smooth
+from neurotpst.solve.protocol import System
 from neurotpst.volume.adaptive.residual import Structure, relaxed, structures_in
 from neurotpst.volume.adaptive.steering import Steering, steer
 from neurotpst.volume.smoother import Smoother
 
 # In noise SDs: for a fit that only shows a spread, and for the result.
-ROUGH_TOLERANCE, _TOLERANCE = 4e-2, 6e-3
+ROUGH_TOLERANCE, _TOLERANCE = 4e-2, 1e-2
 _MOST_REPAIRS = 3
-# In robust SDs. A repair costs a solve, so it takes more than a structure that is merely clear.
-_WORTH_A_SOLVE = 6.5
-# The widest structure that is looked for, in the network's steps. The stiffest W keeps wider ones.
-_WIDEST = 4
 # The squared FWHM, in voxels, of the filter under a constant W = I.
 _SQUARED_WIDTH = 5.9
-
-
-class Adapted(NamedTuple):
-    """The steered `system`, its (n_coefficients, 1) `coefficients`, and what it has `left`."""
-
-    system: System
-    coefficients: Floats
-    left: list[Structure]
-    steering: Steering
+# In voxel edges, from next to no smoothing to about the heaviest.
+_GUESSING_SDS = 0.35, 0.8, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,39 +41,86 @@ class Adaptation:
         """λ for the steered system, whose tensors hold the amount themselves."""
         return self.factor / self.smoother.meshed.grid.voxel_volume
 
-    def fit(self, values: Floats) -> Adapted:
+    def fit(self, values: Floats) -> "Adapted":
         """Adapt to the (n,) `values`, and fit them."""
-        meshed, steering, coefficients = self.smoother.meshed, self._steering(values), None
-        careful = self.smoother.has_deep_holes(self.observed)
-        widest = _WIDEST * float(np.min(meshed.strides * meshed.grid.voxel_size))
+        meshed, (tensors, ratios, _) = self.smoother.meshed, self.steering(values)
+        careful, column, start = self.smoother.has_deep_holes(self.observed), values[:, None], None
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
-            system = self.smoother.steered(self.observed, steering.tensors, careful)
-            coefficients = system.coefficients(
-                values[:, None], self.penalty, _TOLERANCE, coefficients
-            )
+            system = self.smoother.steered(self.observed, tensors, careful)
+            start = coefficients = system.coefficients(column, self.penalty, _TOLERANCE, start)
             residual = (values - system.fitted(coefficients)[:, 0]) * self.observed
-            left = structures_in(
-                meshed, residual, self.noise.sd, widest, meshed.strides, _WORTH_A_SOLVE
-            )
+            widths = self._widths(tensors)
+            left = structures_in(meshed, residual, self.noise.sd, widths, meshed.strides)
             if not (left and repairs_left):
                 break
-            steering = steering._replace(tensors=relaxed(steering.tensors, left, meshed))
-        return Adapted(system, coefficients, left, steering)
+            tensors = relaxed(tensors, left, meshed)
+        return Adapted(self, system, coefficients[:, 0], left, ratios, widths)
 
-    def rough_fit(self, values: Floats) -> Floats:
-        """The (n,) fitted values, loosely converged and without repairs."""
-        system = self.smoother.steered(self.observed, self._steering(values).tensors)
-        return smooth(system, values[:, None], self.penalty, ROUGH_TOLERANCE)[:, 0]
-
-    def widths(self, tensors: Floats) -> Floats:
+    def _widths(self, tensors: Floats) -> Floats:
         """About the (n,) FWHM, in mm, of the round filter that averages as many voxels."""
-        xx, yy, zz, xy, xz, yz = tensors.T * np.float32(_SQUARED_WIDTH * np.sqrt(self.factor))
-        xx, yy, zz = xx + 1, yy + 1, zz + 1
+        xx, yy, zz, xy, xz, yz = tensors.T
+        scale = np.float32(_SQUARED_WIDTH * np.sqrt(self.factor))
+        xx, yy, zz = xx + 1 / scale, yy + 1 / scale, zz + 1 / scale
         determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-        return np.asarray(self.smoother.meshed.voxel_edge * np.maximum(determinant, 1) ** (1 / 6))
+        squares = np.maximum(scale * np.cbrt(determinant), 1)
+        return np.asarray(self.smoother.meshed.voxel_edge * np.sqrt(squares))
 
-    def _steering(self, values: Floats) -> Steering:
+    def steering(self, values: Floats) -> Steering:
+        """What the network says of the (n,) `values`."""
         meshed, known = self.smoother.meshed, np.where(self.observed, values, np.nan)
         form = "differences" if meshed.by_differences else "kinks"
         return steer(meshed, known, self.noise, meshed.strides, form)
+
+
+@dataclass(frozen=True, eq=False)
+class Adapted:
+    """The steered `system` of an `adaptation`, its `coefficients`, and the structure it has `left`.
+
+    `noise_ratios` correct the noise's level, and `widths` say in mm how heavy the smoothing is.
+    """
+
+    adaptation: Adaptation
+    system: System
+    coefficients: Floats
+    left: list[Structure]
+    noise_ratios: Floats
+    widths: Floats
+
+    def of_noise(self, draws: Floats) -> Floats:
+        """The fits to (n, k) `draws` of noise, with the steering held fixed."""
+        return self._rough(self.system, draws, self._guess(draws))
+
+    def afresh(self, fitted: Floats, draw: Floats) -> Floats:
+        """The (n,) fit to the `fitted` values plus a `draw`, steered anew but not repaired."""
+        own, values, guess = self.adaptation, fitted + draw, self._guess(draw[:, None])
+        system = own.smoother.steered(own.observed, own.steering(values).tensors)
+        start = None if guess is None else fitted[:, None] + guess
+        return self._rough(system, values[:, None], start)[:, 0]
+
+    def _rough(self, system: System, values: Floats, start: Floats | None) -> Floats:
+        penalty = self.adaptation.penalty
+        return system.fitted(system.coefficients(values, penalty, ROUGH_TOLERANCE, start))
+
+    def _guess(self, draws: Floats) -> Floats | None:
+        """Gaussians of about the local width. They save most of the solver's steps."""
+        meshed, observed = self.adaptation.smoother.meshed, self.adaptation.observed
+        if not meshed.by_differences:
+            return None
+        shares = self._shares
+
+        def blend(draw: Floats) -> Floats:
+            return np.asarray(sum(w * meshed.blurred(draw * observed, sds) for sds, w in shares))
+
+        return np.transpose(side_by_side([partial(blend, draw) for draw in draws.T]))
+
+    @cached_property
+    def _shares(self) -> list[tuple[Floats, Floats]]:
+        """Each Gaussian's (3,) SDs in voxels, and its (n,) weights."""
+        meshed, observed = self.adaptation.smoother.meshed, self.adaptation.observed
+        logs, shares = np.log(self.widths / np.float32(FWHM_PER_SD * meshed.voxel_edge)), []
+        for sd, chosen in zip(_GUESSING_SDS, np.eye(len(_GUESSING_SDS)), strict=True):
+            sds = sd * meshed.voxel_edge / meshed.grid.voxel_size
+            share = np.interp(logs, np.log(_GUESSING_SDS), chosen).astype(np.float32)
+            shares.append((sds, share / np.maximum(meshed.blurred(observed * 1.0, sds), 1e-3)))
+        return shares

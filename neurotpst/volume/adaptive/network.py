@@ -3,6 +3,7 @@
 It is written in operations that NumPy and PyTorch share, so training runs this very code.
 """
 
+import math
 from collections.abc import Mapping
 from functools import cache, partial
 from importlib import resources
@@ -19,6 +20,8 @@ BLOCK = 4
 _FINE_CHANNELS = 16
 # The least and the greatest log of a third of W's trace.
 _LOG_SIZES = (-5.0, 2.5)
+# The same for the noise over the model's.
+LOG_RATIOS = (-3, 1.2)
 
 
 @cache
@@ -119,6 +122,6 @@ def _entries(amount: Floats, *shape: Floats) -> list[Floats]:
         xy * xz + yy * yz + yz * zz,
     ]
     low, high = _LOG_SIZES
-    size = np.e ** (low + (high - low) / (1 + np.e ** -amount.clip(-20, 20)))
+    size = math.e ** (low + (high - low) / (1 + math.e ** -amount.clip(-20, 20)))
     factor = 3 * size / (square[0] + square[1] + square[2])
     return [factor * entry for entry in square]

@@ -1,7 +1,7 @@
 """What a fit has left of the image: any structure that stands clear of the rest of the residual.
 
 The residual is judged against its own spread, so the verdict holds however wrong the noise's
-spectrum or overall level may be.
+spectrum or overall level may be, and whatever the network made of the image.
 """
 
 from dataclasses import dataclass
@@ -12,13 +12,21 @@ from scipy import ndimage
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.filters import along_axes, blur, gaussian_matrix
 from neurotpst.mesh.voxels import Voxels
+from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.messages import warn
+from neurotpst.volume.adaptive.view import nearest_points
 
 # In robust SDs. Among a few hundred thousand voxels, noise alone reaches about 4.5.
 CLEAR = 5.5
+# A repair costs a solve, so it takes more than a structure that is merely clear.
+_WORTH_A_SOLVE = 6.5
+# Spreads come from a high quantile, since a residual's tails are heavier than a Gaussian's.
+_TWO_SDS = 0.9545
+# The voxels above this quantile of the widths are few, so their spread comes from their median.
+_HEAVIEST, _MEDIAN_IN_SDS = 0.97, 0.6745
 # The SD of the first Gaussian that looks for structure, in voxels of the thinned grid. Each further
 # one is twice as wide. A filter loses nothing much wider than this share of its FWHM.
-_FINEST, LOST_OF_FWHM = 0.9, 0.45
+_FINEST, _LOST_OF_FWHM = 0.9, 0.45
 _MOST_SAMPLES = 100_000
 # A blob of SD σ voxels is kept nearly whole at a penalty of σ⁴ times this.
 _KEEPING = 0.02
@@ -49,11 +57,12 @@ class Structure:
 
 
 def structures_in(
-    voxels: Voxels, residual: Floats, level: Floats, widest: float, strides: Ints, least: float
+    voxels: Voxels, residual: Floats, level: Floats, fwhm: Floats | float, strides: Ints
 ) -> list[Structure]:
-    """Those that score `least` or more, in an (n,) `residual` with noise of this (n,) `level`.
+    """Those in an (n,) `residual` with noise of this (n,) `level`, that a filter has lost.
 
-    They are looked for up to an SD of `widest` mm.
+    Its `fwhm` is in mm. A steered fit has one for each voxel, and removes most noise where that is
+    greatest. A structure must stand clear of that too.
     """
     if not (level.any() and residual.any()):
         return []
@@ -61,34 +70,42 @@ def structures_in(
     volume = voxels.volume(residual / size * (level.mean() / level))
     thinned = tuple(slice(None, None, stride) for stride in strides)
     inside, edges = voxels.mask[thinned], voxels.grid.voxel_size
+    heavy, least = np.zeros(0, int), CLEAR
+    if isinstance(fwhm, np.ndarray):
+        widths, fwhm = fwhm, float(np.quantile(fwhm[:: 1 + len(fwhm) // _MOST_SAMPLES], _HEAVIEST))
+        is_heavy = widths >= fwhm
+        heavy, least = np.flatnonzero(voxels.volume(is_heavy)[thinned]), _WORTH_A_SOLVE
     found, sd = [], _FINEST * float(np.median(strides * edges))
     while True:
         filters = zip(volume.shape, sd / edges, thinned, strict=True)
         scores = np.abs(along_axes(volume, [gaussian_matrix(n, s)[rows] for n, s, rows in filters]))
         sample = scores[inside][:: 1 + scores.size // _MOST_SAMPLES]
-        # From a high quantile, since a residual's tails are heavier than a Gaussian's.
-        spread = np.quantile(sample, 0.9545) / 2 + 1e-9 if len(sample) else np.inf
+        spread = np.quantile(sample, _TWO_SDS) / 2 + 1e-9 if len(sample) else np.inf
+        if len(heavy):
+            spread = max(spread, np.median(scores.take(heavy)) / _MEDIAN_IN_SDS)
         if (highest := scores.max()) > least * spread:
             found.append(Structure(scores / np.float32(spread), sd, strides, size * float(highest)))
-        if (sd := 2 * sd) > widest:
+        if (sd := 2 * sd) > _LOST_OF_FWHM * fwhm:
             return found
 
 
-def relaxed(tensors: Floats, structures: list[Structure], voxels: Voxels) -> Floats:
+def relaxed(tensors: Floats, structures: list[Structure], voxels: MeshedMask) -> Floats:
     """The voxels' (n, 6) `tensors`, made smaller around the `structures`."""
-    sizes = np.maximum(tensors[:, :3].mean(axis=1), 1e-9)
-    logs, positions = 2 * np.log(sizes), np.argwhere(voxels.mask)
+    # A tetrahedron takes the mean of the tensors within a cell of it, where the largest rule.
+    tensors, margin = tensors.copy(), 0.6 if voxels.by_differences else 2.6
     for found in structures:
         sds = found.sd / voxels.grid.voxel_size / found.strides
-        peaks = np.where(found.scores > CLEAR, found.scores, 0)
-        peaks = ndimage.maximum_filter(peaks, 2 * np.rint(sds + 0.6).astype(int) + 1)
-        nearness = np.minimum(1.5 * blur(peaks > 0, 0.7 * sds), 1)
-        nearest = (positions + found.strides // 2) // found.strides
-        places = tuple(np.minimum(nearest, np.array(peaks.shape) - 1).T)
+        clear = np.where(found.scores > CLEAR, found.scores, np.float32(0))
+        peaks = ndimage.maximum_filter(clear, 2 * np.rint(sds + margin).astype(int) + 1)
+        axes = zip(voxels.grid.shape, found.strides, strict=True)
+        nearest = np.ix_(*(nearest_points(np.arange(n), n, stride) for n, stride in axes))
+        nearness = np.minimum(1.5 * blur(peaks > 0, 0.7 * sds), 1)[nearest][voxels.mask]
+        near = np.flatnonzero(nearness)
+        squares = np.square(tensors[near, :3].mean(axis=1)) + 1e-18
         ceiling = _KEEPING * (found.sd / voxels.grid.voxel_size.min()) ** 4
-        lowered = np.minimum(logs - np.log1p(np.square(peaks[places] / 3)), np.log(ceiling))
-        logs = logs + nearness[places] * (lowered - logs)
-    return np.asarray(tensors * (np.exp(logs / 2) / sizes)[:, None], np.float32)
+        by_score = 1 / (1 + np.square(peaks[nearest][voxels.mask][near] / 3))
+        tensors[near] *= (np.minimum(by_score, ceiling / squares) ** (nearness[near] / 2))[:, None]
+    return tensors
 
 
 def warn_of(left: list[Structure], voxels: Voxels, level: Floats, is_linear: bool) -> None:

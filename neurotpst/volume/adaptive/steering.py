@@ -11,7 +11,7 @@ from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.differences.stencil import COLUMNS, ROWS
 from neurotpst.volume.adaptive.convolution import Level
-from neurotpst.volume.adaptive.network import BLOCK, Network, shipped_weights
+from neurotpst.volume.adaptive.network import BLOCK, LOG_RATIOS, Network, shipped_weights
 from neurotpst.volume.adaptive.view import View, nearest_points, stretches
 
 
@@ -66,7 +66,7 @@ def _outputs(view: View, form: str | None) -> tuple[Floats, Floats, Floats]:
     network, level = Network(shipped_weights(), view.facts), Level(view.inside)
     encoded, blocks = network.encoded(level, view.maps), level.coarser.coarser.inside
     ratios = np.full(blocks.shape, np.nan, np.float32)
-    ratios[blocks] = network.log_noise(encoded)
+    ratios[blocks] = network.log_noise(encoded).clip(*LOG_RATIOS)
     tensors = network.tensors(level, encoded, form) if form else np.empty((0, 6))
     return tensors, ratios, network.gain_of_kinks(encoded)
 

@@ -21,6 +21,8 @@ N_BANDS = len(_SDS) - 1
 _BOX_VARIANCE = 1 / 12
 # Beyond this many noise SDs a band grows as its logarithm.
 _LINEAR_RANGE = 1.5
+# Training saw little beyond this many, so an image with no noise is shown no more.
+_LARGEST = 1e3
 _FREQUENCIES = (np.arange(24) + 0.5) / 48
 _MOST_SAMPLES = 100_000
 _TINY = np.float32(1e-6)
@@ -76,6 +78,7 @@ class View:
         maps, typical = np.zeros((len(local) + 1, N_BANDS + 2), np.float32), np.zeros(N_BANDS)
         for number, (finer, coarser) in enumerate(pairwise(means)):
             band = has_data * (finer - coarser) / (local * np.float32(sizes[number + 1]))
+            np.clip(band, -_LARGEST, _LARGEST, out=band)
             maps[1:, number] = _LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE)
             sample = np.abs(band[has_data > 0.5][:: 1 + len(band) // _MOST_SAMPLES])
             typical[number] = np.median(sample) if len(sample) else 0

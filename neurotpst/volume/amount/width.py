@@ -36,7 +36,7 @@ def nominal_penalty(fwhm: float, voxel_edge: float) -> float:
 
 def white_probes(n_voxels: int, count: int, rng: np.random.Generator) -> Floats:
     """(n, `count`) random signs."""
-    return rng.integers(2, size=(n_voxels, count), dtype=np.int8) * 2.0 - 1
+    return rng.integers(2, size=(n_voxels, count), dtype=np.int8) * np.float32(2) - 1
 
 
 def n_probes(n_voxels: int, in_one_pass: bool = True) -> int:

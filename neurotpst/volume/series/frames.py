@@ -12,7 +12,7 @@ from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.compiled import current_threads, side_by_side
 from neurotpst.volume.fitter import VolumeFit, VolumeFitter
 
-# Frames that are fitted at once take about half a kilobyte for each voxel.
+# Beyond this, the parts of one frame keep the threads busy, in less memory.
 _MOST_VOXELS_AT_ONCE = 4_000_000
 
 
@@ -35,7 +35,10 @@ def fit_frames(
     # The first frame does the set-up, which the others then share.
     yield _fit(next(tasks), fitter)
     count = current_threads()
-    if not fitter.smoother.has_twins or count * fitter.meshed.mask.sum() > _MOST_VOXELS_AT_ONCE:
+    if (
+        not fitter.smoother.has_room_for(count)
+        or count * fitter.meshed.count > _MOST_VOXELS_AT_ONCE
+    ):
         yield from (_fit(task, fitter) for task in tasks)
         return
     twins = [copy(fitter) for _ in range(count - 1)]

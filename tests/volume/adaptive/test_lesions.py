@@ -40,7 +40,7 @@ def test_it_survives_a_noise_model_and_a_penalty_that_are_far_too_high(lattice):
     wrong = noise_of_samples(meshed, 20 * noise((32,) * 3, 1, 8).reshape(-1, 1))
     observed = np.ones(len(values), bool)
     adapted = Adaptation(Smoother(meshed, 2, "soft", None), observed, wrong, 10).fit(values[:, 0])
-    fitted = adapted.system.fitted(adapted.coefficients)
+    fitted = adapted.system.fitted(adapted.coefficients[:, None])
     assert kept(np.pad(fitted.reshape((32,) * 3), (8, 4)), 10) > 0.85
 
 

@@ -3,11 +3,19 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from volumes import ball, centred, denoised, image, noise, rms, shells
+from skimage.data import shepp_logan_phantom
+from volumes import AFFINE, ball, centred, denoised, image, noise, rms, shells
 
 import neurotpst as nt
+from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
+from neurotpst.noise.measure import noise_of_image
 from neurotpst.simulate.phantom import with_noise
+from neurotpst.volume.adaptive.adaptation import Adaptation
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
+from neurotpst.volume.cells import BY_DIFFERENCES
+from neurotpst.volume.smoother import Smoother
 
 X, Y, Z = centred(40)
 CUBE = np.ones(X.shape, bool)
@@ -57,19 +65,28 @@ def test_a_tumour_keeps_its_rim_and_its_core():
     assert rms((fitted - truth)[core | rim]) < 0.2
 
 
-def test_bars_of_a_resolution_phantom_stay_apart():
-    bars = (np.floor(X / 2) % 2 == 0) & (abs(Y) < 10) & (abs(Z) < 10)
-    case = with_noise(1.0 + bars, CUBE, image(X).affine, 0.25, 0, seed=0)
-    assert case.rmse(denoised(case.noisy, CUBE)) < 0.6 * case.rmse(case.best_gaussian()[1])
+@pytest.mark.parametrize("sd", [0.03, 0.1])
+def test_the_shepp_logan_phantom_beats_the_best_gaussian_by_far(sd):
+    truth = np.repeat(1 + shepp_logan_phantom()[::6, ::6, None], 12, axis=2)
+    case = with_noise(truth, truth > 0, AFFINE, sd, 0, seed=0)
+    assert case.rmse(denoised(case.noisy, case.mask)) < 0.6 * case.rmse(case.best_gaussian()[1])
 
 
-def test_what_lies_across_a_border_reaches_a_region_only_as_its_noise_level():
-    labels, noisy = image(1 + (X + 0.5 * Y > 3)), shells(40) + 0.2 * noise(X.shape)
-    own = labels.get_fdata() == 1
-    first, second = (
-        denoised(volume, CUBE, labels_img=labels) for volume in (noisy, noisy + 50 * ~own)
+@pytest.mark.parametrize("lattice", [BY_DIFFERENCES, FINEST])
+def test_nothing_crosses_a_border_through_the_network_or_the_solve(lattice):
+    own, noisy = (X + 0.5 * Y > 3).ravel(), (shells(40) + 0.2 * noise(X.shape)).ravel()
+    meshed = MeshedMask.of(
+        voxels_of(CUBE, own.reshape(X.shape), Grid(X.shape, AFFINE)), lattice, True
     )
-    np.testing.assert_allclose(first[own], second[own], atol=0.002)
+    adaptation = Adaptation(
+        Smoother(meshed, 2, "soft", None), CUBE.ravel(), noise_of_image(meshed, noisy)
+    )
+    both = noisy, np.where(own, noisy, 3 - noisy[::-1])
+    np.testing.assert_array_equal(*(adaptation.steering(each).tensors[own] for each in both))
+    fits = [adaptation.fit(each) for each in both]
+    first, second = (fit.system.fitted(fit.coefficients[:, None])[own] for fit in fits)
+    # With kinks the regions share one iteration, and so the step at which it stops.
+    assert rms(first - second) < 0.2 * (1e-4 if lattice.by_differences else 0.02)
 
 
 def test_missing_values_do_not_reach_the_result():

@@ -1,0 +1,54 @@
+"""How large a spline is, for the sidecar. A fit by differences has no mesh to count."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Ints
+from neurotpst.mesh.grid import Grid
+from neurotpst.meshers.lattice import lattice_mesh
+from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
+from neurotpst.meshers.split import split_mesh
+from neurotpst.spline.numbering import number_coefficients
+
+# Each tetrahedron has one corner at an all-even vertex, and this many meet there.
+_AROUND_AN_EVEN_VERTEX = 48
+
+
+def spline_counts(meshed: MeshedMask, n_unknowns: int) -> dict[str, int]:
+    """The numbers of vertices, tetrahedra and coefficients."""
+    if meshed.by_differences:
+        counts = _of_finest_lattice(meshed.regions)
+    else:
+        counts = len(meshed.mesh.vertices), len(meshed.mesh.tetrahedra), n_unknowns
+    return dict(zip(("n_vertices", "n_tetrahedra", "n_coefficients"), counts, strict=True))
+
+
+def _of_finest_lattice(regions: Ints) -> tuple[int, int, int]:
+    """Only a shell is meshed. Deeper in a region nothing is split, and the lattice is regular."""
+    deep, grid = _deep(regions), Grid(regions.shape, np.eye(4))
+    shell, located = lattice_mesh((regions > 0) & ~deep, grid, FINEST.steps, np.zeros(3))
+    split = split_mesh(shell, located.subset(np.arange(0)), regions, grid)[0]
+
+    # Cells jut out by up to two voxels. Four more on each side keep the lattice's pattern.
+    deep = np.pad(deep, 4)
+    vertices = np.ravel_multi_index(tuple(np.rint(shell.vertices.T).astype(int) + 4), deep.shape)
+    corners, rest = vertices[shell.tetrahedra.T], deep.copy()
+    for one, other in combinations_with_replacement(corners, 2):
+        rest.ravel()[(one + other) // 2] = False
+    around_deep = _AROUND_AN_EVEN_VERTEX * np.count_nonzero(deep[::4, ::4, ::4])
+    return (
+        len(split.vertices) + int(np.count_nonzero(rest[::2, ::2, ::2])),
+        len(split.tetrahedra) + int(around_deep - np.count_nonzero(deep.ravel()[corners[0]])),
+        int(number_coefficients(split, 2).max()) + 1 + int(np.count_nonzero(rest)),
+    )
+
+
+def _deep(regions: Ints) -> Bools:
+    """The voxels whose region fills the cube of five around them."""
+    deep = regions > 0
+    for axis in (0, 0, 1, 1, 2, 2):
+        inside, along = np.moveaxis(deep, axis, 0), np.moveaxis(regions, axis, 0)
+        linked = inside[1:] & inside[:-1] & (along[1:] == along[:-1])
+        inside[1:-1], inside[[0, -1]] = linked[1:] & linked[:-1], False
+    return deep
