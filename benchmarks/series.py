@@ -60,15 +60,24 @@ def tuned(scan):
     }
 
 
+def suvr(scan, series):
+    """Over the last 30 minutes, with the series' own reference."""
+    late = series[..., -3:].mean(axis=-1)
+    return late / late[scan.regions["reference"]].mean()
+
+
 def scores(scan, series):
     grey = scan.regions["grey"] & ~scan.regions["reference"]
     true_curve = scan.truth[scan.regions["reference"]].mean(axis=0)
     true = scan.binding(scan.truth)[grey]
     misses = scan.binding(series, true_curve)[grey] - true
+    suvr_misses = (suvr(scan, series) - suvr(scan, scan.truth))[grey]
     return {
         "Frames": scan.rmse(series),
         "Focus": scan.rmse(series, "focus"),
         "Drop": scan.rmse(series, "drop"),
+        "SUVR": rms(suvr_misses),
+        "SUVR bias": suvr_misses.mean(),
         "BP": rms(misses),
         "BP bias": misses.mean(),
         "BP bias, own reference": np.mean(scan.binding(series)[grey] - true),

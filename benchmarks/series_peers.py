@@ -35,3 +35,9 @@ def mppca(series, mask):
 
     with np.errstate(invalid="ignore"):
         return mppca(series, mask=mask)
+
+
+def patch2self(series, bvals):
+    from dipy.denoise.patch2self import patch2self
+
+    return patch2self(series, bvals, version=1, patch_radius=0)

@@ -31,6 +31,7 @@ _SAVED = {
     "mask": ("mask_file", "The mask, if it was 'auto' or 'mni152'."),
     "regions": ("regions_file", "The table of regional means, with atlas_file."),
     "report": ("report_file", "The HTML report, with report."),
+    "noise": ("noise_file", "The noise's SD in each voxel, with save_noise."),
     "spline": ("spline_file", "The fitted spline, with save_spline."),
 }
 _METRICS = ("rmse", "mae", "psnr", "mrae")
@@ -122,6 +123,7 @@ _DenoiseInputs = _spec(
     out_file=_name("The output's name (default: the input's, with _tpst.nii.gz)."),
     report=_traits.Bool(desc="Also write the HTML report."),
     save_spline=_traits.Bool(desc="Also write the fitted spline."),
+    save_noise=_traits.Bool(desc="Also write the noise's SD in each voxel."),
     # Nipype budgets one core for a node, unless this says otherwise.
     num_threads=_Setting(
         replace(
@@ -191,7 +193,8 @@ class Denoise(_Interface):
         inputs, given = self.inputs, _given(self.inputs)
         image = Path(runtime.cwd, inputs.out_file or f"{_stem(inputs.in_file)}_tpst.nii.gz")
         spline = image.with_name(f"{_stem(image.name)}_spline.npz") if inputs.save_spline else None
-        extras: dict[str, Any] = {"report": bool(inputs.report), "spline": spline}
+        noise = image.with_name(f"{_stem(image.name)}_noise.nii.gz") if inputs.save_noise else None
+        extras: dict[str, Any] = {"report": bool(inputs.report), "spline": spline, "noise": noise}
         plan_outputs(image, Settings(**given), [inputs.in_file], **extras)
         files = denoise(inputs.in_file, **given).save(image, **extras)
         self._results.update({_SAVED[kind][0]: str(path) for kind, path in files.items()})

@@ -18,7 +18,7 @@ from typing import Any, Literal, Self
 from neurotpst.errors import InputError
 from neurotpst.runtime import limits
 
-Kind = Literal["image", "mesh", "switch", "integer", "number", "widths", "word", "address"]
+Kind = Literal["image", "mesh", "switch", "integer", "number", "coils", "widths", "word", "address"]
 Group = Literal["input", "how much", "noise", "spline", "output", "running"]
 
 _DEFAULTS: dict[str, Any] = {"degree": 2, "smoothness": "soft"}
@@ -83,6 +83,10 @@ def _number(value: Any, bounds: tuple[float, float]) -> float:
     return float(value)
 
 
+def _coils(value: Any, bounds: tuple[float, float]) -> float | None:
+    return (float(value) or None) if isinstance(value, bool) else _number(value, bounds)
+
+
 def _integer(value: Any, bounds: tuple[float, float]) -> int:
     if not _number(value, bounds).is_integer():
         raise ValueError(value)
@@ -121,6 +125,7 @@ _KINDS: dict[Kind, tuple[Callable[[Any, tuple[float, float]], Any], str]] = {
     "switch": (_switch, "True or False"),
     "integer": (_integer, "a whole number from {low} to {high}"),
     "number": (_number, "a number from {low} to {high}"),
+    "coils": (_coils, "True, or a number from {low} to {high}"),
     "widths": (_widths, "one number or three, each from {low} to {high}"),
     "word": (_no_other, ""),
 }
@@ -184,6 +189,10 @@ class Settings:
         None, "--replicate", "image", "noise", metavar="FILE",
         help="A second, independent measurement on the same grid. It only tells the noise: the "
         "image that is denoised is the input alone.",
+    )
+    rician: float | None = _option(
+        None, "--rician", "coils", "noise", metavar="N", bounds=(1, 256),
+        help="Remove the floor of magnitude MRI. N is the effective number of coils, 1 by default.",
     )
     missing_img: Any = _option(
         None, "--missing", "image", "noise", metavar="FILE",

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from neurotpst.bids.datasets import Dataset
+from neurotpst.bids.calibration import m0_scan
+from neurotpst.bids.datasets import Dataset, File
 from neurotpst.bids.images import Image
 from neurotpst.bids.names import Name
 from neurotpst.errors import InputError
@@ -45,6 +46,7 @@ class FrameFacts:
     fields: dict[str, Any]
     tables: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    m0_scan: File | None = None
 
 
 def frame_facts(image: Image, n_frames: int) -> FrameFacts:
@@ -52,6 +54,11 @@ def frame_facts(image: Image, n_frames: int) -> FrameFacts:
     facts, suffix = FrameFacts(image.sidecar()), image.file.name.suffix
     if suffix == "pet":
         _drop_raw_timing(facts, image, n_frames)
+    if suffix == "asl" and facts.fields.get("M0Type") == "Separate":
+        facts.m0_scan = m0_scan(image.file)
+        if facts.m0_scan is None:
+            facts.fields = facts.fields | {"M0Type": "Absent"}
+            facts.warnings.append("Its sidecar names a separate M0 scan, and none lies beside it.")
     for kind in {"asl": ["aslcontext"], "dwi": list(_NUMBERS_PER_FRAME)}.get(suffix, []):
         try:
             if kind == "aslcontext":

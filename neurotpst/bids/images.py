@@ -8,6 +8,7 @@ from neurotpst.bids.datasets import Dataset, File
 from neurotpst.bids.names import MODALITIES
 from neurotpst.bids.partners import best_guides, best_masks
 from neurotpst.bids.selection import Selection
+from neurotpst.runtime.messages import note
 
 # The value of --guide that stands for each subject's own T1w.
 OWN_ANATOMY = "anat"
@@ -47,7 +48,10 @@ def find_images(
     by_output = defaultdict(list)
     for suffix in dict.fromkeys(selection.modalities):
         for file in _of_modality(suffix, files, datasets, selection):
-            by_output[file.name.output("image")].append(file)
+            if file.name.entities.get("part") == "phase":
+                note(f"{file.path.name} was skipped: a phase wraps, so it cannot be smoothed.")
+            else:
+                by_output[file.name.output("image")].append(file)
     raw = None if datasets[0].is_derivative else datasets[0]
 
     def image(file: File, *twins: File) -> Image:

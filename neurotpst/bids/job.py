@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from neurotpst.bids.advice import reworded
+from neurotpst.bids.calibration import m0_files
 from neurotpst.bids.datasets import File
 from neurotpst.bids.frame_facts import FrameFacts, frame_facts
 from neurotpst.bids.images import OWN_ANATOMY, Image
@@ -25,6 +26,9 @@ from neurotpst.noise.measure import WIDER_THAN_STATED
 from neurotpst.options import OPTIONS, Settings
 from neurotpst.runtime.atomic import check_outputs, hidden_folder, staged
 from neurotpst.version import __version__
+from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
+
+_FOR_MAGNITUDES = "rician", "non_negative"
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Job:
     options: dict[str, Any]
     force: bool
     ignore_recon_filter: bool
+    save_noise: bool
 
     @property
     def sidecar(self) -> Path:
@@ -79,8 +84,11 @@ def _run(job: Job) -> Outcome:
     if options.get("guide_img") == OWN_ANATOMY:
         del options["guide_img"]
         facts.warnings += [] if image.guides else [_why_unguided(image)]
+    if image.file.name.entities.get("part") in ("real", "imag"):
+        dropped = [OPTIONS[name].flag for name in _FOR_MAGNITUDES if options.pop(name, None)]
+        facts.warnings += [f"It holds signed data, so {flag} was left out." for flag in dropped]
     settings = Settings.from_keywords(options | {k: file.path for k, file in partners.items()})
-    fingerprint = _fingerprint(image, partners, facts, settings)
+    fingerprint = _fingerprint(job, partners, facts, settings)
     if not job.force and _is_finished(job, fingerprint):
         return Outcome("skipped")
     result = run(image.file.path, settings, kind=image.file.name.suffix)
@@ -141,11 +149,9 @@ def _noise(job: Job, fields: dict[str, Any]) -> NoiseWidth:
     return noise_width(fields, name.entities)
 
 
-def _fingerprint(
-    image: Image, partners: dict[str, File], facts: FrameFacts, settings: Settings
-) -> str:
+def _fingerprint(job: Job, partners: dict[str, File], facts: FrameFacts, settings: Settings) -> str:
     """Of all that shapes the outputs. Files count by content, so that a dataset may be moved."""
-    described = settings.resolved().describe()
+    image, described = job.image, settings.resolved().describe()
     for name, source in vars(settings).items():
         if isinstance(source, Path):
             is_mesh = OPTIONS[name].kind == "mesh"
@@ -154,10 +160,18 @@ def _fingerprint(
                 mesh_paths(source) if is_mesh else load_scan(source, role).paths
             )
     sources = [file.uri for file in (image.file, *partners.values())]
-    content = _digests(load_scan(image.file.path).paths)
+    content = _digests(load_scan(image.file.path).paths + [m0.path for m0 in [facts.m0_scan] if m0])
     # A warning counts by being there, since it may name a path.
     carried = [facts.fields, facts.tables, len(facts.warnings)]
-    everything = [__version__, sources, content, carried, described]
+    everything = [
+        __version__,
+        WEIGHTS_VERSION,
+        sources,
+        content,
+        carried,
+        described,
+        job.save_noise,
+    ]
     return hashlib.sha256(json.dumps(everything, sort_keys=True).encode()).hexdigest()
 
 
@@ -191,15 +205,19 @@ def _save(
     tables = {(t, k): job.output / name.frame_table(t, k) for t in FRAME_TABLES for k in MAPS}
     sidecars = {kind: job.output / sidecar_of(name.output(kind)) for kind in MAPS}
     folder.mkdir(parents=True, exist_ok=True)
-    possible = [*paths.values(), *tables.values(), *sidecars.values()]
+    m0 = m0_files(image, facts.m0_scan) if facts.m0_scan else {}
+    copies = {job.output / path: content for path, content in m0.items()}
+    possible = [*paths.values(), *tables.values(), *copies, *sidecars.values()]
     check_outputs(possible, [image.path, *job.options.values()])
     with ExitStack() as cleanup:
         hidden = hidden_folder(folder)
         cleanup.callback(shutil.rmtree, hidden, ignore_errors=True)
-        saved = result.save(hidden / "run.nii.gz", report=True)
+        noise = hidden / "noise.nii.gz" if job.save_noise else None
+        saved = result.save(hidden / "run.nii.gz", report=True, noise=noise)
         moves = {paths[kind]: path for kind, path in saved.items() if kind != "sidecar"}
         maps = [kind for kind in MAPS if kind in saved]
         texts = {tables[t, k]: text.encode() for t, text in facts.tables.items() for k in maps}
+        texts |= copies
         record["files"] = [path.name for path in (*moves, *texts, *(sidecars[k] for k in maps))]
         for kind in maps:
             texts[sidecars[kind]] = as_bytes(

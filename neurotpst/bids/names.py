@@ -14,7 +14,14 @@ MODALITIES = {
     "dwi": "dwi",
 }
 # For each kind of map that a run saves, what it adds to `desc-tpst`.
-MAPS = {"se": "SE", "log10se": "Log10SE", "lower": "Lower", "upper": "Upper", "image": ""}
+MAPS = {
+    "se": "SE",
+    "log10se": "Log10SE",
+    "lower": "Lower",
+    "upper": "Upper",
+    "noise": "Noise",
+    "image": "",
+}
 # For each other kind of file that a run saves, how its name ends.
 OTHER_OUTPUTS = {
     "mask": "mask.nii.gz",
@@ -54,6 +61,8 @@ class Name:
         """The path in the derivative dataset of a map, or of another kind of file."""
         if kind in MAPS:
             return self._path(MAPS[kind], f"{self.suffix}.nii.gz")
+        if kind == "m0scan":
+            return self._path("", "m0scan.nii.gz")
         # A T1w and a T2w have the same entities, and these files do not bear their suffix.
         tag = self.suffix if self.folder.name == "anat" else ""
         return self._path(tag, OTHER_OUTPUTS[kind])

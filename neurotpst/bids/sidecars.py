@@ -11,6 +11,7 @@ _DESCRIPTIONS = {
     "image": "Denoised with a penalized spline on a tetrahedral mesh.",
     "se": "Bootstrap standard error of the denoised image.",
     "log10se": "log10 of the bootstrap standard error of the denoised image.",
+    "noise": "Standard deviation of the noise in the image before denoising.",
     "lower": "Lower end of the pointwise confidence interval of the denoised image.",
     "upper": "Upper end of the pointwise confidence interval of the denoised image.",
 }
@@ -45,6 +46,8 @@ def map_sidecar(
     if "res" in entities and "Resolution" not in fields:
         sizes = " x ".join(f"{size:g}" for size in record["input"]["voxel_size_mm"])
         sidecar["Resolution"] = f"{sizes} mm"
+    if kind != "image" and fields.get("M0Type") == "Separate":
+        sidecar["M0Type"] = "Absent"
     if kind == "log10se" and "Units" in fields:
         sidecar["Units"] = f"log10({fields['Units']})"
     return sidecar | ({RECORD: record} if kind == "image" else {})

@@ -12,7 +12,7 @@ from neurotpst.options import OPTIONS
 class Parser(argparse.ArgumentParser):
     """A parser in which an option of widths takes the numbers after it, and no more.
 
-    With nargs="+", ``--fwhm 6 scan.nii`` would take the image for a width.
+    With nargs="+", ``--fwhm 6 scan.nii`` would take the image for a width. So would ``--rician``.
     """
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -23,7 +23,9 @@ class Parser(argparse.ArgumentParser):
             flag = words[-2] if len(words) > 1 else ""
             # argparse takes any start of a flag for the flag.
             follows_width = len(flag) > 2 and any(each.startswith(flag) for each in flags)
-            if follows_width and _is_width(word):
+            if words[-1:] == [OPTIONS["rician"].flag] and not _is_width(word):
+                words += ["1", word]
+            elif follows_width and _is_width(word):
                 words[-1] += f" {word}"
             else:
                 words.append(word)
@@ -48,6 +50,8 @@ def add_options(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS)
         how: dict[str, Any] = {"metavar": option.metavar}
         if option.kind == "switch":
             how = {"action": "store_const", "const": not option.default}
+        elif option.kind == "coils":
+            how |= {"nargs": "?", "const": True}
         elif option.kind == "widths":
             how["metavar"] = f"{option.metavar} [{option.metavar} {option.metavar}]"
         groups[option.group].add_argument(option.flag, dest=option.name, help=option.help, **how)

@@ -62,6 +62,11 @@ def build_parser() -> argparse.ArgumentParser:
         action="store_true",
         help="Estimate the noise even where the PET sidecar gives a Gaussian filter's size.",
     )
+    groups["output"].add_argument(
+        "--save-noise",
+        action="store_true",
+        help="Also write the noise's SD in each voxel, as desc-tpstNoise.",
+    )
     groups["running"].add_argument(
         "--nprocs",
         "--n_cpus",
@@ -170,7 +175,8 @@ def _participant(
 
         from neurotpst.bids.participant import denoise_images
 
-        how = {key: getattr(arguments, key) for key in ("nprocs", "force", "ignore_recon_filter")}
+        keys = "nprocs", "force", "ignore_recon_filter", "save_noise"
+        how = {key: getattr(arguments, key) for key in keys}
         return _summary(denoise_images(images, datasets, output, options, workers, **how), output)
 
 

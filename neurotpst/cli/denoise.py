@@ -24,6 +24,9 @@ def add_parser(subparsers: Any) -> None:
     )
     output = add_options(parser)["output"]
     output.add_argument("--report", action="store_true", help="Also write OUT_report.html.")
+    output.add_argument(
+        "--save-noise", metavar="FILE", help="Also write the noise's SD in each voxel, as NIfTI."
+    )
     output.add_argument("--save-spline", metavar="FILE.npz", help="Also write the fitted spline.")
 
 
@@ -31,7 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
     """Check the options and the outputs, and only then start the work."""
     given = given_options(arguments)
     settings = Settings(**given)
-    extras = {"report": arguments.report, "spline": arguments.save_spline}
+    asked = {"spline": arguments.save_spline, "noise": arguments.save_noise}
+    extras = {"report": arguments.report, **asked}
 
     from neurotpst.imagefiles.outputs import plan_outputs
 
@@ -49,7 +53,7 @@ def _summary(sidecar: dict[str, Any], files: dict[str, Path]) -> str:
     from neurotpst.report.wording import amount_of_smoothing
 
     beside = ", ".join(
-        str(path) if kind == "spline" else path.name
+        str(path) if kind in ("spline", "noise") else path.name
         for kind, path in files.items()
         if kind != "image"
     )

@@ -28,6 +28,7 @@ def denoise(
     non_negative: bool = False,
     noise_fwhm: float | Sequence[float] | None = None,
     replicate_img: ScanLike | None = None,
+    rician: bool | float | None = None,
     missing_img: ScanLike | None = None,
     n_bootstrap: int = 0,
     confidence: float | None = None,

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats, Ints, mean_volume
+from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
 from neurotpst.imagefiles.foreground import find_foreground
 from neurotpst.imagefiles.masks import labels_on_grid, marked_voxels, mask_on_grid
+from neurotpst.imagefiles.motion import foreground_of_series
 from neurotpst.imagefiles.no_data import unmeasured_zeros
 from neurotpst.imagefiles.resampling import Resampler
 from neurotpst.imagefiles.scan import Scan, load_scan
@@ -154,7 +155,7 @@ def _choose_mask(
         return labels != 0, "labels", []
     if not find_mask:
         return np.ones(scan.grid.shape, bool), "all", []
-    mask = find_foreground(mean_volume(scan.frames()) if scan.is_series else scan.volume())
+    mask = foreground_of_series(scan) if scan.is_series else find_foreground(scan.volume())
     if mask.any():
         note(
             f"No mask was given. The automatic one holds {np.count_nonzero(mask):,} voxels, "

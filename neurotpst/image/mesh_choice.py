@@ -24,8 +24,8 @@ def planned(inputs: Inputs, settings: Settings) -> tuple[MeshedMask, Assessment 
     `settings` are resolved.
     """
     voxels = voxels_of(inputs.mask, inputs.labels, inputs.scan.grid)
-    # The fit and its coefficients; the SE and the ends of its interval; and the bootstrap's draws.
-    kept = 2 + bool(settings.n_bootstrap) + 2 * bool(settings.confidence)
+    # The fit, its coefficients and the noise; the SE and its interval; and the bootstrap's draws.
+    kept = 3 + bool(settings.n_bootstrap) + 2 * bool(settings.confidence)
     check_room(voxels, kept * inputs.n_frames + _VOLUMES_OF_DRAWS * bool(settings.n_bootstrap))
     degree, smoothness = settings.spline
     sizes = settings.mesh, settings.cell_size, settings.n_tetrahedra

@@ -84,6 +84,11 @@ class DenoiseResult:
         return self._image("upper") if "upper" in self._maps else None
 
     @cached_property
+    def noise_img(self) -> nib.Nifti1Image:
+        """The SD of the input's noise in each voxel and frame, in the image's units."""
+        return self._image("noise")
+
+    @cached_property
     def mask_img(self) -> nib.Nifti1Image:
         """The mask that was used, as uint8 on the input's grid."""
         return self._layout("mask").image(self._inputs.mask, np.uint8)
@@ -145,14 +150,21 @@ class DenoiseResult:
         return run_report(sidecar, views_of(self._inputs, self._maps, mesh, sidecar))
 
     def save(
-        self, path: StrPath, *, report: bool = False, spline: StrPath | None = None
+        self,
+        path: StrPath,
+        *,
+        report: bool = False,
+        spline: StrPath | None = None,
+        noise: StrPath | None = None,
     ) -> dict[str, Path]:
         """Write the image to a .nii or .nii.gz `path`, and its companions beside it.
 
-        `report` adds the HTML report, and `spline` names a .npz file for the spline. All files
-        appear whole or not at all. Returns their paths by kind: "image", "sidecar", "se"...
+        `report` adds the HTML report, `spline` names a .npz file for the spline, and `noise` a
+        NIfTI file for `noise_img`. All files appear whole or not at all. Returns their paths by
+        kind: "image", "sidecar", "se"...
         """
-        plan = plan_outputs(path, self._settings, self._inputs.paths, report=report, spline=spline)
+        extras: dict[str, Any] = {"report": report, "spline": spline, "noise": noise}
+        plan = plan_outputs(path, self._settings, self._inputs.paths, **extras)
         for other in plan.foreign:
             warn(f"{other} is not from this run, although its name says so. It was left alone.")
         with staged(plan.files.values(), remove=plan.stale) as temporary:

@@ -20,7 +20,7 @@ from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.options import Settings
 from neurotpst.runtime import messages
 from neurotpst.runtime.cluster import Workers, connect
-from neurotpst.runtime.compiled import threads
+from neurotpst.runtime.compiled import beside, threads
 from neurotpst.runtime.log import shown
 from neurotpst.spline.counts import spline_counts
 from neurotpst.spline.interpolation import interpolating
@@ -29,6 +29,7 @@ from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
 from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.fitter import Recipe, VolumeFit, VolumeFitter
+from neurotpst.volume.rician import without_floor
 from neurotpst.volume.series.frames import Task, fit_frames
 from neurotpst.volume.series.joint import JointFit, fit_jointly
 from neurotpst.volume.smoother import Smoother
@@ -39,7 +40,7 @@ _FRAMES_FOR_SHARED_PENALTY = 12
 def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
     """Denoise `img` with the `given` settings.
 
-    `kind` is "pet", "dwi" or "other" if the caller knows what a series is.
+    `kind` is a BIDS suffix, or "other", if the caller knows what a series is.
     """
     resolved = given.resolved()
     if isinstance(img, list | tuple):
@@ -60,8 +61,13 @@ def run(img: Any, given: Settings, kind: str | None = None) -> DenoiseResult:
         whole = workers if resolved.tile_size is None else Workers()
         joint = _joint_fit(inputs, fitter, whole) if jointly else None
         fits = _separate_fits(inputs, fitter, whole, assessed) if joint is None else joint.frames()
-        maps, coefficients, records = _gather(fits, inputs, resolved)
-        description = _description(inputs, meshed, resolved, coefficients, records) | matched
+        if n_coils := resolved.rician:
+            fits = (without_floor(fit, meshed, n_coils, inputs.atlas) for fit in fits)
+        (maps, coefficients, records), counts = beside(
+            partial(_gather, fits, inputs, resolved),
+            partial(spline_counts, meshed, resolved.spline[0]),
+        )
+        description = _description(inputs, meshed, resolved, counts, records) | matched
         if joint is not None:
             maps["components"] = joint.images
             if (widths := joint.mixture.fits[0].widths) is not None:
@@ -136,7 +142,9 @@ def _gather(
     records, brightest = [], -np.inf
     for number, fit in enumerate(fits):
         vectors = {"fit": fit.fitted, "se": fit.se, "spline": fit.coefficients, "guide": fit.term}
-        for name, vector in (vectors | {"regional_se": fit.regional_se}).items():
+        for name, vector in (
+            vectors | {"regional_se": fit.regional_se, "noise": fit.noise_sd}
+        ).items():
             if vector is not None:
                 if name not in stacks:
                     stacks[name] = np.empty((inputs.n_frames, len(vector)), np.float32)
@@ -159,7 +167,7 @@ def _description(
     inputs: Inputs,
     meshed: MeshedMask,
     settings: Settings,
-    coefficients: Floats,
+    mesh: dict[str, Any],
     records: list[dict[str, Any]],
 ) -> dict[str, Any]:
     """The estimator's part of the sidecar, with a list for each entry of a series."""
@@ -167,7 +175,6 @@ def _description(
         widths = record["noise_model"]["fwhm_mm"]
         record["noise_model"]["fwhm_mm"] = [widths[axis] for axis in np.argsort(inputs.scan.axes)]
     by_frame = {key: [record[key] for record in records] for key in records[0]}
-    mesh: dict[str, Any] = spline_counts(meshed, len(coefficients))
     if meshed.lattice is not None:
         cells = (meshed.lattice.steps * meshed.grid.voxel_size)[np.argsort(inputs.scan.axes)]
         mesh["cell_size_mm"] = cells.round(3).tolist()

@@ -5,6 +5,8 @@ which the image goes on at its full height. Counted or clipped zeros are speckle
 by fading.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from scipy import ndimage
 
@@ -16,7 +18,6 @@ _FEWEST_VOXELS = 30
 _SOLID = ((1.3, 2.4), (2.1, 1.15))
 # The size of the values beside a patch, over that of the next layer.
 _LEAST_HEIGHT = 0.55
-_STEPS = [(axis, step) for axis in range(3) for step in (-1, 1)]
 
 
 def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
@@ -25,38 +26,48 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
     if np.count_nonzero(zeros) < _FEWEST_VOXELS:
         return np.zeros(mask.shape, bool)
     patches, count = ndimage.label(zeros, np.ones((3, 3, 3)))
-    if np.bincount(patches[zeros]).max() < _FEWEST_VOXELS:
-        return np.zeros(mask.shape, bool)
-    data = mask & ~zeros & np.isfinite(volume)
-    first, n_zeros = _beside(patches, data)
-    second, _ = _beside(first, data & (first == 0))
+    data, numbers = np.pad(mask & ~zeros & np.isfinite(volume), 1), patches[zeros]
+    first = _Layer.beside(np.flatnonzero(np.pad(zeros, 1)), numbers, data)
+    data.ravel()[first.places] = False
+    second = _Layer.beside(first.places, first.numbers, data)
 
-    def means(layer: Ints, values: Floats | Ints) -> Floats:
-        inside = layer > 0
-        totals = np.bincount(layer[inside], np.abs(values[inside]), count + 1)
-        return np.asarray(totals / np.maximum(np.bincount(layer[inside], None, count + 1), 1))
+    def means(layer: _Layer, values: Floats | Ints) -> Floats:
+        totals = np.bincount(layer.numbers, np.abs(values), count + 1)
+        return np.asarray(totals / np.maximum(np.bincount(layer.numbers, None, count + 1), 1))
 
-    sizes, neighbours = (
-        np.bincount(layer[layer > 0], None, count + 1) for layer in (patches, first)
+    near, far = (
+        volume[tuple(np.subtract(np.unravel_index(layer.places, data.shape), 1))]
+        for layer in (first, second)
     )
-    height, faces = means(first, volume), means(first, n_zeros)
+    sizes, neighbours = (np.bincount(each, None, count + 1) for each in (numbers, first.numbers))
+    height, faces = means(first, near), means(first, first.faces)
     # Beside the zeros of a drawn shape or a label map there is no noise.
-    varies = means(first, volume - height[first] * np.sign(volume)) > 1e-4 * height
+    varies = means(first, near - height[first.numbers] * np.sign(near)) > 1e-4 * height
     is_unmeasured = (
         (sizes >= _FEWEST_VOXELS)
         & np.any([(neighbours < most * sizes) & (faces < each) for most, each in _SOLID], axis=0)
-        & (height > _LEAST_HEIGHT * means(second, volume))
+        & (height > _LEAST_HEIGHT * means(second, far))
         & varies
     )
-    return np.asarray(is_unmeasured[patches])
+    zeros[zeros] = is_unmeasured[numbers]
+    return np.asarray(zeros)
 
 
-def _beside(numbers: Ints, among: Bools) -> tuple[Ints, Ints]:
-    """For the voxels `among`: a number that they share a face with, and how many such faces."""
-    padded = np.pad(numbers, 1)
-    found, faces = np.zeros_like(numbers), np.zeros(numbers.shape, np.int8)
-    for axis, step in _STEPS:
-        moved = np.roll(padded, step, axis)[1:-1, 1:-1, 1:-1]
-        np.maximum(found, moved, out=found)
-        faces += moved > 0
-    return found * among, faces
+class _Layer(NamedTuple):
+    """Flat `places`, each with the number of a patch that it touches, and by how many `faces`."""
+
+    places: Ints
+    numbers: Ints
+    faces: Ints
+
+    @classmethod
+    def beside(cls, places: Ints, numbers: Ints, among: Bools) -> Self:
+        """Those of the voxels `among`, a padded volume, that share a face with these."""
+        strides = among[0].size, among.shape[2], 1
+        steps = [sign * stride for stride in strides for sign in (-1, 1)]
+        touching = [np.flatnonzero(among.take(places + step)) for step in steps]
+        reached = [places[own] + step for own, step in zip(touching, steps, strict=True)]
+        found, which, faces = np.unique(np.hstack(reached), return_inverse=True, return_counts=True)
+        highest = np.zeros(len(found), int)
+        np.maximum.at(highest, which, numbers[np.hstack(touching)])
+        return cls(found, highest, faces)

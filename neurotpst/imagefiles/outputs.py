@@ -57,6 +57,7 @@ def plan_outputs(
     *,
     report: bool = False,
     spline: StrPath | None = None,
+    noise: StrPath | None = None,
 ) -> Plan:
     """Name the files of a run on `images`, and refuse if writing them would lose anything."""
     image = nifti_path(path)
@@ -69,6 +70,8 @@ def plan_outputs(
         if Path(spline).suffix != ".npz":
             raise InputError(f"The spline's file {spline} must end in .npz.")
         files = {"spline": Path(spline), **files}
+    if noise is not None:
+        files = {"noise": nifti_path(noise), **files}
     sources = [getattr(settings, o.name) for o in OPTIONS.values() if o.kind in ("image", "mesh")]
     inputs = list(_paths([*images, *sources]))
     check_outputs(files.values(), inputs)

@@ -47,7 +47,7 @@ class Voxels:
                 is_inner &= padded[beside] == self.regions
         return float(1 - np.count_nonzero(is_inner) / np.count_nonzero(self.mask))
 
-    def volume(self, values: Floats, outside: float = 0) -> Floats:
+    def volume(self, values: Floats | Bools, outside: float = 0) -> Floats:
         """The (n,) `values` on the grid, as float32."""
         volume = np.full(self.grid.shape, outside, dtype=np.float32)
         volume[self.mask] = values

@@ -149,6 +149,11 @@ def _on_the_options(settings: dict[str, Any]) -> Iterator[str]:
         yield "Each region of a segmentation was smoothed apart from the others."
     if settings.get("non_negative"):
         yield "The fit was constrained to be non-negative, and to keep its mean."
+    if coils := settings["rician"]:
+        yield (
+            "The floor of the magnitude signal was then removed by the method of moments, for "
+            f"{coils:g} effective coil{'s' * (coils != 1)}."
+        )
     if settings["replicate_img"]:
         yield "The noise was measured from a second, independent measurement."
     if widths := settings["noise_fwhm"]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from inspect import currentframe
-from itertools import takewhile
+from itertools import groupby, takewhile
 from traceback import walk_stack
 
 from neurotpst.errors import NeurotpstWarning
@@ -78,3 +78,14 @@ def _is_new(text: str, seen: list[str]) -> bool:
         return False
     seen.append(text)
     return True
+
+
+def in_runs(frames: list[int]) -> str:
+    """Rising frame numbers in words.
+
+    >>> in_runs([3, 7, 8, 9])
+    'frames 3, 7 to 9 (counted from 0)'
+    """
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(frames), lambda at: at[1] - at[0])]
+    listed = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return f"frame{'s' * (len(frames) > 1)} {listed} (counted from 0)"

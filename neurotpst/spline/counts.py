@@ -1,6 +1,7 @@
 """How large a spline is, for the sidecar. A fit by differences has no mesh to count."""
 
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from neurotpst.spline.numbering import number_coefficients
 _AROUND_AN_EVEN_VERTEX = 48
 
 
-def spline_counts(meshed: MeshedMask, n_unknowns: int) -> dict[str, int]:
+def spline_counts(meshed: MeshedMask, degree: int) -> dict[str, Any]:
     """The numbers of vertices, tetrahedra and coefficients."""
     if meshed.by_differences:
         counts = _of_finest_lattice(meshed.regions)
     else:
-        counts = len(meshed.mesh.vertices), len(meshed.mesh.tetrahedra), n_unknowns
+        mesh = meshed.mesh
+        n_coefficients = int(number_coefficients(mesh, degree).max()) + 1
+        counts = len(mesh.vertices), len(mesh.tetrahedra), n_coefficients
     return dict(zip(("n_vertices", "n_tetrahedra", "n_coefficients"), counts, strict=True))
 
 

@@ -58,17 +58,18 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class VolumeFit:
-    """float32 `coefficients`, `fitted` values and `se`, and the frame's entries in the sidecar.
+    """float32 `coefficients`, `fitted` values, `se` and `noise_sd`, and the sidecar's entries.
 
-    `term` is what makes `fitted` of the spline's values: a guide's share, or the rest of an input
-    that was kept. `regional_se` is that of the means in an atlas's regions. `widths` says in mm
-    how heavily an adaptive fit smoothed each voxel.
+    `term` is what makes `fitted` of the spline's values: a guide's share, a magnitude's floor, or
+    the rest of an input that was kept. `regional_se` is that of the means in an atlas's regions.
+    `widths` says in mm how heavily an adaptive fit smoothed each voxel.
     """
 
     coefficients: Floats
     fitted: Floats
     se: Floats | None
     record: dict[str, Any]
+    noise_sd: Floats
     term: Floats | None = None
     regional_se: Floats | None = None
     widths: Floats | None = None
@@ -133,7 +134,9 @@ class VolumeFitter:
         se, regional = self._errors(of_noise, adapted, fitted, noise, frame)
         vectors = solved.coefficients.astype(np.float32), fitted.astype(np.float32)
         widths = adapted.widths if adapted else None
-        fit = VolumeFit(*vectors, se, record, regional_se=regional, widths=widths)
+        fit = VolumeFit(
+            *vectors, se, record, noise.sd.astype(np.float32), regional_se=regional, widths=widths
+        )
         fit = self._with_term(fit, term, system, amount, noise) if term else fit
         uniform = solved.choice.penalty if adapted and solved.choice else amount
         return self._constrained(fit, data.observed, self.smoother.tensors, uniform)
@@ -234,7 +237,9 @@ class VolumeFitter:
         }
         se, regional = self._errors(filled, None, fitted, noise, frame)
         term = (fitted - spline).astype(np.float32)
-        fit = VolumeFit(coefficients[:, 0], fitted, se, record, term, regional)
+        fit = VolumeFit(
+            coefficients[:, 0], fitted, se, record, noise.sd.astype(np.float32), term, regional
+        )
         return self._constrained(fit, data.observed, None, amount)
 
     def _on_the_data(self, values: Floats, noise: NoiseModel) -> dict[str, Any]:
@@ -285,7 +290,9 @@ class VolumeFitter:
             if self.recipe.atlas and regional is not None:
                 regional = self.recipe.atlas.widened(regional, fit.se, se)
         record = fit.record | {"guide": term.describe()}
-        return VolumeFit(fit.coefficients, fitted, se, record, term.values, regional, fit.widths)
+        return replace(
+            fit, fitted=fitted, se=se, record=record, term=term.values, regional_se=regional
+        )
 
     @cached_property
     def _yardstick(self) -> Yardstick:

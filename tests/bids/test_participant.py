@@ -103,6 +103,33 @@ def test_the_validator_passes_it(study):
     validate(study[2])
 
 
+def test_a_separate_m0_scan_goes_with_its_image(tmp_path):
+    raw, output = dataset(tmp_path / "raw"), tmp_path / "out"
+    add(raw, "sub-01_run-1_asl", series(2), ASL | {"M0Type": "Separate"})
+    (raw / "aslcontext.tsv").write_text("volume_type\ncontrol\nlabel\n")
+    fields = {"IntendedFor": "perf/sub-01_run-1_asl.nii.gz", "RepetitionTimePreparation": 6}
+    m0 = add(raw, "sub-01_m0scan", fields=fields | {"EchoTime": 0.01}, folder="perf")
+    with blank_reports():
+        assert app(raw, output, "participant", "--modality", "asl", "--save-noise") == 0
+    stem = "sub-01/perf/sub-01_run-1_desc-tpst"
+    assert (output / f"{stem}_m0scan.nii.gz").read_bytes() == m0.read_bytes()
+    assert read_json(output / f"{stem}_m0scan.json")["IntendedFor"] == f"bids::{stem}_asl.nii.gz"
+    assert nib.load(output / f"{stem}Noise_asl.nii.gz").shape[3] == 2
+    validate(output)
+
+
+def test_a_phase_is_skipped_and_a_real_part_is_signed(tmp_path, capsys):
+    raw, output = dataset(tmp_path / "raw"), tmp_path / "out"
+    for part in ("mag", "phase", "real"):
+        add(raw, f"sub-01_part-{part}_T1w")
+    with blank_reports():
+        assert app(raw, output, "participant", "--modality", "T1w", "--rician") == 0
+    assert "part-phase_T1w.nii.gz was skipped" in capsys.readouterr().err
+    records = {path.name[12:15]: read_json(path) for path in output.glob("*/anat/*_T1w.json")}
+    used = {part: each["Denoising"]["settings"]["rician"] for part, each in records.items()}
+    assert used == {"mag": 1, "rea": None}
+
+
 def test_preprocessed_diffusion_and_asl_keep_their_tables(tmp_path):
     raw, output = dataset(tmp_path / "raw"), tmp_path / "out"
     add(raw, "sub-01_asl")

@@ -52,6 +52,25 @@ def test_the_files_beside_the_image_tell_its_kind(tmp_path, beside, kind):
     assert jointly or "--series joint" in said
 
 
+@pytest.mark.parametrize(
+    ("name", "sidecar", "harm"),
+    [
+        ("sub-1_task-a_bold.nii", "{}", "false positives"),
+        ("scan.nii", '{"TaskName": "rest"}', "false positives"),
+        ("scan.nii", '{"SeriesDescription": "ep2d_bold_moco"}', "false positives"),
+        ("pCASL_run1.nii", "{}", "perfusion"),
+        ("scan.nii", '{"ArterialSpinLabelingType": "PCASL"}', "perfusion"),
+    ],
+)
+def test_a_joint_fit_of_bold_or_asl_is_warned_of_and_never_advised(tmp_path, name, sidecar, harm):
+    path = written(tmp_path, {name.replace(".nii", ".json"): sidecar}, name=name)
+    jointly, said = decide(path)
+    assert not jointly
+    assert "joint" not in said
+    with pytest.warns(nt.NeurotpstWarning, match=harm):
+        assert decide(path, series="joint")[0]
+
+
 @pytest.mark.parametrize("name", ["a.b.nii", "a.b.NII.GZ", "a.b.mgz", "a.b.hdr"])
 def test_dots_in_a_name_are_kept(tmp_path, name):
     (tmp_path / "a.b.json").write_text(PET)
@@ -96,10 +115,8 @@ def test_what_the_caller_says_comes_first(tmp_path):
     assert decide(path, "other", series="joint")[0]
 
 
-def test_a_few_frames_stay_separate(tmp_path):
-    jointly, said = decide(written(tmp_path, n_frames=4), "pet")
-    assert not jointly
-    assert "--series joint" in said
+def test_two_frames_of_pet_are_joint_too(tmp_path):
+    assert decide(written(tmp_path, {"scan.json": PET}, n_frames=2))[0]
 
 
 def test_a_list_of_scans_is_no_dynamic_scan(tmp_path):

@@ -45,7 +45,7 @@ def test_counting_from_the_shell_gives_the_whole_meshs_numbers(seed, has_labels)
     meshed = MeshedMask.of(voxels_of(mask, labels, Grid(shape, AFFINE)), BY_DIFFERENCES, True)
     mesh = meshed.mesh
     whole = [len(mesh.vertices), len(mesh.tetrahedra), number_coefficients(mesh, 2).max() + 1]
-    assert list(spline_counts(meshed, 0).values()) == whole
+    assert list(spline_counts(meshed, 2).values()) == whole
 
 
 def test_a_fit_by_differences_is_stored_and_redrawn_as_any_spline(tmp_path):

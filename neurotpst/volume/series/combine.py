@@ -1,12 +1,12 @@
 """From components back to frames. Every field of a `VolumeFit` is combined here, and only here."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, rms
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.fitter import VolumeFit
@@ -19,7 +19,7 @@ _FRAMES_AT_ONCE = 16
 class Mixture:
     """Frames as `means` + `units` × (orthonormal (frames, k) `courses` @ the k `fits` + `added`).
 
-    `noise_sds` and `n_missing` are each frame's own. `course_variance` is what noise in the means
+    `noise_of` a frame is in its `units`. `course_variance` is what noise in the means
     and courses adds to a frame's voxels, and then to its means in the regions of the `atlas`. It is
     needed only for standard errors.
     """
@@ -29,7 +29,7 @@ class Mixture:
     added: AddedSplines | None
     means: Floats
     units: Floats
-    noise_sds: Floats
+    noise_of: Callable[[int], Floats]
     n_missing: list[int]
     voxel_edge: float
     course_variance: Floats | None
@@ -49,12 +49,14 @@ class Mixture:
         for frame, (spline, values) in enumerate(vectors):
             mean = np.float32(self.means[frame])
             se, regional_se = (None, None) if ses is None else next(ses)
+            noise_sd = (self.units[frame] * self.noise_of(frame)).astype(np.float32)
             yield VolumeFit(
                 coefficients=spline + mean,
                 fitted=values + mean,
                 se=se,
                 regional_se=regional_se if self.atlas else None,
-                record=self._record(frame),
+                record=self._record(frame, rms(noise_sd)),
+                noise_sd=noise_sd,
                 term=None if terms is None else next(terms),
             )
 
@@ -83,7 +85,7 @@ class Mixture:
         unaveraged = of_regions / np.maximum(self.atlas.means(of_voxels), 1e-30)
         return np.append(added, unaveraged * self.atlas.means(added))
 
-    def _record(self, frame: int) -> dict[str, Any]:
+    def _record(self, frame: int, noise_sd: float) -> dict[str, Any]:
         """The components chose the penalties. A frame's other entries follow from its shares."""
         shares, first = self.courses[frame] ** 2, self.fits[0].record
         edfs = [fit.record["edf"] or 0 for fit in self.fits]
@@ -96,7 +98,7 @@ class Mixture:
             "penalty_curve": None,
             "edf": float(shares @ edfs),
             "equivalent_fwhm_mm": round(float(least / np.cbrt(left)), 2),
-            "noise_model": first["noise_model"] | {"sd": float(self.noise_sds[frame])},
+            "noise_model": first["noise_model"] | {"sd": noise_sd},
             "missing_voxels": self.n_missing[frame],
         }
 

@@ -1,6 +1,6 @@
 """The components that a series' fit is made of: each one's image, and the noise in it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +24,9 @@ _MANY_OF_NOISE, _SHARED = 10, 2.0
 _MOST_SAMPLES, _DRAWS = 4, 24
 # A component is noise if this share of its SD is, by a replicate or by its own spectrum.
 _BY_REPLICATE, _BY_ITSELF = 0.8, 0.35
+# A few components can be alike and all hold signal, as the five of a diffusion tensor's anisotropy
+# do. So each one that is alike excuses only this much of the SD that does not look like noise.
+_EXCUSED = 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,18 @@ class Components:
             image = self.stack.image(course)
             yield Task(image, None, number, self._noise_in(image, course))
 
-    def noise_sds(self, fits: list[VolumeFit]) -> Floats:
-        """Each whitened frame's noise, as the fits' noise models imply."""
-        variances = np.array([fit.record["noise_model"]["sd"] ** 2 for fit in fits])
-        shares = self.courses.strong**2
-        rest = np.maximum(1 - shares.sum(axis=1), 0) * np.median(variances)
-        return np.asarray(np.sqrt(shares @ variances + rest))
+    def noise_maps(self, fits: list[VolumeFit]) -> Callable[[int], Floats]:
+        """What gives the (n,) SD of a whitened frame's noise, as the `fits`' noise models imply."""
+        variances, shares = np.square([fit.noise_sd for fit in fits]), self.courses.strong**2
+        noise, own, cell_of = self.noise, self.levels.own, self.cells.of_voxel
+        stands_alone = self.levels.stands_alone
+
+        def of_frame(frame: int) -> Floats:
+            if noise is None or stands_alone[frame]:
+                return np.asarray(np.sqrt(shares[frame] @ variances))
+            return np.asarray(noise.sd * own[cell_of, frame])
+
+        return of_frame
 
     def course_variance(
         self, images: Floats, atlas: Atlas | None, rng: np.random.Generator
@@ -116,7 +125,8 @@ def _rest_is_noise(stack: Stack, courses: Courses, voxels: Voxels) -> bool:
     if courses.noise.shape[1] >= _MANY_OF_NOISE and np.nanstd(first) > _SHARED * np.nanstd(spare):
         return True
     alone = noise_of_image(voxels, spare)
-    return alone.image is None or _share(alone, spare) >= _BY_ITSELF
+    least = max(1 - _EXCUSED * courses.noise.shape[1], _BY_ITSELF)
+    return alone.image is None or _share(alone, spare) >= least
 
 
 def _share(noise: NoiseModel, image: Floats) -> float:

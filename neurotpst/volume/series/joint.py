@@ -10,10 +10,11 @@ import numpy as np
 from neurotpst.arrays import Floats
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.machine import check_memory
-from neurotpst.runtime.messages import progress
+from neurotpst.runtime.messages import in_runs, progress, warn
 from neurotpst.volume.fitter import VolumeFit, VolumeFitter
 from neurotpst.volume.series.combine import Mixture
 from neurotpst.volume.series.components import components_of
+from neurotpst.volume.series.corrupt import corrupt_frames
 from neurotpst.volume.series.frames import fit_frames
 from neurotpst.volume.series.residual.keep import kept_from_residual
 from neurotpst.volume.series.stack import stacked
@@ -25,14 +26,14 @@ _OF_A_COMPONENT = ("penalty", "penalty_curve", "edf", "equivalent_fwhm_mm")
 
 @dataclass(frozen=True, eq=False)
 class JointFit:
-    """The `mixture` gives the frames that vary, and `flat` holds each other frame's one value.
+    """The `mixture` gives the frames, but for the flat and the corrupt, which are fitted `apart`.
 
     `kept` counts what was kept from the residual.
     """
 
     fitter: VolumeFitter
     mixture: Mixture
-    flat: dict[int, float]
+    apart: dict[int, Floats | float]
     kept: dict[str, Any]
 
     @property
@@ -44,8 +45,8 @@ class JointFit:
         """Every frame's fit, in order."""
         mixed, n_voxels = self.mixture.frames(), len(self.mixture.fits[0].fitted)
         for number in range(self._n_frames):
-            if number in self.flat:
-                yield self.fitter.fit(np.full(n_voxels, self.flat[number]), None, number)
+            if number in self.apart:
+                yield self.fitter.fit(np.full(n_voxels, self.apart[number]), None, number)
             else:
                 yield self.fitter.constrained_mixture(next(mixed))
 
@@ -53,7 +54,7 @@ class JointFit:
         """For the sidecar. A time course is in the image's units, for a component of SD 1."""
         mixture = self.mixture
         courses = np.zeros((len(mixture.fits), self._n_frames))
-        varying = np.setdiff1d(np.arange(self._n_frames), list(self.flat))
+        varying = np.setdiff1d(np.arange(self._n_frames), list(self.apart))
         courses[:, varying] = mixture.courses.T * mixture.units * self.images.std(axis=1)[:, None]
         components = [
             {"time_course": course} | {key: fit.record[key] for key in _OF_A_COMPONENT}
@@ -63,7 +64,7 @@ class JointFit:
 
     @property
     def _n_frames(self) -> int:
-        return len(self.flat) + len(self.mixture.means)
+        return len(self.apart) + len(self.mixture.means)
 
 
 def fit_jointly(
@@ -81,6 +82,13 @@ def fit_jointly(
         "Give a smaller mask, or --series separate.",
     )
     stack = stacked(frames, (n_voxels, n_frames))
+    if (corrupt := corrupt_frames(stack.values, stack.units, fitter.meshed)).any():
+        named = in_runs(stack.numbers[corrupt].tolist())
+        warn(
+            f"Stripes, lost slices or garbage were found in {named}. Such a frame is fitted alone, "
+            "and is not repaired. Leave it out of your analysis."
+        )
+        stack = stack.without(corrupt)
     if len(stack.numbers) < 2:
         return None
     components = components_of(stack, fitter.meshed)
@@ -102,7 +110,7 @@ def fit_jointly(
         added,
         stack.means,
         stack.units,
-        stack.units * components.noise_sds(fits),
+        components.noise_maps(fits),
         stack.missing.sum(axis=0).tolist(),
         fitter.meshed.voxel_edge,
         components.course_variance(images, fitter.recipe.atlas, rng)
@@ -110,4 +118,4 @@ def fit_jointly(
         else None,
         fitter.recipe.atlas,
     )
-    return JointFit(fitter, mixture, stack.flat, kept)
+    return JointFit(fitter, mixture, stack.apart, kept)

@@ -1,8 +1,9 @@
 """A series as one matrix, with what a frame lacks filled in from the frames that have it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class Stack:
     """The frames that vary, which have the `numbers`: float32 (n, frames) `values`.
 
     A frame is `means` + `units` × `values`. `noise` is what a replicate shows of the noise in
-    `values`, or NaN. `flat` holds each other frame's one value, or NaN if it has none.
+    `values`, or NaN. `apart` holds each other frame's (n,) values, or its only one.
     """
 
     numbers: Ints
@@ -27,7 +28,7 @@ class Stack:
     means: Floats
     units: Floats
     noise: Floats | None
-    flat: dict[int, float]
+    apart: dict[int, Floats | float]
 
     @cached_property
     def observed(self) -> Bools:
@@ -48,6 +49,19 @@ class Stack:
         known[known < 0.5] = np.nan
         return np.asarray(np.nan_to_num(self.noise) @ weights / np.sqrt(known), float)
 
+    def without(self, dropped: Bools) -> Self:
+        """With the `dropped` ones of its frames set apart."""
+        own = self.means[dropped] + self.units[dropped] * self.values[:, dropped]
+        own[self.missing[:, dropped]] = np.nan
+        apart = self.apart | dict(zip(self.numbers[dropped].tolist(), own.T, strict=True))
+        names = "numbers", "values", "missing", "means", "units", "noise"
+        kept = {
+            name: array.compress(~dropped, axis=-1)
+            for name in names
+            if (array := getattr(self, name)) is not None
+        }
+        return replace(self, apart=apart, **kept)
+
     def rescale(self, units: Floats) -> None:
         """Make these (frames,) amounts of `values` the new units."""
         for matrix in (self.values, self.noise):
@@ -60,7 +74,8 @@ def stacked(frames: Iterable[tuple[Floats, Floats | None]], shape: tuple[int, in
     """From each frame's (n,) values and replicate, NaN where missing. `shape` is (n, frames)."""
     values, noise = np.empty(shape, np.float32), None
     numbers: list[int] = []
-    means, units, flat = [], [], {}
+    means, units = [], []
+    flat: dict[int, Floats | float] = {}
     for number, (frame, replicate) in enumerate(frames):
         if not np.fmax.reduce(frame) > np.fmin.reduce(frame):
             flat[number] = float(np.fmax.reduce(frame))

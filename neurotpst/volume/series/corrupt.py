@@ -1,0 +1,48 @@
+"""Frames that are faults of the scanner, which would spoil the others in a joint fit.
+
+Each is judged by its own part: what the other frames cannot predict of it.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from neurotpst.arrays import Bools, Floats
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.spectrum import Fourier
+from neurotpst.runtime.compiled import side_by_side
+from neurotpst.volume.series.cells import gram
+
+_FEWEST_FRAMES, _FRAMES_AROUND = 4, 7
+# Stripes and lost slices are single waves above this many cycles a voxel, with this many times the
+# power of the waves around them. Noise reaches about 30.
+_LOWEST, _PEAK = 0.08, 100
+# The share of a frame's own part, above that frequency, that such waves must hold to matter.
+_HARMFUL = 0.1
+# Garbage has this share of its variance to itself, and this many times its neighbours' own.
+_ALL_ITS_OWN, _LOUDER = 0.95, 2.0
+
+
+def corrupt_frames(values: Floats, units: Floats, voxels: Voxels) -> Bools:
+    """Among (n, frames) `values` of mean 0 and SD 1, which stand for `units` times as much."""
+    n_frames = len(units)
+    if n_frames < _FEWEST_FRAMES:
+        return np.zeros(n_frames, bool)
+    precision = np.linalg.inv(gram(values) / len(values) + 1e-4 * np.eye(n_frames))
+    shares = 1 / np.diag(precision)
+    own = shares * units**2
+    around = ndimage.median_filter(own, _FRAMES_AROUND, mode="mirror")
+    is_garbage = (shares > _ALL_ITS_OWN) & (own > _LOUDER * around)
+
+    fourier, parts = Fourier(voxels.grid.shape), values @ (precision * shares).astype(np.float32)
+    is_fine = sum(f**2 for f in fourier.frequencies) > _LOWEST**2
+
+    def in_peaks(part: Floats) -> float:
+        power = np.abs(fourier.forward(voxels.volume(part))) ** 2 + np.float32(1e-12)
+        logs = fourier.in_cells(np.log(power))
+        usual = logs.with_power(np.exp(logs.power)).at(fourier.frequencies)
+        return float(power[is_fine & (power > _PEAK * usual)].sum() / (power[is_fine].sum() or 1))
+
+    striped = np.array(side_by_side([partial(in_peaks, part) for part in parts.T]))
+    return np.asarray(is_garbage | (striped > _HARMFUL + np.median(striped)))

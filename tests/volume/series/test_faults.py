@@ -1,0 +1,69 @@
+"""Short series, and frames that went wrong."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+from dynamics import MASK, fit, noise_of, reconstructed, truth
+from reconstructions import head
+from volumes import ball, image, noise, rms, waves
+
+import neurotpst as nt
+from neurotpst.simulate.scans import PROTOCOLS
+from neurotpst.simulate.scans import reconstructed as static
+
+ROWS = np.indices(MASK.shape)
+FAULTS = {
+    "lost slices": lambda frame: frame * np.where(ROWS[2] % 2, 0.1, 1),
+    "one lost slice": lambda frame: frame * np.where(ROWS[2] == 9, 0.1, 1),
+    "slanted stripes": lambda frame: frame + 0.3 * np.sin(0.7 * ROWS[0] + 1.1 * ROWS[1]),
+    "garbage": lambda frame: 2 * noise(frame.shape, 99),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_corrupt_frame_is_named_and_spoils_no_other(fault):
+    series, clean = truth() + noise_of(fwhm=0), np.delete(truth(), 7, axis=-1)
+    without = fit(np.delete(series, 7, axis=-1)).img.get_fdata()
+    series[..., 7] = FAULTS[fault](series[..., 7])
+    with pytest.warns(nt.NeurotpstWarning, match=r"found in frame 7 \("):
+        others = np.delete(fit(series).img.get_fdata(), 7, axis=-1)
+    assert rms((others - clean)[MASK]) < 1.04 * rms((without - clean)[MASK])
+
+
+def test_five_components_that_are_alike_are_not_taken_for_noise():
+    """As the anisotropy of six diffusion directions is."""
+    mask, courses = ball(30), np.linalg.svd(np.ones((1, 6)))[2][1:]
+    own = np.stack([noise(mask.shape, 20 + k, fwhm=9) for k in range(5)], axis=-1) @ courses * 0.1
+    series = waves(30)[..., None] + own + 0.15 * np.random.default_rng(0).normal(size=own.shape)
+    found = nt.denoise(image(series), image(mask), series="joint").img.get_fdata()[mask]
+    assert np.sum(found * own[mask]) / np.sum(own[mask] ** 2) > 0.7
+
+
+@pytest.mark.parametrize("n_frames", [2, 4])
+def test_the_mean_of_a_few_static_frames_is_as_good_as_their_denoised_mean(tmp_path, n_frames):
+    protocol = PROTOCOLS["amyloid"]._replace(million_counts=10 / n_frames)
+    scans = static(head(), protocol, tuple(range(n_frames)))
+    scan, series = scans[0], np.stack([each.noisy for each in scans], axis=-1)
+    scan.image(series).to_filename(tmp_path / "pet.nii")
+    (tmp_path / "pet.json").write_text('{"FrameDuration": [300]}')
+    frames, mean = (
+        nt.denoise(source, scan.image(scan.mask)).img.get_fdata()
+        for source in (tmp_path / "pet.nii", scan.image(series.mean(axis=-1)))
+    )
+    assert scan.rmse(frames.mean(axis=-1)) < 1.05 * scan.rmse(mean)
+
+
+@pytest.mark.parametrize("moved", [[], [11], [9, 10, 11]])
+def test_the_automatic_mask_holds_a_head_that_moved(moved):
+    scan, room = reconstructed(), [(0, 0), (0, 12), (0, 0)]
+    series, brain = np.pad(scan.noisy, [*room, (0, 0)]), np.pad(scan.mask, room)
+    series[..., moved] = np.roll(series[..., moved], 12, axis=1)
+    with warnings.catch_warnings(action="ignore"):
+        result = nt.denoise(scan.image(series), fwhm=0)
+    mask = result.mask_img.get_fdata() > 0
+    assert mask[brain].mean() > 0.99
+    assert (mask[np.roll(brain, 12, axis=1)].mean() > 0.99) == bool(moved)
+    named = {0: [], 1: ["frame 11"], 3: ["frames 9 to 11"]}[len(moved)]
+    assert re.findall(r"moved in (.*?) \(", " ".join(result.warnings)) == named
