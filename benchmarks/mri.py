@@ -16,7 +16,7 @@ from neurotpst.simulate.phantom import Phantom
 TEMPLATES = Path(os.environ.get("MRICRON_TEMPLATES", "/usr/share/mricron/templates"))
 # Its intensities of fluid, grey and white matter, and what they become in proton density.
 _T1, _PROTON_DENSITY = (0, 30, 85, 113, 255), (0, 113, 100, 80, 80)
-WHITE_MATTER = _T1[3]
+GREY_MATTER, WHITE_MATTER = _T1[2:4]
 
 
 @dataclass(frozen=True, eq=False)

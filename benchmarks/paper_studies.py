@@ -29,7 +29,7 @@ from neurotpst.simulate.scans import PROTOCOLS, reconstructed
 from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.solve.direct.system import DirectSystem
-from neurotpst.spline.design import values_at
+from neurotpst.spline.evaluate import evaluate
 
 DOMAINS = {"cuboid": slotted_cuboid(), "horseshoe": horseshoe()}
 SIGNALS = {"cuboid": ("smooth", "rough"), "horseshoe": ("smooth", "sine")}
@@ -219,7 +219,7 @@ class Fits:
         """The fit at the targets, and the penalty that GCV chose."""
         penalty = search_penalty(self.system, values, "gcv", None).penalty
         space, coefficients = self.system.space, self.system.coefficients(values[:, None], penalty)
-        return values_at(self.targets, space.numbering, space.degree, coefficients)[:, 0], penalty
+        return evaluate(self.targets, space.numbering, space.degree, coefficients)[:, 0], penalty
 
 
 @cache

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.errors import InputError
-from neurotpst.options import OPTIONS, Option, Settings
+from neurotpst.options import FILES, OPTIONS, Option, Settings
 from neurotpst.runtime.extras import require
 from neurotpst.version import __version__
 
@@ -30,6 +30,8 @@ _SAVED = {
     "upper": ("upper_file", "The interval's upper end, with confidence."),
     "mask": ("mask_file", "The mask, if it was 'auto' or 'mni152'."),
     "regions": ("regions_file", "The table of regional means, with atlas_file."),
+    "tacs": ("tacs_file", "The regions' curves, if the sidecar has the frames' times."),
+    "suvr": ("suvr_file", "The SUVR image, with suvr_region."),
     "report": ("report_file", "The HTML report, with report."),
     "noise": ("noise_file", "The noise's SD in each voxel, with save_noise."),
     "spline": ("spline_file", "The fitted spline, with save_spline."),
@@ -69,7 +71,7 @@ def _input_name(name: str) -> str:
 
 
 def _trait(option: Option) -> Any:
-    if option.kind not in ("image", "mesh"):
+    if option.kind not in FILES:
         return _Setting(option, nohash=option.name in ("n_jobs", "scheduler"))
     if option.words:
         return _traits.Either(_traits.Enum(*option.words), _file(option.help), desc=option.help)
@@ -100,18 +102,18 @@ def _stem(path: str) -> str:
 
 
 class _HashedWithSidecars(_base.BaseInterfaceInputSpec):  # type: ignore[misc,name-defined]
-    """The files beside `in_file` decide how a series is fitted, so they count for the cache."""
+    """The files beside the image and the atlas shape the outputs, so they count for the cache."""
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        from neurotpst.image.series import files_beside
+        from neurotpst.imagefiles.sidecar import files_beside
 
         described, key = super().get_hashval(hash_method)
         # A MapNode hashes all its images at once.
         images = _files.ensure_list(self.in_file) if self.in_file else []
-        beside = [
-            [(path.suffix, _files.hash_infile(path)) for path in files_beside(Path(image))]
-            for image in images
-        ]
+        groups = [files_beside(Path(image)) for image in images]
+        for atlas in _files.ensure_list(self.atlas_file) if self.atlas_file else []:
+            groups += filter(None, [files_beside(Path(atlas), (".tsv",))])
+        beside = [[(path.suffix, _files.hash_infile(path)) for path in each] for each in groups]
         key = hashlib.md5(f"{key}{beside}".encode(), usedforsecurity=False).hexdigest()
         return [*described, ("files_beside", beside)], key
 

@@ -18,8 +18,24 @@ from typing import Any, Literal, Self
 from neurotpst.errors import InputError
 from neurotpst.runtime import limits
 
-Kind = Literal["image", "mesh", "switch", "integer", "number", "coils", "widths", "word", "address"]
+Kind = Literal[
+    "image",
+    "mesh",
+    "table",
+    "switch",
+    "integer",
+    "number",
+    "coils",
+    "widths",
+    "regions",
+    "word",
+    "address",
+]
 Group = Literal["input", "how much", "noise", "spline", "output", "running"]
+
+FILES = ("image", "mesh", "table")
+# These belong to one image, and an option of the BIDS App holds for every image.
+OF_ONE_IMAGE = ("replicate_img", "reference_img")
 
 _DEFAULTS: dict[str, Any] = {"degree": 2, "smoothness": "soft"}
 _PRESETS: dict[str, dict[str, Any]] = {"paper": {"degree": 5, "smoothness": 1, "n_tetrahedra": 300}}
@@ -101,6 +117,17 @@ def _widths(value: Any, bounds: tuple[float, float]) -> tuple[float, ...]:
     return widths * (3 // len(widths))
 
 
+def _regions(value: Any, _bounds: object) -> tuple[str, ...]:
+    parts = [value] if isinstance(value, str | Integral) else list(value)
+    if not parts or not all(isinstance(p, str | Integral) and str(p).strip() for p in parts):
+        raise ValueError(value)
+    return tuple(map(str, parts))
+
+
+def _table(value: Any, bounds: object) -> Any:
+    return _source(os.fspath(value), bounds) and value
+
+
 def _switch(value: Any, _bounds: object) -> bool:
     if value not in (True, False):
         raise ValueError(value)
@@ -121,6 +148,8 @@ def _no_other(value: Any, _bounds: object) -> None:
 _KINDS: dict[Kind, tuple[Callable[[Any, tuple[float, float]], Any], str]] = {
     "image": (_source, "an image or its file's name"),
     "mesh": (_source, "a mesh or its file's name"),
+    "table": (_table, "a table's file name"),
+    "regions": (_regions, "one or more labels or names"),
     "address": (_source, "a scheduler's address or a Client"),
     "switch": (_switch, "True or False"),
     "integer": (_integer, "a whole number from {low} to {high}"),
@@ -162,7 +191,8 @@ class Settings:
     )
     shared_penalty: bool = _option(
         False, "--shared-penalty", "switch", "how much",
-        help="Give every frame of a series the same linear filter, as kinetic modelling needs.",
+        help="Give every frame of a series the same linear filter, so that sums and "
+        "differences of frames are filtered alike.",
     )
     series: str = _option(
         "auto", "--series", "word", "how much", metavar="auto|joint|separate",
@@ -204,7 +234,8 @@ class Settings:
     )
     confidence: float | None = _option(
         None, "--confidence", "number", "noise", metavar="LEVEL", bounds=(0.01, 0.999999),
-        help="Add pointwise lower and upper maps at this level, such as 0.95. Needs the bootstrap.",
+        help="Add intervals for the noise-free scan at this level, such as 0.95: lower and upper "
+        "maps, and columns in the atlas's table. Needs the bootstrap.",
     )
     random_state: int = _option(
         0, "--seed", "integer", "noise", metavar="N", bounds=(0, 2**32 - 1),
@@ -260,6 +291,16 @@ class Settings:
         help="Tabulate the mean of each labelled region before and after, with its standard error "
         "if there is a bootstrap. The fit never sees it.",
     )
+    atlas_names: Any = _option(
+        None, "--atlas-names", "table", "output", metavar="FILE",
+        help="The regions' names, as a BIDS dseg.tsv or a FreeSurfer colour table. By default, the "
+        ".tsv beside the atlas.",
+    )
+    suvr_region: tuple[str, ...] | None = _option(
+        None, "--suvr-region", "regions", "output", metavar="REGION",
+        help="Labels or names of the atlas, whose union is the reference of an SUVR image and of "
+        "the table's SUVR columns.",
+    )
     n_jobs: int = _option(
         -1, "--n-jobs", "integer", "running", metavar="N",
         bounds=(-limits.MAX_THREADS, limits.MAX_THREADS),
@@ -285,6 +326,7 @@ class Settings:
         for name, option in OPTIONS.items():
             object.__setattr__(self, name, option.parse(getattr(self, name)))
         self._refuse_rivals()
+        self._refuse_orphans()
         self._refuse_senseless()
 
     @classmethod
@@ -341,6 +383,13 @@ class Settings:
                     first, second = (OPTIONS[name].title for name in pair)
                     raise InputError(f"{first} and {second} both set {what}. Give only one.")
 
+    def _refuse_orphans(self) -> None:
+        if self.confidence is not None and not self.n_bootstrap:
+            raise InputError("--confidence needs the bootstrap. Add --bootstrap 100 (n_bootstrap).")
+        for name in ("atlas_names", "suvr_region"):
+            if getattr(self, name) is not None and self.atlas_img is None:
+                raise InputError(f"{OPTIONS[name].title} needs an atlas. Add --atlas (atlas_img).")
+
     def _refuse_senseless(self) -> None:
         degree, smoothness = self.spline
         if isinstance(smoothness, int) and smoothness >= degree:
@@ -349,8 +398,6 @@ class Settings:
             )
         if self.n_bootstrap == 1:
             raise InputError("--bootstrap (n_bootstrap) needs 2 draws or more; 100 is usual.")
-        if self.confidence is not None and not self.n_bootstrap:
-            raise InputError("--confidence needs the bootstrap. Add --bootstrap 100 (n_bootstrap).")
         if self.n_jobs == 0:
             raise InputError("--n-jobs cannot be 0. Give a number of threads, or -1 for all cores.")
         if self.series == "joint" and self.shared_penalty:

@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +11,7 @@ from unittest import mock
 
 import nibabel as nib
 import numpy as np
+import pytest
 from scans import MASK, image, noisy, saved, series
 
 import neurotpst as nt
@@ -112,3 +115,14 @@ def assert_same_images(first, second):
     assert [path.name for path in ours] == [path.name for path in theirs]
     for one, other in zip(ours, theirs, strict=True):
         np.testing.assert_array_equal(nib.load(one).dataobj, nib.load(other).dataobj)
+
+
+def validate(output):
+    if not shutil.which("bids-validator-deno", path=ENVIRONMENT["PATH"]):
+        pytest.skip("bids-validator-deno is not installed")
+    command = ["bids-validator-deno", output, "--json"]
+    environment = ENVIRONMENT | {"DENO_NO_UPDATE_CHECK": "1"}
+    ran = subprocess.run(command, env=environment, capture_output=True, text=True)
+    issues = json.loads(ran.stdout)["issues"]["issues"]
+    assert [issue for issue in issues if issue["severity"] == "error"] == []
+    assert ran.returncode == 0

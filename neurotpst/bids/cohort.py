@@ -25,14 +25,14 @@ _LEAST_SD = 0.05
 class Row:
     """One image, by its `source` path. `status` is "done", "failed", "unfinished" or "not run".
 
-    `regions` is its table of regional means, if it has one.
+    `regions` are its tables of regional means, one for each segmentation.
     """
 
     source: str
     status: str
     messages: list[str]
     measures: dict[str, Any] = field(default_factory=dict)
-    regions: Path | None = None
+    regions: list[Path] = field(default_factory=list)
     outliers: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -75,7 +75,7 @@ def _mark(peers: list[Row], measure: str) -> None:
 
 def cohort_table(rows: list[Row]) -> str:
     """Tab-separated text, with one line for each image."""
-    return metrics_table([{key: plain_cell(v) for key, v in _columns(row).items()} for row in rows])
+    return metrics_table([_columns(row) for row in rows])
 
 
 def _columns(row: Row) -> dict[str, Any]:
@@ -88,13 +88,6 @@ def _columns(row: Row) -> dict[str, Any]:
         "report": row.report,
         "messages": " ".join(row.messages),
     }
-
-
-def plain_cell(value: Any) -> Any:
-    """Tabs and line breaks would end the cell, and a double quote would open one."""
-    if isinstance(value, str):
-        return " ".join(value.replace('"', "'").split()) or "n/a"
-    return "n/a" if value is None else value
 
 
 def tally(rows: list[Row]) -> str:

@@ -19,7 +19,8 @@ from neurotpst.version import __version__
 _BIDS_VERSION = "1.10.0"
 _LOGS = "logs"
 # BIDS names none of these in a derivative, and not even the b-values that a dwi image must have.
-_IGNORED = (*(f"*_{end}" for end in (*OTHER_OUTPUTS.values(), *FRAME_TABLES.values())), _LOGS)
+_ENDINGS = (*OTHER_OUTPUTS.values(), *FRAME_TABLES.values(), "seg-*SUVR_*")
+_IGNORED = (*(f"*_{ending}" for ending in _ENDINGS), _LOGS)
 _README = f"""Images denoised by {SOFTWARE}, with penalized splines on tetrahedral meshes.
 
 Each desc-tpst image has a sidecar that records its sources and settings, a table of metrics, and

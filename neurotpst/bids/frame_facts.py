@@ -4,7 +4,6 @@ They go beside the output only where they match its frames. Preprocessing may ha
 or averaged frames, and a row against the wrong frame would spoil an analysis without a word.
 """
 
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from neurotpst.bids.datasets import Dataset, File
 from neurotpst.bids.images import Image
 from neurotpst.bids.names import Name
 from neurotpst.errors import InputError
+from neurotpst.runtime.text import read_text
 
 _NUMBERS_PER_FRAME = {"bval": 1, "bvec": 3}
 # ASLPrep keeps the M0 volumes, and those of the first of these groups that the series has.
@@ -129,12 +129,5 @@ def _nearest(dataset: Dataset, name: Name, suffix: str, extension: str) -> Path 
 
 
 def _lines(path: Path) -> list[str]:
-    """Those that are not blank. The encodings are those that a sidecar may have."""
-    try:
-        content = path.read_bytes()
-        text = content.decode(json.detect_encoding(content))
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not UTF-8 (see byte {error.start}).") from error
-    return [line for line in text.splitlines() if line.strip()]
+    """Those that are not blank."""
+    return [line for line in read_text(path).splitlines() if line.strip()]

@@ -87,10 +87,10 @@ def _finished(record: dict[str, Any], sidecar: Path) -> Row:
         **{key: _typical(record["metrics"][key]) for key in ("rmse", "mae", "psnr", "mrae")},
     }
     tables = (name for name in record["files"] if name.endswith(f"_{OTHER_OUTPUTS['regions']}"))
-    regions = next(map(sidecar.with_name, tables), None)
+    regions = sorted(map(sidecar.with_name, tables))
     try:
-        if regions:
-            read_regions(regions)
+        for table in regions:
+            read_regions(table)
     except InputError as error:
         return Row(record["source"], "failed", [str(error)])
     return Row(record["source"], "done", record["warnings"], measures, regions)

@@ -1,4 +1,4 @@
-"""Finding the images to denoise, each with its own mask and guide."""
+"""Finding the images to denoise, each with its own mask, guide and segmentation."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 from neurotpst.bids.datasets import Dataset, File
 from neurotpst.bids.names import MODALITIES
-from neurotpst.bids.partners import best_guides, best_masks
+from neurotpst.bids.partners import best_guides, best_masks, best_segmentations
 from neurotpst.bids.selection import Selection
 from neurotpst.runtime.messages import note
 
@@ -18,13 +18,14 @@ OWN_ANATOMY = "anat"
 class Image:
     """An image with any `twins`: other files whose outputs would be named alike.
 
-    `masks` and `guides` hold the file that fits it best, or several if none is the better.
-    `raw` is the raw dataset behind a derivative image, if it was given.
+    `masks`, `guides` and `segmentations` hold the file that fits it best, or several if none is the
+    better. `raw` is the raw dataset behind a derivative image, if it was given.
     """
 
     file: File
     masks: tuple[File, ...]
     guides: tuple[File, ...]
+    segmentations: tuple[File, ...]
     raw: Dataset | None
     twins: tuple[File, ...]
 
@@ -36,10 +37,18 @@ class Image:
 
 
 def find_images(
-    datasets: list[Dataset], selection: Selection, *, with_guides: bool = False
+    datasets: list[Dataset],
+    selection: Selection,
+    with_guides: bool = False,
+    segmentation: str | None = None,
 ) -> list[Image]:
     """The selected images, in the order of their names. The first dataset is BIDS_DIR."""
-    suffixes = [*selection.modalities, "mask", *(["T1w"] if with_guides else [])]
+    suffixes = [
+        *selection.modalities,
+        "mask",
+        *["T1w"] * with_guides,
+        *["dseg"] * bool(segmentation),
+    ]
     subjects = selection.values("participant")
     files = [file for dataset in datasets for file in dataset.files(suffixes, subjects)]
     of_subject = defaultdict(list)
@@ -58,7 +67,14 @@ def find_images(
         near = of_subject[file.name.folder.parts[0]]
         anatomy = [each for each in near if with_guides and selection.passes_filter(each.name)]
         masks, guides = best_masks(file, near), best_guides(file, anatomy)
-        return Image(file, masks, guides, None if file.dataset == raw else raw, twins)
+        return Image(
+            file,
+            masks,
+            guides,
+            best_segmentations(file, near, segmentation),
+            None if file.dataset == raw else raw,
+            twins,
+        )
 
     return [image(*alike) for _, alike in sorted(by_output.items())]
 

@@ -2,33 +2,38 @@
 
 import hashlib
 import json
-import shutil
-from contextlib import ExitStack
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from neurotpst.bids.advice import reworded
-from neurotpst.bids.calibration import m0_files
+from neurotpst.bids.atlases import segmentation_named
 from neurotpst.bids.datasets import File
 from neurotpst.bids.frame_facts import FrameFacts, frame_facts
 from neurotpst.bids.images import OWN_ANATOMY, Image
-from neurotpst.bids.json_files import as_bytes, read_object
-from neurotpst.bids.names import FRAME_TABLES, MAPS, OTHER_OUTPUTS, sidecar_of
+from neurotpst.bids.json_files import read_object
+from neurotpst.bids.names import Name, sidecar_of
 from neurotpst.bids.recon_filter import NoiseWidth, noise_width
-from neurotpst.bids.sidecars import RECORD, map_sidecar
+from neurotpst.bids.saving import save
+from neurotpst.bids.sidecars import RECORD
 from neurotpst.errors import InputError, NeurotpstError
-from neurotpst.image.result import DenoiseResult
 from neurotpst.image.run import run
 from neurotpst.imagefiles.scan import load_scan
+from neurotpst.imagefiles.sidecar import Sidecar, files_beside
 from neurotpst.mesh.files import mesh_paths
-from neurotpst.noise.measure import WIDER_THAN_STATED
-from neurotpst.options import OPTIONS, Settings
-from neurotpst.runtime.atomic import check_outputs, hidden_folder, staged
+from neurotpst.options import OF_ONE_IMAGE, OPTIONS, Settings
+from neurotpst.runtime.messages import without_advice_on
 from neurotpst.version import __version__
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
 
 _FOR_MAGNITUDES = "rician", "non_negative"
+_OF_AN_ATLAS = "atlas_img", "atlas_names", "suvr_region"
+_ESTIMATED = "Estimated from the image"
+_TO_CHOOSE = {
+    "mask_img": "Remove one, name one after the image, or give --mask",
+    "guide_img": "Choose in the section t1w of a --bids-filter-file, or give --guide FILE",
+    "atlas_img": "Remove one, or give --atlas FILE",
+}
 
 
 @dataclass(frozen=True)
@@ -49,14 +54,10 @@ class Job:
 
 
 class Outcome(NamedTuple):
-    """`status` is "denoised", "skipped" or "failed"; `messages` are the warnings or the cause.
-
-    `noise_fwhm` is the width in mm that was taken from the sidecar, if one was.
-    """
+    """`status` is "denoised", "skipped" or "failed"; `messages` are the warnings or the cause."""
 
     status: str
     messages: tuple[str, ...] = ()
-    noise_fwhm: tuple[float, ...] | None = None
 
 
 def run_job(job: Job) -> Outcome:
@@ -80,55 +81,58 @@ def _run(job: Job) -> Outcome:
         )
     facts = frame_facts(image, load_scan(image.file.path).n_frames)
     noise, partners = _noise(job, facts.fields), _partners(job)
-    options = {"noise_fwhm": noise.fwhm, **job.options}
+    settings = _settings(job, partners, facts)
+    fingerprints = _fingerprints(job, partners, facts, settings)
+    earlier = _finished(job)
+    if not job.force and earlier.get("fingerprint") == fingerprints["fingerprint"]:
+        return Outcome("skipped")
+    sidecar = Sidecar(image.file.name.suffix, facts.fields, noise.fwhm)
+    with without_advice_on((*OF_ONE_IMAGE, *["noise_fwhm"] * bool(noise.fwhm))):
+        result = run(image.file.path, settings, sidecar)
+    # In the result itself, so that its report and its sidecar say the same as the terminal.
+    result._messages.warnings += facts.warnings
+    record: dict[str, Any] = result.sidecar | {"source": image.file.relative, **fingerprints}
+    is_unused = noise.fwhm and not record["settings"]["noise_fwhm"]
+    record["noise_fwhm_source"] = _ESTIMATED if is_unused else noise.reason
+    if "mask_img" in partners:
+        record["mask"]["source"] = partners["mask_img"].uri
+    is_same_fit = earlier.get("fit_fingerprint") == fingerprints["fit_fingerprint"]
+    save(image.file, job.output, result, partners, facts, record, is_same_fit, job.save_noise)
+    return Outcome("denoised", tuple(result.warnings))
+
+
+def _settings(job: Job, partners: dict[str, File], facts: FrameFacts) -> Settings:
+    """The user's, without what cannot apply to this image, which joins the `facts`' warnings."""
+    image, options = job.image, dict(job.options)
     if options.get("guide_img") == OWN_ANATOMY:
         del options["guide_img"]
         facts.warnings += [] if image.guides else [_why_unguided(image)]
+    if segmentation_named(atlas := options.get("atlas_img")) and not image.segmentations:
+        options = {name: value for name, value in options.items() if name not in _OF_AN_ATLAS}
+        facts.warnings.append(
+            f"It has no table of regions: its subject has no {atlas}_dseg in the same space."
+        )
+    if own := partners.get("atlas_img"):
+        tables = own.dataset.inherited(own.name, "dseg", ".tsv")
+        # One that names no segmentation is that of the tissue classes.
+        tables = [path for path in tables if {"seg", "desc"} & {*Name.parse(path.name).entities}]
+        options.setdefault("atlas_names", tables[-1] if tables else None)
     if image.file.name.entities.get("part") in ("real", "imag"):
         dropped = [OPTIONS[name].flag for name in _FOR_MAGNITUDES if options.pop(name, None)]
         facts.warnings += [f"It holds signed data, so {flag} was left out." for flag in dropped]
-    settings = Settings.from_keywords(options | {k: file.path for k, file in partners.items()})
-    fingerprint = _fingerprint(job, partners, facts, settings)
-    if not job.force and _is_finished(job, fingerprint):
-        return Outcome("skipped")
-    result = run(image.file.path, settings, kind=image.file.name.suffix)
-    sidecars_width = None if "noise_fwhm" in job.options else noise.fwhm
-    # In the result itself, so that its report and its sidecar say the same as the terminal.
-    said = result._messages
-    if sidecars_width is not None:
-        # A sidecar names only the last filter, so noise that is wider than it is ordinary.
-        said.notes += [text for text in said.warnings if text.endswith(WIDER_THAN_STATED)]
-        said.warnings[:] = [text for text in said.warnings if text not in said.notes]
-    for messages in (said.notes, said.warnings):
-        messages[:] = reworded(messages, width_is_sidecars=sidecars_width is not None)
-    said.warnings += facts.warnings
-    record: dict[str, Any] = result.sidecar | {
-        "source": image.file.relative,
-        "noise_fwhm_source": noise.reason,
-        "fingerprint": fingerprint,
-    }
-    if "mask_img" in partners:
-        record["mask"]["source"] = partners["mask_img"].uri
-    _save(job, result, partners, facts, record)
-    return Outcome("denoised", tuple(result.warnings), sidecars_width)
+    return Settings.from_keywords(options | {name: file.path for name, file in partners.items()})
 
 
 def _partners(job: Job) -> dict[str, File]:
-    """The image's own mask and guide, where it has them and they are wanted, by setting."""
-    masks = () if "mask_img" in job.options else job.image.masks
-    guides = job.image.guides if job.options.get("guide_img") == OWN_ANATOMY else ()
-    for files, role, way_out in (
-        (masks, "mask", "Remove one, name one after the image, or give --mask"),
-        (
-            guides,
-            "guide",
-            "Choose in the section t1w of a --bids-filter-file, or give --guide FILE",
-        ),
-    ):
+    """The image's own mask, guide and atlas, where it has them and they are wanted, by setting."""
+    image = job.image
+    masks = () if "mask_img" in job.options else image.masks
+    found = {"mask_img": masks, "guide_img": image.guides, "atlas_img": image.segmentations}
+    for name, files in found.items():
         if len(files) > 1:
-            names = " and ".join(str(file.path) for file in files)
-            raise InputError(f"{names} fit equally well as its {role}. {way_out}.")
-    return {name: each[0] for name, each in (("mask_img", masks), ("guide_img", guides)) if each}
+            names, role = " and ".join(str(file.path) for file in files), name.removesuffix("_img")
+            raise InputError(f"{names} fit equally well as its {role}. {_TO_CHOOSE[name]}.")
+    return {name: files[0] for name, files in found.items() if files}
 
 
 def _why_unguided(image: Image) -> str:
@@ -143,36 +147,33 @@ def _why_unguided(image: Image) -> str:
 def _noise(job: Job, fields: dict[str, Any]) -> NoiseWidth:
     name = job.image.file.name
     if "noise_fwhm" in job.options:
-        return NoiseWidth(job.options["noise_fwhm"], "--noise-fwhm")
+        return NoiseWidth(None, "--noise-fwhm")
     if name.suffix != "pet" or job.ignore_recon_filter:
-        return NoiseWidth(None, "Estimated from the image")
+        return NoiseWidth(None, _ESTIMATED)
     return noise_width(fields, name.entities)
 
 
-def _fingerprint(job: Job, partners: dict[str, File], facts: FrameFacts, settings: Settings) -> str:
-    """Of all that shapes the outputs. Files count by content, so that a dataset may be moved."""
+def _fingerprints(
+    job: Job, partners: dict[str, File], facts: FrameFacts, settings: Settings
+) -> dict[str, str]:
+    """Of all that shapes the outputs, and the fit alone. Files count by content, and may move."""
     image, described = job.image, settings.resolved().describe()
     for name, source in vars(settings).items():
         if isinstance(source, Path):
-            is_mesh = OPTIONS[name].kind == "mesh"
-            role = name.removesuffix("_img")
-            described[name] = _digests(
-                mesh_paths(source) if is_mesh else load_scan(source, role).paths
-            )
-    sources = [file.uri for file in (image.file, *partners.values())]
+            kind, role = OPTIONS[name].kind, name.removesuffix("_img")
+            paths = load_scan(source, role).paths if kind == "image" else [source]
+            paths += files_beside(source, (".tsv",)) if role == "atlas" else []
+            described[name] = _digests(mesh_paths(source) if kind == "mesh" else paths)
     content = _digests(load_scan(image.file.path).paths + [m0.path for m0 in [facts.m0_scan] if m0])
+    of_atlas = [described.pop(name) for name in _OF_AN_ATLAS]
+    fit = [__version__, WEIGHTS_VERSION, content, facts.fields, described, job.ignore_recon_filter]
+    sources = [file.uri for file in (image.file, *partners.values())]
     # A warning counts by being there, since it may name a path.
-    carried = [facts.fields, facts.tables, len(facts.warnings)]
-    everything = [
-        __version__,
-        WEIGHTS_VERSION,
-        sources,
-        content,
-        carried,
-        described,
-        job.save_noise,
-    ]
-    return hashlib.sha256(json.dumps(everything, sort_keys=True).encode()).hexdigest()
+    whole = [fit, of_atlas, sources, facts.tables, len(facts.warnings), job.save_noise]
+    return {
+        key: hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+        for key, parts in (("fingerprint", whole), ("fit_fingerprint", fit))
+    }
 
 
 def _digests(paths: list[Path]) -> list[str]:
@@ -183,49 +184,10 @@ def _digests(paths: list[Path]) -> list[str]:
     return [digest(path) for path in paths]
 
 
-def _is_finished(job: Job, fingerprint: str) -> bool:
-    try:
+def _finished(job: Job) -> dict[str, Any]:
+    """The record of an earlier run, if all of its files are there."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
         record = read_object(job.sidecar, "sidecar")[RECORD]
-        files = [job.sidecar.with_name(name) for name in record["files"]]
-        return record["fingerprint"] == fingerprint and all(f.stat().st_size for f in files)
-    except (OSError, ValueError, LookupError, TypeError):
-        return False
-
-
-def _save(
-    job: Job,
-    result: DenoiseResult,
-    partners: dict[str, File],
-    facts: FrameFacts,
-    record: dict[str, Any],
-) -> None:
-    """Save as a plain run does, into a hidden folder, and give the files their BIDS names."""
-    image, name, folder = job.image.file, job.image.file.name, job.sidecar.parent
-    paths = {kind: job.output / name.output(kind) for kind in (*MAPS, *OTHER_OUTPUTS)}
-    tables = {(t, k): job.output / name.frame_table(t, k) for t in FRAME_TABLES for k in MAPS}
-    sidecars = {kind: job.output / sidecar_of(name.output(kind)) for kind in MAPS}
-    folder.mkdir(parents=True, exist_ok=True)
-    m0 = m0_files(image, facts.m0_scan) if facts.m0_scan else {}
-    copies = {job.output / path: content for path, content in m0.items()}
-    possible = [*paths.values(), *tables.values(), *copies, *sidecars.values()]
-    check_outputs(possible, [image.path, *job.options.values()])
-    with ExitStack() as cleanup:
-        hidden = hidden_folder(folder)
-        cleanup.callback(shutil.rmtree, hidden, ignore_errors=True)
-        noise = hidden / "noise.nii.gz" if job.save_noise else None
-        saved = result.save(hidden / "run.nii.gz", report=True, noise=noise)
-        moves = {paths[kind]: path for kind, path in saved.items() if kind != "sidecar"}
-        maps = [kind for kind in MAPS if kind in saved]
-        texts = {tables[t, k]: text.encode() for t, text in facts.tables.items() for k in maps}
-        texts |= copies
-        record["files"] = [path.name for path in (*moves, *texts, *(sidecars[k] for k in maps))]
-        for kind in maps:
-            texts[sidecars[kind]] = as_bytes(
-                map_sidecar(kind, image, partners, facts.fields, record)
-            )
-        # All of an earlier run goes, its sidecar first, so that two runs are never mixed.
-        with staged([*moves, *texts], remove=reversed(possible)) as temporary:
-            for path, written in moves.items():
-                written.replace(temporary[path])
-            for path, content in texts.items():
-                temporary[path].write_bytes(content)
+        if all(job.sidecar.with_name(name).stat().st_size for name in record["files"]):
+            return dict(record)
+    return {}

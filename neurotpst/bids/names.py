@@ -1,6 +1,6 @@
 """BIDS file names: reading them, and naming an image's outputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 from typing import Self
 
@@ -20,6 +20,7 @@ MAPS = {
     "lower": "Lower",
     "upper": "Upper",
     "noise": "Noise",
+    "suvr": "SUVR",
     "image": "",
 }
 # For each other kind of file that a run saves, how its name ends.
@@ -27,10 +28,14 @@ OTHER_OUTPUTS = {
     "mask": "mask.nii.gz",
     "metrics": "metrics.tsv",
     "regions": "regions.tsv",
+    "tacs": "tacs.tsv",
     "report": "report.html",
 }
 # The same for the tables with an entry for each frame, which go beside every map.
 FRAME_TABLES = {"aslcontext": "aslcontext.tsv", "bval": "dwi.bval", "bvec": "dwi.bvec"}
+
+# The kinds that depend on the atlas.
+OF_THE_ATLAS = ("regions", "tacs", "suvr")
 
 _INDICES = ("run", "echo", "flip", "inv", "chunk")
 
@@ -56,6 +61,12 @@ class Name:
     def without(self, *keys: str) -> dict[str, str]:
         """The other entities, in a form that can be compared."""
         return {k: comparable(k, value) for k, value in self.entities.items() if k not in keys}
+
+    def segmented(self, segmentation: str | None) -> Self:
+        """With that `seg` entity, if there is one."""
+        return (
+            replace(self, entities=self.entities | {"seg": segmentation}) if segmentation else self
+        )
 
     def output(self, kind: str) -> str:
         """The path in the derivative dataset of a map, or of another kind of file."""

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.bids import derivative
+from neurotpst.bids.atlases import segmentation_named
 from neurotpst.bids.datasets import Dataset
 from neurotpst.bids.images import OWN_ANATOMY, Image
 from neurotpst.bids.job import Job, Outcome, run_job
 from neurotpst.bids.processes import in_processes, share_cores
 from neurotpst.errors import InputError, NeurotpstWarning
-from neurotpst.options import OPTIONS
+from neurotpst.options import FILES, OPTIONS
 from neurotpst.runtime.cluster import WorkerLost, Workers
 from neurotpst.runtime.messages import logger, progress
 
@@ -54,9 +55,11 @@ def denoise_images(
 def _located(name: str, value: Any) -> Any:
     """A file as an absolute path, since a worker has another working folder."""
     option = OPTIONS[name]
-    if option.kind not in ("image", "mesh") or value in option.words:
+    if option.kind not in FILES or value in option.words:
         return value
-    if (name, value) == ("guide_img", OWN_ANATOMY):
+    if (name, value) == ("guide_img", OWN_ANATOMY) or (
+        name == "atlas_img" and segmentation_named(value)
+    ):
         return value
     if not Path(value).exists():
         raise InputError(f"The file {value}, given to {option.flag}, does not exist.")
@@ -74,14 +77,7 @@ def _record(ended: Iterator[tuple[Job, Any]], total: int) -> Iterator[tuple[Imag
         else:
             for message in outcome.messages:
                 logger.warning("warning: %s: %s", file.path.name, message)
-            logger.info("[%d/%d] %s: %s", done, total, file.path.name, _in_words(outcome))
+            logger.info("[%d/%d] %s: %s", done, total, file.path.name, outcome.status)
             derivative.clear_problem(job.output, file)
         progress("Images", done, total)
         yield job.image, outcome
-
-
-def _in_words(outcome: Outcome) -> str:
-    if outcome.noise_fwhm is None:
-        return outcome.status
-    size = " x ".join(f"{width:g}" for width in outcome.noise_fwhm)
-    return f"{outcome.status}, with the sidecar's filter of {size} mm"

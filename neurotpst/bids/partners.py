@@ -1,4 +1,4 @@
-"""Which mask and which anatomical image belong to an image, judged by their names."""
+"""Which mask, anatomical image and segmentation belong to an image, judged by their names."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -10,7 +10,7 @@ from neurotpst.bids.names import Name
 _SAME_GRID = frozenset({"pvc", "echo", "part"})
 _OF_ACQUISITION = frozenset({"task", "acq", "ce", "rec", "run", "inv", "flip", "mt"})
 # Each pipeline lays out these spaces for itself, whereas a template's is the same in all.
-_INDIVIDUAL_SPACES = ("T1w", "ACPC")
+_INDIVIDUAL_SPACES = ("T1w", "ACPC", "fsnative", "individual", "petref")
 
 
 def best_masks(image: File, files: Iterable[File]) -> tuple[File, ...]:
@@ -34,7 +34,7 @@ def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
 
     A T1w has none: it would be guided by its own noise.
     """
-    name, space = image.name, _space(image.name)
+    name, space = image.name, space_of(image.name)
     if name.suffix == "T1w" or space is None:
         return ()
     guides = [
@@ -42,9 +42,9 @@ def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
         for file in files
         if file.name.suffix == "T1w"
         and _is_preprocessed_anatomy(file.name)
-        and _space(file.name) == space
+        and space_of(file.name) == space
     ]
-    if space[0] in _INDIVIDUAL_SPACES:
+    if is_individual(space):
         guides = [guide for guide in guides if guide.dataset == image.dataset] or guides
 
     def rank(guide: File) -> tuple[int, ...]:
@@ -55,16 +55,54 @@ def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
     return _best(guides, rank)
 
 
+def best_segmentations(image: File, files: Iterable[File], name: str | None) -> tuple[File, ...]:
+    """The seg-`name`_dseg in its space among its subject's `files`; several if they are equals.
+
+    sMRIPrep and early PETPrep call it desc-`name`.
+    """
+    own, space = image.name, space_of(image.name)
+
+    def fits(other: Name) -> bool:
+        called = other.entities.get("seg") or other.entities.get("desc")
+        if other.suffix != "dseg" or name is None or called != name:
+            return False
+        if other.folder.name == "anat" and space is not None:
+            return space_of(other, is_anatomy=True) == space
+        shared = other.without(*_SAME_GRID, "seg", "desc", "res").items() <= own.without().items()
+        return other.folder == own.folder and space_of(other) == space and shared
+
+    def rank(file: File) -> tuple[int, ...]:
+        other = file.name
+        session, resolution = (_agreement(key, own, other) for key in ("ses", "res"))
+        shared = len(other.without("desc").items() & own.without().items())
+        is_beside = other.folder == own.folder
+        return (
+            file.dataset == image.dataset,
+            "seg" in other.entities,
+            session,
+            is_beside,
+            resolution,
+            shared,
+        )
+
+    return _best([file for file in files if fits(file.name)], rank)
+
+
+def is_individual(space: tuple[str, str | None] | None) -> bool:
+    """Whether each subject has a space of this name to themselves."""
+    return space is None or space[0] in _INDIVIDUAL_SPACES
+
+
 def _is_mask_of(image: File, file: File) -> bool:
     name, mask = image.name, file.name
     if (mask.suffix, mask.entities.get("desc", "brain")) != ("mask", "brain"):
         return False
     if mask.folder.name != name.folder.name:
         return False
-    if _space(mask, is_anatomy=_is_preprocessed_anatomy(name)) != _space(name):
+    if space_of(mask, is_anatomy=_is_preprocessed_anatomy(name)) != space_of(name):
         return False
     # The head lies otherwise in each session, until it is registered.
-    if _space(name) is None and mask.folder != name.folder:
+    if space_of(name) is None and mask.folder != name.folder:
         return False
     free = _SAME_GRID | {"desc", "space"}
     # A T2w is resampled onto the preprocessed T1w, after which their one mask is named.
@@ -77,7 +115,7 @@ def _is_preprocessed_anatomy(name: Name) -> bool:
     return name.folder.name == "anat" and name.entities.get("desc") == "preproc"
 
 
-def _space(name: Name, *, is_anatomy: bool = False) -> tuple[str, str | None] | None:
+def space_of(name: Name, *, is_anatomy: bool = False) -> tuple[str, str | None] | None:
     """The space and its cohort, or None for the scanner's own.
 
     Preprocessed anatomy that names no space lies in the one that other images call T1w or anat.

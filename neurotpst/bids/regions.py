@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from neurotpst.bids.cohort import Row, plain_cell
+from neurotpst.bids.cohort import Row
+from neurotpst.bids.names import Name
 from neurotpst.errors import InputError
+from neurotpst.report.metrics import cell
 
 
 def regions_table(rows: list[Row]) -> Iterator[str]:
@@ -12,16 +14,19 @@ def regions_table(rows: list[Row]) -> Iterator[str]:
 
     One table at a time is in memory, since a cohort of series has millions of lines.
     """
-    tables = [(row, row.regions) for row in rows if row.regions]
-    columns = _union(read_regions(path)[0] for _, path in tables)
-    keys = [key for key in _union(row.name.entities for row, _ in tables) if key != "sub"]
+    tables = [
+        (row, row.name.segmented(Name.parse(path.name).entities.get("seg")), path)
+        for row in rows
+        for path in row.regions
+    ]
+    columns = _union(read_regions(path)[0] for *_, path in tables)
+    keys = [key for key in _union(name.entities for _, name, _ in tables) if key != "sub"]
     # `label` is an entity too.
     titles = [f"{key}_entity" if key in columns else key for key in keys]
-    yield _line(map(plain_cell, ["participant_id", "image", *titles, "suffix", *columns]))
-    for row, path in tables:
-        name = row.name
+    yield _line(map(cell, ["participant_id", "image", *titles, "suffix", *columns]))
+    for row, name, path in tables:
         identity = [name.folder.parts[0], row.title, *map(name.entities.get, keys), name.suffix]
-        start = [plain_cell(cell) for cell in identity]
+        start = list(map(cell, identity))
         header, *lines = read_regions(path)
         for line in lines:
             cells = dict(zip(header, line, strict=True))
@@ -29,7 +34,7 @@ def regions_table(rows: list[Row]) -> Iterator[str]:
 
 
 def read_regions(path: Path) -> list[list[str]]:
-    """The header and the lines of one image's table. Numbers stay as they were written."""
+    """The header and the lines of one image's table. Cells stay as they were written."""
     try:
         lines = [line.split("\t") for line in path.read_text("utf-8-sig").splitlines() if line]
     except (OSError, UnicodeDecodeError):

@@ -12,8 +12,9 @@ _DESCRIPTIONS = {
     "se": "Bootstrap standard error of the denoised image.",
     "log10se": "log10 of the bootstrap standard error of the denoised image.",
     "noise": "Standard deviation of the noise in the image before denoising.",
-    "lower": "Lower end of the pointwise confidence interval of the denoised image.",
-    "upper": "Upper end of the pointwise confidence interval of the denoised image.",
+    "lower": "Lower end of the pointwise confidence interval for the noise-free image.",
+    "upper": "Upper end of the pointwise confidence interval for the noise-free image.",
+    "suvr": "The denoised image over its mean in the reference region.",
 }
 # These point to files of the input's dataset, or tell how the input was made.
 _NOT_CARRIED = ("RawSources", "IntendedFor", "B0FieldSource", "B0FieldIdentifier", RECORD)
@@ -28,7 +29,7 @@ def map_sidecar(
 ) -> dict[str, Any]:
     """The input's `fields`, with what BIDS asks of a derivative, for one kind of map.
 
-    `partners` are the mask and the guide that were found in the datasets, by their settings' names.
+    `partners` are the mask, guide and atlas that were found for it, by their settings' names.
     """
     entities, mask = image.name.entities, record["mask"]["source"]
     is_paired = "mask_img" in partners
@@ -50,4 +51,6 @@ def map_sidecar(
         sidecar["M0Type"] = "Absent"
     if kind == "log10se" and "Units" in fields:
         sidecar["Units"] = f"log10({fields['Units']})"
+    if kind == "suvr":
+        sidecar |= {"Units": "1", "ReferenceRegion": record["settings"]["suvr_region"]}
     return sidecar | ({RECORD: record} if kind == "image" else {})

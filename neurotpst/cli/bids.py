@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from neurotpst.bids.advice import NOT_OFFERED
+from neurotpst.bids.atlases import check_atlas, segmentation_named
 from neurotpst.bids.datasets import Dataset, open_datasets
 from neurotpst.bids.images import OWN_ANATOMY, Image, find_images
 from neurotpst.bids.names import MODALITIES
@@ -15,11 +15,16 @@ from neurotpst.cli.arguments import Parser, add_options, given_options
 from neurotpst.cli.display import closing_line
 from neurotpst.cli.main import exit_status
 from neurotpst.errors import InputError, NeurotpstError
-from neurotpst.options import OPTIONS, Settings
+from neurotpst.options import OF_ONE_IMAGE, OPTIONS, Settings
 from neurotpst.version import __version__
 
 # What BIDS Apps call these options. The usual flags work too.
 _APP_FLAGS = {"n_jobs": "--omp-nthreads", "random_state": "--random-seed"}
+# The word with which each of these options asks for every image's own file, and what that is.
+OWN_FILES = {
+    "guide_img": (OWN_ANATOMY, "each subject's preprocessed T1w"),
+    "atlas_img": ("seg-NAME", "each subject's seg-NAME_dseg"),
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -41,16 +46,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--version", action="version", version=f"neurotpst {__version__}")
     add("-q", "--quiet", action="store_true", help="Show only warnings and errors.")
     _add_selection(parser.add_argument_group("which images"))
-    own = (*NOT_OFFERED, *_APP_FLAGS, "guide_img")
+    own = (*OF_ONE_IMAGE, *_APP_FLAGS, *OWN_FILES)
     groups = add_options(parser, [name for name in OPTIONS if name not in own])
-    guide = OPTIONS["guide_img"]
-    groups[guide.group].add_argument(
-        guide.flag,
-        dest=guide.name,
-        metavar=f"FILE|{OWN_ANATOMY}",
-        help=f"{guide.help} '{OWN_ANATOMY}' is each subject's preprocessed T1w in the "
-        "image's space.",
-    )
+    for name, (word, meaning) in OWN_FILES.items():
+        option = OPTIONS[name]
+        text = f"{option.help} '{word}' is {meaning} in the image's space."
+        groups[option.group].add_argument(option.flag, dest=name, metavar=f"FILE|{word}", help=text)
     helps = {"n_jobs": "Threads for each image (default: its share of the cores)."}
     for name, flag in _APP_FLAGS.items():
         option = OPTIONS[name]
@@ -60,7 +61,8 @@ def build_parser() -> argparse.ArgumentParser:
     groups["noise"].add_argument(
         "--ignore-recon-filter",
         action="store_true",
-        help="Estimate the noise even where the PET sidecar gives a Gaussian filter's size.",
+        help="Do not fall back on the PET sidecar's filter where a mask is too small to show its "
+        "noise.",
     )
     groups["output"].add_argument(
         "--save-noise",
@@ -163,8 +165,8 @@ def _participant(
 
     # First, because indexing a large dataset takes long.
     with connect(options.pop("scheduler", None)) as workers:
-        with_guides = options.get("guide_img") == OWN_ANATOMY
-        images = find_images(datasets, selection, with_guides=with_guides)
+        with_guides, atlas = options.get("guide_img") == OWN_ANATOMY, options.get("atlas_img")
+        images = find_images(datasets, selection, with_guides, segmentation_named(atlas))
         names = [image.file.name for image in images]
         if arguments.skip_absent_participants and selection.values("participant"):
             selection.warn_of_absent_participants(names)
@@ -172,6 +174,7 @@ def _participant(
             selection.check_found(names, " or ".join(str(each.root) for each in datasets))
         if not images:
             return "There is nothing to denoise."
+        check_atlas(atlas, images)
 
         from neurotpst.bids.participant import denoise_images
 

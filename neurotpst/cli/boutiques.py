@@ -7,9 +7,8 @@ import argparse
 import json
 from typing import Any
 
-from neurotpst.bids.advice import NOT_OFFERED
-from neurotpst.cli.bids import build_parser
-from neurotpst.options import OPTIONS, RIVALS, Option
+from neurotpst.cli.bids import OWN_FILES, build_parser
+from neurotpst.options import FILES, OF_ONE_IMAGE, OPTIONS, RIVALS, Option
 from neurotpst.version import __version__
 
 _BY_AXIS = "_by_axis"
@@ -36,7 +35,7 @@ def descriptor() -> dict[str, Any]:
                 "mutually-exclusive": True,
             }
             for names, what in RIVALS
-            if not set(names) & set(NOT_OFFERED)
+            if not set(names) & set(OF_ONE_IMAGE)
         ],
         "output-files": [
             {"id": "derivative", "name": "The derivative dataset", "path-template": "[OUTPUT_DIR]"}
@@ -51,11 +50,13 @@ def descriptor() -> dict[str, Any]:
 
 def _input(action: argparse.Action) -> dict[str, Any]:
     flag = next((flag for flag in action.option_strings if flag.startswith("--")), None)
+    # A Flag that is true is passed, so one that turns something off is named as the flag is.
+    name = f"no_{action.dest}" if action.const is False else action.dest
     entry: dict[str, Any] = {
-        "id": action.dest,
+        "id": name,
         "name": flag or action.dest,
         "description": action.help,
-        "value-key": f"[{action.dest.upper()}]",
+        "value-key": f"[{name.upper()}]",
         "optional": flag is not None,
         "type": "File" if action.dest in _FILES else "String",
     }
@@ -87,9 +88,9 @@ def _typed(option: Option) -> dict[str, Any]:
     """Boutiques has no unions, so what takes words as well as numbers or files stays a String."""
     if option.kind == "word":
         return {"value-choices": list(option.words)}
-    if option.words or option.kind == "address" or option.name == "guide_img":
+    if option.words or option.kind in ("address", "regions") or option.name in OWN_FILES:
         return {}
-    if option.kind in ("image", "mesh"):
+    if option.kind in FILES:
         return {"type": "File"}
     low, high = option.bounds
     number = {

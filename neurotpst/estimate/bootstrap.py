@@ -1,6 +1,6 @@
 """The wild bootstrap (section 5.4 of the paper), in memory that does not grow with the draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from statistics import NormalDist
 
 import numpy as np
@@ -18,27 +18,20 @@ def mammen_weights(rng: np.random.Generator, shape: int | tuple[int, ...]) -> Fl
     return np.asarray((1 + _ROOT_5) / 2 - _ROOT_5 * is_low)
 
 
-def spread(
-    smooth: Callable[[Floats], Floats],
-    draw: Callable[[np.random.Generator], Floats],
-    n_draws: int,
-    rng: np.random.Generator,
-    batch: int = BATCH,
-) -> Floats:
-    """The SD of a linear `smooth`, from (n, k) to (m, k), over draws of (n,) zero-mean noise."""
-    total: Floats | float = 0.0
+def batches(n_draws: int, batch: int = BATCH) -> Iterator[int]:
+    """How many draws to fit at once, until all are done."""
     for done in range(0, n_draws, batch):
         progress("Bootstrapping", done, n_draws)
-        smoothed = smooth(np.transpose([draw(rng) for _ in range(min(batch, n_draws - done))]))
-        # The mean is known to be 0, so the paper's divisor B is also the unbiased one.
-        total = total + np.einsum("ij,ij->i", smoothed, smoothed, dtype=float)
-    return np.asarray(np.sqrt(total / n_draws))
+        yield min(batch, n_draws - done)
 
 
-def interval(fitted: Floats, se: Floats, level: float) -> dict[str, Floats]:
+def interval(
+    fitted: Floats, se: Floats, level: float, non_negative: bool = False
+) -> dict[str, Floats]:
     """The `lower` and `upper` ends of pointwise normal intervals."""
     half_width = se * NormalDist().inv_cdf((1 + level) / 2)
-    return {"lower": fitted - half_width, "upper": fitted + half_width}
+    lower = np.maximum(fitted - half_width, 0 if non_negative else -np.inf)
+    return {"lower": lower, "upper": fitted + half_width}
 
 
 def wild_standard_error(
@@ -47,9 +40,13 @@ def wild_standard_error(
     n_draws: int,
     seed: int | np.random.Generator | None,
 ) -> Floats:
-    """`spread` for independent noise, from (n,) residuals corrected for what the fit absorbed."""
+    """The SD of a linear `smooth`, from (n, k) to (m, k), under independent noise.
 
-    def draw(rng: np.random.Generator) -> Floats:
-        return residuals * mammen_weights(rng, len(residuals))
-
-    return spread(smooth, draw, n_draws, np.random.default_rng(seed))
+    The (n,) `residuals` are corrected for what the fit absorbed.
+    """
+    rng, total = np.random.default_rng(seed), np.zeros(1)
+    for count in batches(n_draws):
+        smoothed = smooth((residuals * mammen_weights(rng, (count, len(residuals)))).T)
+        # The mean is known to be 0, so the paper's divisor B is also the unbiased one.
+        total = total + np.einsum("ij,ij->i", smoothed, smoothed, dtype=float)
+    return np.asarray(np.sqrt(total / n_draws))

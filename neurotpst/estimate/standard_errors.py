@@ -6,7 +6,7 @@ from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import wild_standard_error
 from neurotpst.mesh.locate import Located
 from neurotpst.solve.direct.system import DirectSystem
-from neurotpst.spline.design import values_at
+from neurotpst.spline.evaluate import evaluate
 
 _STEP = 1e-3
 # A point that the fit passes through has no residual to scale up.
@@ -36,7 +36,7 @@ def standard_errors(
 
     def smooth(noise: Floats) -> Floats:
         coefficients = system.coefficients(noise, penalty)
-        return values_at(targets, system.space.numbering, system.space.degree, coefficients)
+        return evaluate(targets, system.space.numbering, system.space.degree, coefficients)
 
     residuals = corrected_residuals(system, values, penalty)
     return np.column_stack(

@@ -11,6 +11,7 @@ from neurotpst.image.run import run
 from neurotpst.imagefiles.scan import ImageLike, ScanLike
 from neurotpst.mesh.files import MeshLike
 from neurotpst.options import Settings
+from neurotpst.runtime.atomic import StrPath
 from neurotpst.runtime.cluster import Scheduler
 
 
@@ -44,6 +45,8 @@ def denoise(
     outside: Literal["zero", "keep", "nan"] = "zero",
     reference_img: ScanLike | None = None,
     atlas_img: ImageLike | None = None,
+    atlas_names: StrPath | None = None,
+    suvr_region: int | str | Sequence[int | str] | None = None,
     n_jobs: int = -1,
     scheduler: Scheduler | None = None,
     tile_size: int | None = None,

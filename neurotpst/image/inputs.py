@@ -10,6 +10,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
+from neurotpst.image.atlas import load_atlas
 from neurotpst.imagefiles.foreground import find_foreground
 from neurotpst.imagefiles.masks import labels_on_grid, marked_voxels, mask_on_grid
 from neurotpst.imagefiles.motion import foreground_of_series
@@ -56,6 +57,7 @@ class Inputs:
     """The `scan`, with its boolean `mask` and whole-number `labels` as canonical arrays.
 
     `mask_source` is "auto", "mni152", "labels", "all", or the name of the user's mask.
+    `frame_times` are each frame's start and end, where the regions need them.
     """
 
     scan: Scan
@@ -68,6 +70,7 @@ class Inputs:
     _companions: dict[str, _Companion]
     _zeros_may_be_missing: bool
     _only_frame: Frame | None = None
+    frame_times: list[tuple[float, float]] | None = None
 
     @property
     def n_frames(self) -> int:
@@ -131,7 +134,7 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         mask_source,
         labels,
         _guide(scans["guide"], scan, mask) if "guide" in scans else None,
-        _atlas(scans["atlas"], scan, mask) if "atlas" in scans else None,
+        load_atlas(scans["atlas"], scan, mask, settings) if "atlas" in scans else None,
         (*mask_paths, *(path for each in (scan, *scans.values()) for path in each.paths)),
         {
             name: _companion(scans[name], scan, mask)
@@ -229,24 +232,6 @@ def _guide(own: Scan, scan: Scan, mask: Bools) -> Anatomy:
             "Check that it is registered to the image."
         )
     return anatomy
-
-
-def _atlas(own: Scan, scan: Scan, mask: Bools) -> Atlas:
-    labels = labels_on_grid(own, scan)
-    atlas = Atlas.of(labels[mask])
-    if not len(atlas.labels):
-        raise InputError(
-            f"{own.title} misses the mask: it labels none of its voxels. "
-            "Register it to the image, or check the mask."
-        )
-    present = np.rint(np.nan_to_num(own.volume(), posinf=0, neginf=0))
-    absent = np.setdiff1d(present[present != 0], atlas.labels).astype(np.int64)
-    if len(absent):
-        listed = ", ".join(map(str, absent[:10])) + ", ..." * (len(absent) > 10)
-        note(f"{own.title} has labels with no voxel in the mask, which get no row: {listed}.")
-    if outside := np.count_nonzero(np.isin(labels[~mask], atlas.labels)):
-        note(f"{outside:,} voxels of the atlas's regions lie outside the mask, and do not count.")
-    return atlas
 
 
 def _check_cover(resampler: Resampler, own: Scan, mask: Bools) -> None:

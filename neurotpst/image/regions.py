@@ -1,28 +1,102 @@
-"""The table of regional means."""
+"""The table of regional means, and their curves."""
 
-from typing import Any
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
 
 from neurotpst.arrays import Floats
+from neurotpst.errors import InputError
+from neurotpst.estimate.bootstrap import interval
 from neurotpst.image.inputs import Inputs
+from neurotpst.options import Settings
+from neurotpst.runtime.messages import in_runs, warn
+from neurotpst.volume.atlas import Atlas
+from neurotpst.volume.errors import Regional
+
+_TIMES = "frame_start", "frame_end"
+_COLUMNS = (
+    *("label", "frame", "n_voxels", "volume_ml", "input_mean", "mean", "se", "name", *_TIMES),
+    *("input_se", "lower", "upper", "suvr", "suvr_se"),
+)
 
 
-def region_rows(inputs: Inputs, fitted: Floats, se: Floats | None) -> list[dict[str, Any]] | None:
-    """A row for each region in each frame, from (frames, n) `fitted` and (frames, r) `se`."""
-    atlas = inputs.atlas
-    if atlas is None:
-        return None
-    before = [atlas.means_of_known(frame.values) for frame in inputs.frames()]
-    after = [atlas.means(values) for values in fitted]
-    return [
-        {
-            "label": int(label),
-            "frame": frame,
-            "n_voxels": int(count),
-            "volume_ml": float(count * inputs.scan.grid.voxel_volume / 1000),
-            "input_mean": float(before[frame][region]),
-            "mean": float(after[frame][region]),
-            **({} if se is None else {"se": float(se[frame, region])}),
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """The (frames, r) `columns` that apply, and each frame's mean in an SUVR's `reference`."""
+
+    atlas: Atlas
+    columns: dict[str, Any]
+    reference: Floats
+
+    @classmethod
+    def of(
+        cls,
+        atlas: Atlas,
+        inputs: Inputs,
+        settings: Settings,
+        fitted: Floats,
+        errors: list[tuple[Regional, Floats | float]],
+    ) -> Self:
+        """From the (frames, n) `fitted`, and any frames' `errors` with the floor taken off."""
+        before = np.array([atlas.means_of(~np.isnan(f.values), f.values) for f in inputs.frames()])
+        after = np.array([atlas.means(values) for values in fitted])
+        columns: dict[str, Any] = {
+            "label": atlas.labels,
+            "frame": np.arange(len(after))[:, None],
+            "n_voxels": atlas.counts,
+            "volume_ml": atlas.counts * inputs.scan.grid.voxel_volume / 1000,
+            "input_mean": before,
+            "mean": after,
         }
-        for region, (label, count) in enumerate(zip(atlas.labels, atlas.counts, strict=True))
-        for frame in range(inputs.n_frames)
-    ]
+        if atlas.names:
+            columns["name"] = [atlas.names.get(label, "n/a") for label in atlas.labels.tolist()]
+        if inputs.frame_times:
+            columns |= dict(zip(_TIMES, np.hsplit(np.array(inputs.frame_times), 2), strict=True))
+        reference = _reference(after, atlas) if settings.suvr_region else np.empty(0)
+        if len(reference):
+            columns["suvr"] = after / reference[:, None]
+        if errors:
+            columns["se"] = np.sqrt([own.variance for own, _ in errors])
+            columns["input_se"] = np.sqrt([own.input_variance for own, _ in errors])
+        if errors and len(reference):
+            means = np.where(reference[:, None] > 0, after, np.nan)
+            columns["suvr_se"] = [
+                o.se_of_ratios(m, atlas) for (o, _), m in zip(errors, means, strict=True)
+            ]
+        if settings.confidence is not None:
+            reach = [
+                o.error(d - floor) for (o, floor), d in zip(errors, before - after, strict=True)
+            ]
+            columns |= interval(after, np.array(reach), settings.confidence, settings.non_negative)
+        whole = {
+            key: np.broadcast_to(columns[key], after.shape) for key in _COLUMNS if key in columns
+        }
+        return cls(atlas, whole, reference)
+
+    @property
+    def table(self) -> dict[str, list[Any]]:
+        """The columns, with a row for each region in each frame."""
+        return {key: column.T.ravel().tolist() for key, column in self.columns.items()}
+
+    @property
+    def curves(self) -> dict[str, list[Any]]:
+        """As PETPrep has them: the times, and a column of means for each region, by its name."""
+        labels = self.atlas.labels.tolist()
+        names = [self.atlas.names.get(label, f"label_{label}") for label in labels]
+        while len(counts := Counter([*_TIMES, *names])) < len(_TIMES) + len(names):
+            names = [f"{n}_{i}" if counts[n] > 1 else n for n, i in zip(names, labels, strict=True)]
+        times = {key: self.columns[key][:, 0].tolist() for key in _TIMES}
+        return times | dict(zip(names, self.columns["mean"].T.tolist(), strict=True))
+
+
+def _reference(means: Floats, atlas: Atlas) -> Floats:
+    """NaN where it is not positive, as in a frame before the tracer arrives."""
+    reference = means @ atlas.reference
+    if not (is_positive := reference > 0).any():
+        raise InputError("The mean of --suvr-region is not positive. Choose another reference.")
+    if not is_positive.all():
+        frames = in_runs(np.flatnonzero(~is_positive).tolist())
+        warn(f"The mean of --suvr-region is not positive in {frames}. The SUVR there is NaN.")
+    return np.where(is_positive, reference, np.nan)

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from neurotpst.arrays import Floats
 from neurotpst.image.inputs import Inputs
-from neurotpst.image.regions import region_rows
+from neurotpst.image.regions import Regions
 from neurotpst.imagefiles.layout import Layout
 from neurotpst.imagefiles.outputs import SOFTWARE, mask_signature, plan_outputs
 from neurotpst.options import Settings
-from neurotpst.report.metrics import error_metrics, log10_se, metrics_table
+from neurotpst.report.metrics import error_metrics, log10_se, metrics_table, tab_separated
 from neurotpst.runtime.atomic import StrPath, staged
 from neurotpst.runtime.messages import Messages, progress, warn
 from neurotpst.version import __version__
@@ -38,6 +38,7 @@ class DenoiseResult:
         inputs: Inputs,
         settings: Settings,
         maps: dict[str, Floats],
+        regions: Regions | None,
         description: dict[str, Any],
         make_spline: Callable[[], "Spline"],
         messages: Messages,
@@ -45,12 +46,12 @@ class DenoiseResult:
         self._inputs = inputs
         self._settings = settings.resolved()
         self._maps = maps
+        self._regions = regions
         self._description = description
         self._make_spline = make_spline
         self._messages = messages
         # Now, because the caller may change or delete the input before asking.
         self._metric_rows = metric_rows(inputs, maps["fit"])
-        self._region_rows = region_rows(inputs, maps["fit"], maps.get("regional_se"))
         if settings.outside == "keep" and not inputs.scan.is_series:
             self.img  # noqa: B018
 
@@ -89,6 +90,11 @@ class DenoiseResult:
         return self._image("noise")
 
     @cached_property
+    def suvr_img(self) -> nib.Nifti1Image | None:
+        """Each frame over its mean in the reference; None without `suvr_region`."""
+        return self._image("suvr") if self._settings.suvr_region else None
+
+    @cached_property
     def mask_img(self) -> nib.Nifti1Image:
         """The mask that was used, as uint8 on the input's grid."""
         return self._layout("mask").image(self._inputs.mask, np.uint8)
@@ -109,8 +115,7 @@ class DenoiseResult:
     @property
     def regions(self) -> dict[str, list[Any]] | None:
         """The columns of the table of regional means, as lists; None without `atlas_img`."""
-        rows = self._region_rows
-        return None if rows is None else {key: [row[key] for row in rows] for key in rows[0]}
+        return None if self._regions is None else self._regions.table
 
     @property
     def warnings(self) -> list[str]:
@@ -147,7 +152,8 @@ class DenoiseResult:
         sidecar = self.sidecar
         is_regular = (sidecar["steering"] or {}).get("roughness") == "differences"
         mesh = None if is_regular else self.spline.mesh
-        return run_report(sidecar, views_of(self._inputs, self._maps, mesh, sidecar))
+        views = views_of(self._inputs, self._maps, mesh, sidecar)
+        return run_report(sidecar, views, self._regions.columns if self._regions else None)
 
     def save(
         self,
@@ -164,6 +170,7 @@ class DenoiseResult:
         kind: "image", "sidecar", "se"...
         """
         extras: dict[str, Any] = {"report": report, "spline": spline, "noise": noise}
+        extras["curves"] = self._inputs.frame_times is not None
         plan = plan_outputs(path, self._settings, self._inputs.paths, **extras)
         for other in plan.foreign:
             warn(f"{other} is not from this run, although its name says so. It was left alone.")
@@ -180,8 +187,9 @@ class DenoiseResult:
             path.write_bytes(bytes(self.generate_report()))
         elif kind == "metrics":
             path.write_bytes(metrics_table(self._metric_rows).encode())
-        elif kind == "regions":
-            path.write_bytes(metrics_table(self._region_rows or []).encode())
+        elif kind in ("regions", "tacs") and self._regions:
+            columns = self._regions.table if kind == "regions" else self._regions.curves
+            path.write_bytes(tab_separated(columns).encode())
         elif kind == "sidecar":
             path.write_bytes(json.dumps(self.sidecar, indent=2, allow_nan=False).encode() + b"\n")
         elif kind == "mask":
@@ -205,7 +213,10 @@ class DenoiseResult:
     def _volumes(self, kind: str) -> Iterator[NDArray[np.float32]]:
         mask, outside = self._inputs.mask, self._settings.outside
         kept = self._inputs.scan.frames() if (kind, outside) == ("image", "keep") else None
-        for values in self._maps[{"image": "fit", "log10se": "se"}.get(kind, kind)]:
+        rows = self._maps[{"image": "fit", "suvr": "fit", "log10se": "se"}.get(kind, kind)]
+        for frame, values in enumerate(rows):
+            if kind == "suvr" and self._regions:
+                values = values / self._regions.reference[frame]
             if kept is None:
                 volume = np.full(mask.shape, np.nan if outside == "nan" else 0, np.float32)
             else:

@@ -167,6 +167,24 @@ def frame_time(img: Any) -> float:
 
 def read_volumes(img: Any, shape: tuple[int, ...], n_frames: int) -> Iterator[NDArray[Any]]:
     """Stream the frames as stored, each of (x, y, z) `shape`, with their scaling applied."""
+    for volume in _scaled_volumes(img, shape, n_frames):
+        yield _as_meant(volume, img.dataobj, n_frames)
+
+
+def _as_meant(volume: NDArray[Any], proxy: Any, n_frames: int) -> NDArray[Any]:
+    """Integers with a slope and an intercept miss zero, and labels, by up to half a step."""
+    is_scaled = isinstance(proxy, ArrayProxy) and (proxy.slope, proxy.inter) != (1, 0)
+    if not (is_scaled and proxy.dtype.kind in "iu"):
+        return volume
+    step = abs(float(proxy.slope))
+    # The slope and the intercept are themselves rounded to single precision.
+    reach = step / 2 + 4 * float(np.finfo(np.float32).eps) * abs(float(proxy.inter))
+    if n_frames == 1 and reach < 0.5 and np.abs(volume - (whole := np.rint(volume))).max() <= reach:
+        return np.asarray(whole)
+    return np.where(np.abs(volume) <= reach, 0, volume) if proxy.inter else volume
+
+
+def _scaled_volumes(img: Any, shape: tuple[int, ...], n_frames: int) -> Iterator[NDArray[Any]]:
     if _is_plain_file(img.dataobj):
         yield from _stream(img.dataobj, shape, n_frames)
     elif len(img.shape) < 4:

@@ -16,6 +16,8 @@ _PROBABILITY_THRESHOLD = 0.5
 # Interpolating a mask of 0 and 1 with splines overshoots 1.
 _LARGEST_PROBABILITY = 1.5
 _LEAST_SHARE_IN_VIEW = 0.9
+# Thin nested tissues are ramps too, but have few labels.
+_FEWEST_LEVELS = 8
 
 
 def load_mask(source: ImageLike, role: str = "mask") -> tuple[Scan, Bools]:
@@ -46,6 +48,12 @@ def labels_on_grid(labels: Scan, scan: Scan) -> Ints:
         )
     if not np.rint(volume).any():
         raise InputError(f"{labels.title} is empty: it labels no voxel. Check how it was made.")
+    if _has_ramps(np.rint(volume)):
+        warn(
+            f"{labels.title} looks like a probability map or an image, and each of its values "
+            "became a region: they change gradually, as labels do not. Threshold it, or give a "
+            "segmentation."
+        )
     return _moved(np.rint(volume), labels, scan).astype(np.int64)
 
 
@@ -84,6 +92,19 @@ def _without_gaps(volume: Floats) -> Floats:
 
 def _is_whole(values: Floats) -> bool:
     return bool(np.abs(values - np.rint(values)).max() <= _LABEL_TOLERANCE)
+
+
+def _has_ramps(volume: Floats) -> bool:
+    """Whether most values lie between a lower and a higher neighbour. Labels lie in patches."""
+    is_between = np.zeros(volume.shape, bool)
+    for axis in range(3):
+        line = np.moveaxis(volume, axis, 0)
+        rises, falls = line[1:] > line[:-1], line[1:] < line[:-1]
+        np.moveaxis(is_between, axis, 0)[1:-1] |= rises[1:] & rises[:-1] | falls[1:] & falls[:-1]
+    values, counts = np.unique(volume[volume != 0], return_counts=True)
+    between = np.searchsorted(values, volume[is_between & (volume != 0)])
+    shares = np.bincount(between, minlength=len(values)) / counts
+    return len(values) >= _FEWEST_LEVELS and bool(np.median(shares) > 0.5)
 
 
 def _moved(volume: Floats, own: Scan, scan: Scan) -> Floats:

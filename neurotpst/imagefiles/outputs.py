@@ -14,15 +14,16 @@ import numpy as np
 from neurotpst.arrays import Bools
 from neurotpst.errors import InputError
 from neurotpst.imagefiles.scan import load_scan
-from neurotpst.options import OPTIONS, Settings
+from neurotpst.options import FILES, OPTIONS, Settings
 from neurotpst.runtime.atomic import StrPath, check_outputs
 
 SOFTWARE = "neurotpst"
 
-_MAPS = ("se", "log10se", "lower", "upper", "mask")
+_MAPS = ("se", "log10se", "lower", "upper", "suvr", "mask")
 _TEXTS = {
     "metrics": "_metrics.tsv",
     "regions": "_regions.tsv",
+    "tacs": "_tacs.tsv",
     "report": "_report.html",
     "sidecar": ".json",
 }
@@ -58,11 +59,12 @@ def plan_outputs(
     report: bool = False,
     spline: StrPath | None = None,
     noise: StrPath | None = None,
+    curves: bool = False,
 ) -> Plan:
     """Name the files of a run on `images`, and refuse if writing them would lose anything."""
     image = nifti_path(path)
     _, suffix = _split(image)
-    wanted = _wanted(settings, report)
+    wanted = _wanted(settings, report) | ({"tacs"} if curves else set())
     files = {"image": image} | {
         kind: companion for kind, companion in _companions(image, [suffix]) if kind in wanted
     }
@@ -72,10 +74,10 @@ def plan_outputs(
         files = {"spline": Path(spline), **files}
     if noise is not None:
         files = {"noise": nifti_path(noise), **files}
-    sources = [getattr(settings, o.name) for o in OPTIONS.values() if o.kind in ("image", "mesh")]
+    sources = [getattr(settings, o.name) for o in OPTIONS.values() if o.kind in FILES]
     inputs = list(_paths([*images, *sources]))
     check_outputs(files.values(), inputs)
-    for kind in ("sidecar", "mask", "regions"):
+    for kind in ("sidecar", "mask", "regions", "tacs", "suvr"):
         if kind in files and files[kind].exists() and not _is_ours(kind, files[kind]):
             raise InputError(
                 f"The {kind} {files[kind]} would be overwritten, and it is not as {SOFTWARE} wrote "
@@ -110,6 +112,7 @@ def _wanted(settings: Settings, report: bool) -> set[str]:
         ("mask",): isinstance(settings.mask_img, str)
         and settings.mask_img in OPTIONS["mask_img"].words,
         ("regions",): settings.atlas_img is not None,
+        ("suvr",): settings.suvr_region is not None,
         ("report",): report,
     }
     return {kind for kinds, holds in conditions.items() if holds for kind in kinds}
@@ -159,6 +162,11 @@ def _is_ours(kind: str, path: Path) -> bool:
             scan = load_scan(path, kind)
             label = mask_signature(scan.volume() != 0) if kind == "mask" else f"{SOFTWARE} {kind}"
             return bool(scan.layout.header["descrip"] == label.encode())
+        if kind == "tacs":
+            # PETPrep's look the same. Ours come with a table of regions that has their times.
+            regions = path.with_name(path.name.removesuffix(_TEXTS[kind]) + _TEXTS["regions"])
+            with regions.open("rb") as file:
+                return b"\tframe_start\t" in file.readline() and _is_ours("regions", regions)
         with path.open("rb") as file:
             if kind == "sidecar":
                 return bool(json.loads(file.read(_LARGEST_SIDECAR))["software"] == SOFTWARE)

@@ -65,7 +65,7 @@ def _trend(intensity: Floats, ratios: Floats, counted: Ints) -> Floats:
 
 
 def _non_negative_fit(terms: Floats, target: Floats) -> Floats:
-    """Least squares on each subset of so few terms, without the slow import of scipy.optimize."""
+    """Least squares on each subset. Importing SciPy's `nnls` takes 0.3 s, a tenth of a PET run."""
     fits = []
     for size in (1, 2, 3):
         for chosen in map(list, combinations(range(3), size)):

@@ -24,10 +24,6 @@ _NARROWEST = 0.38
 _MOST_SAMPLES = 8
 # The SD, in grains, over which the level is pooled.
 _POOLED = 3.0
-_FOLLOWED = "What the image shows was used."
-WIDER_THAN_STATED = (
-    f"which is not the width given: reconstruction and resampling widen a filter. {_FOLLOWED}"
-)
 
 
 def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = None) -> NoiseModel:
@@ -147,8 +143,9 @@ def _agrees(model: NoiseModel, stated: Floats, voxels: Voxels) -> bool:
     seen = f"The noise is {found} mm FWHM wide (right-left, front-back, head-foot)"
     if not model.trusted:
         seen = "The image holds too much detail to show noise of that kind"
+    said = f"{seen}, which is not the width given. What the image shows was used."
     if model.trusted and ratios.min() >= _AGREEING[0]:
-        warn(f"{seen}, {WIDER_THAN_STATED}")
+        warn(f"{said} Reconstruction and resampling widen a filter.")
     else:
-        warn(f"{seen}, which is not the width given. {_FOLLOWED} Check --noise-fwhm.")
+        warn(said, ("noise_fwhm", "Check --noise-fwhm."))
     return False

@@ -10,8 +10,9 @@ from neurotpst.errors import InputError
 from neurotpst.mesh.files import read_with_meshio
 from neurotpst.points.numbers import read_numbers
 from neurotpst.points.table import Table, columns_named, read_table
-from neurotpst.points.text import Row, is_numeric
+from neurotpst.points.text import Row
 from neurotpst.runtime.messages import note
+from neurotpst.runtime.text import is_numeric
 
 XYZ = ("x", "y", "z")
 _VALUE_NAMES = ("value", "values", "intensity")

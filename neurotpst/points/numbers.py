@@ -8,7 +8,8 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.points.table import Table
-from neurotpst.points.text import Row, is_numeric
+from neurotpst.points.text import Row
+from neurotpst.runtime.text import is_numeric
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "#nv", "nan", "-nan", "null", "none", "."})
 _OTHER = {".": ",", ",": "."}

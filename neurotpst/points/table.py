@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from neurotpst.errors import InputError
-from neurotpst.points.text import Row, is_numeric, read_rows
+from neurotpst.points.text import Row, read_rows
 from neurotpst.runtime.messages import warn
+from neurotpst.runtime.text import is_numeric
 
 _MOST_TITLE_ROWS = 200
 _UNIT = re.compile(r" ?[(\[][^()\[\]]{0,20}[)\]]$|[_ ][mcuµ]?m$")

@@ -8,7 +8,7 @@ from pathlib import Path
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
 from neurotpst.points.cloud import Cloud
-from neurotpst.points.text import is_numeric
+from neurotpst.runtime.text import as_text
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
@@ -24,7 +24,7 @@ def write_cloud(path: Path, cloud: Cloud, added: Mapping[str, Floats]) -> None:
     """Write the cloud's own columns, then the (n,) `added` ones. NaN is an empty cell."""
     taken = {name.casefold() for name, _ in cloud.columns} | set(added)
     columns = [
-        [_as_text(_unlike(name, taken) if name.casefold() in added else name), *_cells(column)]
+        [as_text(_unlike(name, taken) if name.casefold() in added else name), *_cells(column)]
         for name, column in cloud.columns
     ]
     columns += [[name, *_cells(column)] for name, column in added.items()]
@@ -43,11 +43,5 @@ def _unlike(name: str, taken: set[str]) -> str:
 
 def _cells(column: Floats | list[str]) -> list[str]:
     if isinstance(column, list):
-        return [_as_text(cell) for cell in column]
+        return [as_text(cell) for cell in column]
     return ["" if math.isnan(number) else repr(number) for number in column.tolist()]
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula; an apostrophe stops it."""
-    starts_formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not is_numeric(cell)
-    return f"'{cell}" if starts_formula else cell

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints, rms
+from neurotpst.runtime.text import as_text
 
 
 def error_metrics(values: Floats | Ints, reference: Floats | Ints) -> dict[str, Any]:
@@ -40,9 +41,14 @@ def log10_se(se: Floats) -> Floats:
 
 
 def metrics_table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Tab-separated text with a header line. As in BIDS, what is undefined is "n/a"."""
-    lines = [list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)]
-    return "".join("\t".join(line) + "\n" for line in lines)
+    """The `rows` as `tab_separated` text."""
+    return tab_separated({key: [row[key] for row in rows] for key in rows[0]})
+
+
+def tab_separated(columns: Mapping[str, Sequence[Any]]) -> str:
+    """With a header line. As in BIDS, what is undefined is "n/a"."""
+    lines = [list(columns), *zip(*columns.values(), strict=True)]
+    return "".join("\t".join(map(cell, line)) + "\n" for line in lines)
 
 
 def _mean(values: Floats) -> float:
@@ -55,7 +61,10 @@ def _psnr(peak: float, rmse: float) -> float:
     return 20 * math.log10(peak / rmse) if rmse else math.inf
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
+    """A value as a table has it. Text stays text in a spreadsheet."""
     if isinstance(value, float):
         return "n/a" if math.isnan(value) else f"{value:.8g}"
-    return str(value)
+    # Tabs and line breaks would end the cell, and a double quote is doubled inside quotes.
+    text = "n/a" if value is None else as_text(" ".join(str(value).split())) or "n/a"
+    return '"{}"'.format(text.replace('"', '""')) if '"' in text else text

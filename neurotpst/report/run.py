@@ -10,6 +10,7 @@ from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.report import charts, wording
 from neurotpst.report.guide import guide_section
 from neurotpst.report.page import HTMLReport, render
+from neurotpst.report.regions import regions_section
 from neurotpst.report.series import SeriesViews, series_section
 from neurotpst.report.slices import Planes, colour_scale
 
@@ -37,8 +38,8 @@ class Views(TypedDict):
     series: SeriesViews | None
 
 
-def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
-    """The page for a run's `sidecar`."""
+def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | None) -> HTMLReport:
+    """The page for a run's `sidecar`, and for the (frames, r) columns of its `regions`."""
     frame, metrics = views["frame"], sidecar["metrics"]
     curve = _of_frame(sidecar.get("penalty_curve"), frame)
     chosen = _of_frame(sidecar.get("penalty"), frame)
@@ -61,6 +62,7 @@ def run_report(sidecar: dict[str, Any], views: Views) -> HTMLReport:
         ),
         **_pictures(views, _of_frame(sidecar.get("guide"), frame)),
         series=_series(sidecar, views),
+        regions=regions and regions_section(regions, frame),
     )
 
 

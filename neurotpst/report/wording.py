@@ -56,8 +56,7 @@ def criterion_name(curve: dict[str, Any]) -> str:
 
 def span(value: Any, style: str = ".3g") -> str:
     """A number, or the range of a series' numbers; empty if there is none."""
-    numbers = [n for n in (value if isinstance(value, list) else [value]) if n is not None]
-    if not numbers:
+    if not (numbers := _by_frame(value)):
         return ""
     return " to ".join(dict.fromkeys(format(n, style) for n in (min(numbers), max(numbers))))
 
@@ -81,8 +80,8 @@ def methods(sidecar: dict[str, Any]) -> str:
         f"{settings['degree']} and {continuity}, on {n_tetrahedra:,} tetrahedra covering {mask} "
         f"of {sidecar['mask']['n_voxels']:,} voxels."
     )
-    sentences = _on_the_series(sidecar), _on_the_penalty(sidecar), _on_the_options(settings)
-    return " ".join(chain([opening], *sentences))
+    topics = _on_the_series, _on_the_penalty, _on_the_options, _on_the_errors
+    return " ".join(chain([opening], *(on(sidecar) for on in topics)))
 
 
 def _on_the_series(sidecar: dict[str, Any]) -> Iterator[str]:
@@ -96,8 +95,7 @@ def _on_the_series(sidecar: dict[str, Any]) -> Iterator[str]:
 
 
 def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
-    settings, curves = sidecar["settings"], sidecar.get("penalty_curve")
-    curves = curves if isinstance(curves, list) else [curves]
+    settings, curves = sidecar["settings"], _by_frame(sidecar.get("penalty_curve"))
     if is_joint(sidecar):
         curves = [component["penalty_curve"] for component in sidecar["series"]["components"]]
     criteria = dict.fromkeys(criterion_name(curve) for curve in curves if curve)
@@ -137,8 +135,9 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
         yield f"The fit removed as much white noise as a Gaussian filter of {width} mm FWHM."
 
 
-def _on_the_options(settings: dict[str, Any]) -> Iterator[str]:
-    if settings["guide_img"]:
+def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
+    settings = sidecar["settings"]
+    if any(each["share_explained"] for each in _by_frame(sidecar.get("guide"))):
         yield (
             "A co-registered anatomical image entered as covariates in a partially linear model: "
             "functions of its intensity, blurred to the image's estimated resolution, were "
@@ -154,13 +153,27 @@ def _on_the_options(settings: dict[str, Any]) -> Iterator[str]:
             "The floor of the magnitude signal was then removed by the method of moments, for "
             f"{coils:g} effective coil{'s' * (coils != 1)}."
         )
-    if settings["replicate_img"]:
+
+
+def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
+    """The noise's source is as it was recorded, since an image can overrule what it is told."""
+    settings = sidecar["settings"]
+    sources = {each["source"] for each in _by_frame(sidecar["noise_model"])}
+    if "replicate" in sources:
         yield "The noise was measured from a second, independent measurement."
-    if widths := settings["noise_fwhm"]:
+    elif sources != {"given"}:
+        yield "The noise was estimated from the data."
+    elif widths := settings["noise_fwhm"]:
         size = " × ".join(f"{w:g}" for w in (widths if len(set(widths)) > 1 else widths[:1]))
         model = f"filtered by a Gaussian of {size} mm FWHM" if any(widths) else "white"
         yield f"The noise was taken to be {model}."
     if draws := settings["n_bootstrap"]:
         yield f"Standard errors came from {draws:,} draws of the wild bootstrap."
     if level := settings["confidence"]:
-        yield f"Pointwise {100 * level:g}% intervals cover the smoothed signal, without its bias."
+        yield f"Pointwise {100 * level:g}% intervals allowed for the smoothing's bias (Wahba 1983)."
+    if regions := settings["suvr_region"]:
+        yield f"SUVRs are relative to the mean of the atlas's {' and '.join(regions)}."
+
+
+def _by_frame(entry: Any) -> list[Any]:
+    return [each for each in (entry if isinstance(entry, list) else [entry]) if each is not None]

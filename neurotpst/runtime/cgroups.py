@@ -1,4 +1,4 @@
-"""The limits that a container or a Slurm job sets through Linux control groups, v1 or v2."""
+"""The memory limit that a container or a Slurm job sets through Linux control groups, v1 or v2."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 def memory_bytes(root: Path = Path("/")) -> float:
     """The least memory limit on this process's group or any above it; infinity without one."""
     limits = [math.inf]
-    for group in _groups("memory", root):
+    for group in _groups(root):
         for name in ("memory.max", "memory.limit_in_bytes"):
             # "max" is no limit.
             with suppress(OSError, ValueError):
@@ -18,24 +18,12 @@ def memory_bytes(root: Path = Path("/")) -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def cpu_quota(root: Path = Path("/")) -> float:
-    """How many cores' worth of time the groups allow; infinity without a quota."""
-    shares = [math.inf]
-    for group in _groups("cpu", root):
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            # "max" and -1 are no quota.
-            with suppress(OSError, ValueError, ZeroDivisionError):
-                quota, period = " ".join((group / name).read_text() for name in names).split()
-                shares.append(int(quota) / int(period))
-    return min(share for share in shares if share > 0)
-
-
-def _groups(controller: str, root: Path) -> Iterator[Path]:
+def _groups(root: Path) -> Iterator[Path]:
     """The folders of this process's group and of those above it, as far as they are mounted."""
     for membership in _lines(root / "proc/self/cgroup"):
         controllers, _, group = membership.partition(":")[2].partition(":")
-        for mounted, point in _mounts(controller if controllers else None, root):
-            if controllers and controller not in controllers.split(","):
+        for mounted, point in _mounts(bool(controllers), root):
+            if controllers and "memory" not in controllers.split(","):
                 continue
             # A container may be told the host's name for a group that it sees as the top.
             own = PurePosixPath(group)
@@ -44,14 +32,13 @@ def _groups(controller: str, root: Path) -> Iterator[Path]:
             yield from (point / level for level in (below, *below.parents))
 
 
-def _mounts(controller: str | None, root: Path) -> Iterator[tuple[str, Path]]:
-    """Which group is mounted where, for a v1 `controller`, or for v2 if it is None."""
+def _mounts(is_v1: bool, root: Path) -> Iterator[tuple[str, Path]]:
+    """Which group is mounted where, in version 1 or else in 2."""
     for line in _lines(root / "proc/self/mountinfo"):
         place, _, source = (part.split() for part in line.partition(" - "))
         if len(place) < 5 or not source:
             continue
-        is_v1 = source[0] == "cgroup" and controller in source[-1].split(",")
-        if is_v1 or (source[0] == "cgroup2" and controller is None):
+        if "memory" in source[-1].split(",") if is_v1 else source[0] == "cgroup2":
             mounted, point = map(_unescaped, place[3:5])
             yield mounted, root / point.lstrip("/")
 

@@ -5,25 +5,26 @@ layers are not used: one aborts after a fork (Nipype's MultiProc), the other whe
 call it at once (a Dask worker).
 """
 
-import gc
 import operator
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numba.extending import register_jitable
 from threadpoolctl import threadpool_limits
 
-from neurotpst.runtime.fingerprint import remember_intrinsics
-from neurotpst.runtime.kernel_cache import cache_for
 from neurotpst.runtime.machine import thread_count
-from neurotpst.runtime.messages import logger
+
+try:
+    from neurotpst.runtime.kernel_cache import LEAN, keep_on_disk
+except Exception:  # A numba whose insides have changed compiles the kernels in every run.
+    LEAN, keep_on_disk = {}, lambda dispatcher: dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -34,14 +35,16 @@ _FLAGS: dict[str, Any] = {
     "error_model": "numpy",
     # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning.
     "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
 }
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
+# BLAS's limit is the whole process's. The first run sets it, and the last one to end undoes it.
+_runs: list[object] = []
+_runs_lock, _blas_limit = threading.Lock(), ExitStack()
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` at its first call, and cache it wherever a folder can be written."""
-    return _cached(function, _FLAGS | {"_nrt": True})
+    return cast("Function", keep_on_disk(numba.njit(**_FLAGS)(function)))
 
 
 def in_place_kernel(function: Function) -> Function:
@@ -49,20 +52,12 @@ def in_place_kernel(function: Function) -> Function:
 
     It needs no reference counts, without which it compiles in about half the time.
     """
-    return _cached(function, _FLAGS | {"_nrt": False})
+    return cast("Function", keep_on_disk(numba.njit(**_FLAGS, **LEAN)(function)))
 
 
 def inner_kernel(function: Function) -> Function:
     """An `in_place_kernel` that only kernels call, so that no way in from Python is compiled."""
-    return cast("Function", register_jitable(**_FLAGS, _nrt=False)(function))
-
-
-def _cached(function: Function, flags: dict[str, Any]) -> Function:
-    dispatcher = numba.njit(**flags)(function)
-    remember_intrinsics(function.__globals__)
-    if not numba.config.DISABLE_JIT:
-        dispatcher._cache = cache_for(function, flags)
-    return cast("Function", dispatcher)
+    return cast("Function", register_jitable(**_FLAGS, **LEAN)(function))
 
 
 @contextmanager
@@ -72,11 +67,18 @@ def threads(n_jobs: int) -> Iterator[None]:
     BLAS gets one: its idle threads would spin against these, and change its rounding.
     """
     token = _threads.set(thread_count(n_jobs))
+    with _runs_lock:
+        if not _runs:
+            _blas_limit.enter_context(threadpool_limits(1))
+        _runs.append(token)
     try:
-        with threadpool_limits(1):
-            yield
+        yield
     finally:
         _threads.reset(token)
+        with _runs_lock:
+            _runs.pop()
+            if not _runs:
+                _blas_limit.close()
 
 
 def current_threads() -> int:
@@ -131,32 +133,3 @@ def spans(n_items: int, smallest: int = 4096) -> list[tuple[int, int]]:
 def _pool(_process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
     return ThreadPoolExecutor(thread_count(-1), thread_name_prefix="neurotpst")
-
-
-class _Compiling(event.Listener):  # type: ignore[misc]
-    """Tells the user, once, why the first run is slow, and keeps the garbage collector out of it.
-
-    numba holds a lock while it compiles, so the starts and ends are nested.
-    """
-
-    _told = False
-    _paused_for: Any = None
-
-    def on_start(self, started: Any) -> None:
-        dispatcher = started.data["dispatcher"]
-        if not (dispatcher.py_func.__module__ or "").startswith("neurotpst."):
-            return
-        if not self._told:
-            self._told = True
-            logger.info("Compiling kernels for this machine. Later runs skip this step.")
-        if gc.isenabled():
-            self._paused_for = dispatcher
-            gc.disable()
-
-    def on_end(self, ended: Any) -> None:
-        if ended.data["dispatcher"] is self._paused_for:
-            self._paused_for = None
-            gc.enable()
-
-
-event.register("numba:compile", _Compiling())

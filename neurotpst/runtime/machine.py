@@ -15,16 +15,20 @@ from pathlib import Path
 from neurotpst.errors import InputError
 from neurotpst.runtime import cgroups
 
-# Asked for at every parallel call, and so read only once.
-_cpu_quota = cache(cgroups.cpu_quota)
 _memory_share: ContextVar[float | None] = ContextVar("memory_share", default=None)
 
 
 def thread_count(n_jobs: int) -> int:
     """Threads for `n_jobs`, never more than the cores: -1 is all of them, -2 all but one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cores = math.ceil(min(cores or 1, _cpu_quota()))
-    return min(n_jobs, cores) if n_jobs > 0 else max(1, cores + 1 + n_jobs)
+    return min(n_jobs, _cores()) if n_jobs > 0 else max(1, _cores() + 1 + n_jobs)
+
+
+@cache
+def _cores() -> int:
+    # Imported late: it brings NumPy, which --help does without.
+    from joblib import cpu_count
+
+    return int(cpu_count())
 
 
 def memory_limit() -> float:

@@ -27,6 +27,7 @@ class Messages:
 # A context variable, because `warnings.catch_warnings` mixes up runs that share a process.
 _current: ContextVar[Messages | None] = ContextVar("messages", default=None)
 _is_silent = ContextVar("is_silent", default=False)
+_withheld: ContextVar[tuple[str, ...]] = ContextVar("withheld", default=())
 
 
 @contextmanager
@@ -50,14 +51,28 @@ def silenced() -> Iterator[None]:
         _is_silent.reset(token)
 
 
+@contextmanager
+def without_advice_on(settings: tuple[str, ...]) -> Iterator[None]:
+    """Inside the block, warnings do not ask for these `settings`."""
+    token = _withheld.set(settings)
+    try:
+        yield
+    finally:
+        _withheld.reset(token)
+
+
 def note(text: str) -> None:
     """Say what was done on the user's behalf, such as resampling a mask."""
     if _is_new(text, (_current.get() or Messages()).notes):
         logger.info(text)
 
 
-def warn(text: str) -> None:
-    """Say that the result needs the user's attention."""
+def warn(text: str, *ways_out: tuple[str, str]) -> None:
+    """Say that the result needs the user's attention.
+
+    Each of the `ways_out` is a setting's name, and a sentence for users who can give that setting.
+    """
+    text = " ".join([text, *(way for setting, way in ways_out if setting not in _withheld.get())])
     if _is_new(text, (_current.get() or Messages()).warnings):
         warnings.warn(text, NeurotpstWarning, stacklevel=_depth_of_caller())
 

@@ -1,11 +1,10 @@
 """Small working arrays inside kernels that may not allocate."""
 
+from itertools import accumulate
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 
 @intrinsic
@@ -14,19 +13,21 @@ def scratch(_typing: Any, shape: Any, dtype: Any) -> Any:
 
     It lasts until the kernel returns, so keep it to a few kilobytes, and out of loops.
     """
-    array_type = types.Array(dtype.dtype, len(shape), "C")
+    array_type, sizes = (
+        types.Array(dtype.dtype, len(shape), "C"),
+        types.UniTuple(types.intp, len(shape)),
+    )
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        given = zip(cgutils.unpack_tuple(builder, arguments[0]), signature.args[0], strict=True)
-        lengths = [context.cast(builder, length, kind, types.intp) for length, kind in given]
-        element = context.get_data_type(array_type.dtype)
-        size = context.get_constant(types.intp, context.get_abi_sizeof(element))
-        count, strides = context.get_constant(types.intp, 1), []
-        for length in reversed(lengths):
-            strides.append(builder.mul(count, size))
-            count = builder.mul(count, length)
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        lengths = [builder.extract_value(arguments[0], axis) for axis in range(len(shape))]
         array = context.make_array(array_type)(context, builder)
-        populate_array(array, builder.alloca(element, count), lengths, strides[::-1], size, None)
+        array.itemsize = size = context.get_constant(types.intp, dtype.dtype.bitwidth // 8)
+        *steps, count = accumulate(lengths[::-1], builder.mul, initial=size.type(1))
+        array.nitems, array.shape = count, arguments[0]
+        array.strides = context.make_tuple(
+            builder, sizes, [builder.mul(n, size) for n in steps[::-1]]
+        )
+        array.data = builder.alloca(context.get_data_type(dtype.dtype), count)
         return array._getvalue()
 
-    return array_type(shape, dtype), generate
+    return array_type(sizes, dtype), generate

@@ -7,8 +7,6 @@ from math import comb, factorial
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.compiled import in_place_kernel
-from neurotpst.runtime.scratch import scratch
 
 
 def n_basis(degree: int) -> int:
@@ -48,27 +46,7 @@ def multinomials(exponents: Ints) -> Floats:
 def basis_values(degree: int, barycentric: Floats) -> Floats:
     """The (n, m) values of the basis at (n, 4) barycentric coordinates."""
     exponents = multi_indices(degree)
-    values = np.empty((len(barycentric), len(exponents)))
-    coordinates = np.ascontiguousarray(barycentric, dtype=np.float64)
-    fill_basis_values(exponents, multinomials(exponents), coordinates, values)
-    return values
-
-
-@in_place_kernel
-def fill_basis_values(exponents: Ints, factors: Floats, barycentric: Floats, out: Floats) -> None:
-    """`basis_values` for other kernels: fills the first len(barycentric) rows of `out`."""
-    degree = exponents[0, 0]
-    powers = scratch((4, degree + 1), np.float64)
-    for i in range(len(barycentric)):
-        for corner in range(4):
-            powers[corner, 0] = 1.0
-            for k in range(degree):
-                powers[corner, k + 1] = powers[corner, k] * barycentric[i, corner]
-        for j in range(len(exponents)):
-            value = factors[j]
-            for corner in range(4):
-                value *= powers[corner, exponents[j, corner]]
-            out[i, j] = value
+    return np.asarray(multinomials(exponents) * np.prod(barycentric[:, None] ** exponents, axis=2))
 
 
 @cache

@@ -11,16 +11,22 @@ from neurotpst.spline.bernstein import raised_indices
 
 
 def evaluate(
-    mesh: Mesh,
-    degree: int,
-    numbering: Ints,
-    coefficients: Floats,
     located: Located,
-    derivative: tuple[int, ...] = (0, 0, 0),
+    numbering: Ints,
+    degree: int,
+    coefficients: Floats,
+    derivative: tuple[Mesh, tuple[int, ...]] | None = None,
 ) -> Floats:
-    """The (n, k) values for (n_coefficients, k) `coefficients`; NaN outside the mesh."""
-    axes = np.repeat(np.arange(3), derivative)
-    gradients = mesh.barycentric_gradients if len(axes) else np.empty((0, 4, 3))
+    """The (n, k) values for (n_coefficients, k) `coefficients`; NaN outside the mesh.
+
+    A `derivative` is the mesh, and the orders along x, y and z.
+    """
+    axes, gradients = np.arange(0), np.empty((0, 4, 3))
+    if derivative and any(derivative[1]):
+        axes, gradients = (
+            np.repeat(np.arange(3), derivative[1]),
+            derivative[0].barycentric_gradients,
+        )
     values = np.full((len(located.tetrahedra), coefficients.shape[1]), np.nan)
     in_parallel(
         _de_casteljau,

@@ -83,7 +83,7 @@ class Spline:
         places = checked_points(points)
         located = self._locate(places)
         columns = self.coefficients.reshape(len(self.coefficients), -1)
-        values = evaluate(self.mesh, self.degree, self._numbering, columns, located, orders)
+        values = evaluate(located, self._numbering, self.degree, columns, (self.mesh, orders))
         if self.guide_term is not None and self.support is not None:
             term = self.guide_term.reshape(len(self.guide_term), -1)
             inside = located.tetrahedra >= 0

@@ -41,15 +41,14 @@ def without_floor(fit: VolumeFit, voxels: Voxels, n_coils: float, atlas: Atlas |
         squares -= sigma**2 * np.interp(magnitudes / sigma, means, lifts)
         return np.asarray(unit * np.sqrt(np.maximum(squares, 0)), np.float32)
 
-    corrected, se, regional = signal(fitted), fit.se, fit.regional_se
-    if fit.se is not None:
+    corrected = signal(fitted)
+    if errors := fit.errors:
         # Not the slope, which is infinite at the floor.
-        low = np.maximum(fitted - fit.se / unit, means[0] * sigma)
-        se = (signal(low + 2 * fit.se / unit) - signal(low)) / 2
-        if atlas and regional is not None:
-            regional = atlas.widened(regional, fit.se, se)
+        low = np.maximum(fitted - errors.se / unit, means[0] * sigma)
+        errors = errors.with_se((signal(low + 2 * errors.se / unit) - signal(low)) / 2, atlas)
+        errors = replace(errors, floor=atlas.means(fit.fitted - corrected) if atlas else 0.0)
     term = corrected - fit.fitted + (0 if fit.term is None else fit.term)
-    return replace(fit, fitted=corrected, se=se, regional_se=regional, term=term)
+    return replace(fit, fitted=corrected, errors=errors, term=term)
 
 
 @cache

@@ -23,6 +23,7 @@ from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import System
 from neurotpst.spline.interpolation import interpolating
 from neurotpst.volume.adaptive.tetrahedra import in_tetrahedra
+from neurotpst.volume.amount.width import Yardstick
 from neurotpst.volume.memory import BASE, bytes_of_a_fit, bytes_of_the_matrix, tile_that_fits
 from neurotpst.volume.tiles import TiledDifferences, TiledSystem, block_numbers, restrict
 
@@ -53,10 +54,6 @@ class Smoother:
         self._latest_direct: DirectSystem | None = None
         self.tensors: Floats | None = None
 
-    def steer(self, tensors: Floats) -> None:
-        """Steer every later system by these (T, 3, 3) `tensors`."""
-        self.tensors, self._latest = tensors, None
-
     def has_room_for(self, count: int) -> bool:
         """Whether so many fits can run side by side, each on a `twin`."""
         if self.is_direct or self._tiling is not None:
@@ -64,11 +61,16 @@ class Smoother:
         each = bytes_of_a_fit(self.meshed) + bytes_of_the_matrix(self.meshed, self.degree)
         return BASE + count * each < memory_limit()
 
-    def twin(self) -> Self:
-        """One for another thread: it shares the set-up, and has systems of its own."""
+    def twin(self, tensors: Floats | None) -> Self:
+        """It shares the set-up, and has systems of its own, steered by any (T, 3, 3) `tensors`."""
         other = copy(self)
-        other._latest = None
+        other.tensors, other._latest = tensors, None
         return other
+
+    @cached_property
+    def yardstick(self) -> Yardstick:
+        """What measures a filter's width on this mask."""
+        return Yardstick(self.meshed)
 
     def system(self, observed: Bools) -> System:
         """The system for the (n,) voxels that are `observed`."""

@@ -1,73 +1,89 @@
-"""Standard errors of a volume's fit, linear or adaptive."""
+"""The bootstrap of a volume's fit, linear or adaptive."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from neurotpst.arrays import Floats
-from neurotpst.estimate.bootstrap import spread
+from neurotpst.arrays import Bools, Floats
+from neurotpst.estimate.bootstrap import batches
+from neurotpst.mesh.filters import local_mean
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress, warn
 from neurotpst.solve.iterative.system import BATCH
-from neurotpst.volume.adaptive.adaptation import Adapted
-from neurotpst.volume.atlas import Atlas
+from neurotpst.volume.errors import Errors, Regional
+from neurotpst.volume.guide.model import Term
+from neurotpst.volume.recipe import Recipe
+from neurotpst.volume.ways import Solved
 
-_ADAPTIVE_DRAWS = 4
-# The SD, in voxels, over which those few draws are pooled.
+# A draw that is steered or guided anew costs a whole fit, so there are few of them.
+_ADAPTIVE_DRAWS, _GUIDED_DRAWS = 4, 8
+# The SD, in voxels of the network's grid, over which ratios from few draws are pooled.
 _POOLING = 2.0
 
 
-def standard_error(
-    smooth: Callable[[Floats], Floats],
-    adapted: Adapted | None,
-    fitted: Floats,
-    noise: NoiseModel,
-    n_draws: int,
-    rng: np.random.Generator,
-    atlas: Atlas | None = None,
-) -> tuple[Floats, Floats | None]:
-    """The (n,) float32 bootstrap SE, and from the same draws that of the `atlas`'s (r,) means.
-
-    `smooth` is the last pass, with its steering held fixed.
-    """
+def bootstrap(
+    solved: Solved, known: Bools, term: Term | None, recipe: Recipe, frame: int
+) -> Errors:
+    """The errors of a fit to the `known` voxels, and of the guide's `term` that goes with it."""
+    noise, adapted, atlas = solved.noise, solved.adapted, recipe.atlas
     if not noise.trusted:
         warn(
-            "This image's detail hides its noise, so the standard errors may be far off. Give "
-            "--replicate if there is a second measurement."
+            "This image's detail hides its noise, so the standard errors may be far off.",
+            ("replicate_img", "Give --replicate if there is a second measurement."),
         )
+    rng = np.random.default_rng([recipe.seed, 1, frame])
+    strides = adapted.adaptation.smoother.meshed.strides if adapted else noise.strides
 
-    def draw(rng: np.random.Generator) -> Floats:
-        return np.multiply(noise.sd, noise.draw(rng), dtype=np.float32)
-
-    def with_means(draws: Floats) -> Floats:
-        smoothed = smooth(draws)
-        return smoothed if atlas is None else np.vstack([smoothed, atlas.means(smoothed)])
+    def draws(count: int) -> Floats:
+        return np.array([noise.sd * noise.draw(rng) for _ in range(count)], np.float32).T
 
     # Differences are solved a column at a time, so a wide batch would only take memory.
     is_narrow = adapted and adapted.adaptation.smoother.meshed.by_differences
-    spreads = spread(with_means, draw, n_draws, rng, _ADAPTIVE_DRAWS if is_narrow else BATCH)
-    fixed, regional = np.split(spreads, [len(fitted)])
-    se = fixed
-    if adapted is not None:
-        draws = np.column_stack([draw(rng) for _ in range(min(n_draws, _ADAPTIVE_DRAWS))])
-        se = se * _cost_of_adapting(adapted, fitted, draws)
-    return se.astype(np.float32), atlas.widened(regional, fixed, se) if atlas else None
-
-
-def _cost_of_adapting(adapted: Adapted, fitted: Floats, draws: Floats) -> Floats:
-    """How much more the fit varies when the steering follows the noise too.
-
-    Both estimators see the same draws, so their ratio is steady where neither spread would be.
-    """
-    anew = np.empty(draws.shape)
-    for done, noise in enumerate(draws.T):
-        anew[:, done] = adapted.afresh(fitted, noise)
-        progress("Bootstrapping the adaptation", done + 1, draws.shape[1])
-    free, fixed = (each.var(axis=1, dtype=float) for each in (anew, adapted.of_noise(draws)))
-    if not fixed.any():
-        return np.ones(len(fitted))
-    meshed = adapted.adaptation.smoother.meshed
-    free, fixed = (
-        meshed.blurred(v / fixed.mean(), _POOLING * meshed.strides) for v in (free, fixed)
+    moments, regional = np.zeros((2, len(known))), np.zeros((4, len(atlas.labels) if atlas else 0))
+    for count in batches(recipe.n_bootstrap, _ADAPTIVE_DRAWS if is_narrow else BATCH):
+        before = draws(count)
+        after = solved.of_noise(before)
+        for total, other in zip(moments, (after, before), strict=True):
+            total += np.einsum("ij,ij->i", after, other, dtype=float)
+        if atlas:
+            means = atlas.means(after), atlas.means_of(known[:, None], before)
+            regional += count * np.array(Regional.of(*means, atlas))
+    variance, with_input = moments / recipe.n_bootstrap
+    ratio = partial(_pooled_ratio, noise, _POOLING * strides)
+    errors = Errors(
+        np.sqrt(variance).astype(np.float32),
+        np.sqrt(np.maximum(ratio(with_input * known, variance * known), 1)),
+        Regional(*regional / recipe.n_bootstrap) if atlas else None,
     )
-    return np.asarray(np.sqrt((free + 1e-6) / (fixed + 1e-6)))
+
+    def widened(errors: Errors, anew: Callable[[Floats], Floats], count: int) -> Errors:
+        """Both estimators see the same draws, so their ratio is steady where no spread would be."""
+        own, fits = draws(count), np.empty((len(known), count))
+        for done, draw in enumerate(own.T):
+            progress("Bootstrapping the adaptation", done, count)
+            fits[:, done] = anew(draw)
+        free, fixed = (each.var(axis=1, dtype=float) for each in (fits, solved.of_noise(own)))
+        return errors.with_se(errors.se * np.sqrt(ratio(free, fixed)), atlas)
+
+    if adapted:
+        count = min(recipe.n_bootstrap, _ADAPTIVE_DRAWS)
+        errors = widened(errors, partial(adapted.afresh, solved.fitted), count)
+    if term and term.share:
+        errors = widened(errors, partial(_guided_afresh, solved, term), _GUIDED_DRAWS)
+    return errors
+
+
+def _guided_afresh(solved: Solved, term: Term, draw: Floats) -> Floats:
+    """The fit to a `draw`, when the guide's weights follow it too."""
+    change = term.guide.term(solved.fitted + term.values + draw).values - term.values
+    return np.asarray(change + solved.of_noise((draw - change)[:, None])[:, 0])
+
+
+def _pooled_ratio(noise: NoiseModel, sds: Floats, tops: Floats, bottoms: Floats) -> Floats:
+    """The float32 (n,) ratio of local means, which is 1 where both vanish."""
+    volume, means = np.zeros(noise.mask.shape, np.float32), []
+    for values in (tops, bottoms):
+        volume[noise.mask] = values / (bottoms.mean() or 1)
+        means.append(local_mean(volume, noise.mask, sds)[noise.mask] + np.float32(1e-6))
+    return np.asarray(means[0] / means[1])

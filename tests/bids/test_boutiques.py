@@ -6,11 +6,10 @@ import sys
 
 from cohorts import ENVIRONMENT, ROOT, read_json, write_json
 
-from neurotpst.bids.advice import NOT_OFFERED
 from neurotpst.cli.arguments import given_options
 from neurotpst.cli.bids import build_parser
 from neurotpst.cli.boutiques import descriptor
-from neurotpst.options import OPTIONS
+from neurotpst.options import OF_ONE_IMAGE, OPTIONS
 
 DESCRIPTOR = ROOT / "boutiques.json"
 
@@ -19,13 +18,20 @@ def test_it_is_up_to_date_and_has_every_option():
     assert read_json(DESCRIPTOR) == descriptor(), (
         "python -m neurotpst.cli.boutiques > boutiques.json"
     )
-    offered = {name for name, option in OPTIONS.items() if option.flag} - set(NOT_OFFERED)
-    assert offered <= {each["id"] for each in descriptor()["inputs"]}
+    offered = {name for name, option in OPTIONS.items() if option.flag} - set(OF_ONE_IMAGE)
+    assert offered <= {each["id"].removeprefix("no_") for each in descriptor()["inputs"]}
+
+
+def test_a_switch_that_is_true_does_what_its_name_says():
+    flags = [each for each in descriptor()["inputs"] if each["type"] == "Flag"]
+    assert "no_adaptive" in [each["id"] for each in flags]
+    assert all(each["command-line-flag"] == "--" + each["id"].replace("_", "-") for each in flags)
 
 
 def test_the_app_understands_the_command_that_bosh_makes(tmp_path):
-    options = {"fwhm": 6, "adaptive": True, "noise_fwhm": [4, 4, 5], "random_state": 3}
+    options = {"fwhm": 6, "noise_fwhm": [4, 4, 5], "random_state": 3, "suvr_region": ["8", "a b"]}
     invocation = {"bids_dir": "/my data", "output_dir": "/out", "analysis_level": "participant"}
+    invocation["no_adaptive"] = True
     path = write_json(tmp_path / "run.json", invocation | options | {"modality": ["pet", "T1w"]})
     command = ["bosh", "exec", "simulate", DESCRIPTOR, "-i", path]
     environment = ENVIRONMENT | {"HOME": str(tmp_path)}
@@ -34,7 +40,8 @@ def test_the_app_understands_the_command_that_bosh_makes(tmp_path):
     arguments = build_parser().parse_args(words)
     assert (program, arguments.bids_dir) == ("neurotpst-bids", "/my data")
     assert arguments.modality == ["pet", "T1w"]
-    assert given_options(arguments) == options | {"adaptive": False, "noise_fwhm": (4, 4, 5)}
+    parsed = {"adaptive": False, "noise_fwhm": (4, 4, 5), "suvr_region": ("8", "a b")}
+    assert given_options(arguments) == options | parsed
 
 
 def test_help_loads_no_numerical_library():

@@ -1,16 +1,13 @@
 """The participant level, from the command to the derivative dataset."""
 
-import json
 import os
 import shutil
 import signal
-import subprocess
 
 import nibabel as nib
 import numpy as np
 import pytest
 from cohorts import (
-    ENVIRONMENT,
     FOLDERS,
     PET,
     add,
@@ -23,16 +20,16 @@ from cohorts import (
     dataset,
     denoised,
     read_json,
+    validate,
     write_json,
 )
-from scans import AFFINE, MASK, noisy, series
-from scipy.ndimage import gaussian_filter
+from scans import MASK, noisy, series
 
 import neurotpst as nt
 from neurotpst.bids import processes
-from neurotpst.bids.advice import reworded
-from neurotpst.noise.measure import WIDER_THAN_STATED
+from neurotpst.options import OF_ONE_IMAGE
 from neurotpst.runtime.cluster import WorkerLost
+from neurotpst.runtime.messages import collect, warn, without_advice_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
 GAUSSIAN = PET | {"ReconFilterType": "Gaussian", "ReconFilterSize": 3}
@@ -86,17 +83,6 @@ def study(tmp_path_factory):
     assert app(raw, output, "participant", "--derivatives", prep, *extras) == 0
     assert app(raw, output, "group") == 0
     return raw, prep, output
-
-
-def validate(output):
-    if not shutil.which("bids-validator-deno", path=ENVIRONMENT["PATH"]):
-        pytest.skip("bids-validator-deno is not installed")
-    command = ["bids-validator-deno", output, "--json"]
-    environment = ENVIRONMENT | {"DENO_NO_UPDATE_CHECK": "1"}
-    ran = subprocess.run(command, env=environment, capture_output=True, text=True)
-    issues = json.loads(ran.stdout)["issues"]["issues"]
-    assert [issue for issue in issues if issue["severity"] == "error"] == []
-    assert ran.returncode == 0
 
 
 def test_the_validator_passes_it(study):
@@ -225,42 +211,22 @@ def test_a_wrong_filter_can_be_ignored(study, tmp_path):
     assert record["settings"]["noise_fwhm"] is None
 
 
-def test_a_filter_that_the_image_contradicts_is_blamed_on_the_sidecar(tmp_path):
+def test_a_mask_that_shows_its_noise_needs_no_filter(tmp_path):
     noise = np.random.default_rng(0).normal(100, 5, (24, 24, 24))
     add(dataset(tmp_path / "raw"), "sub-01_pet", noise, GAUSSIAN | {"ReconFilterSize": 8})
     add_mask(tmp_path / "raw", "sub-01", noise > 0)
-    assert app(tmp_path / "raw", tmp_path / "out", "participant") == 0
-    said = " ".join(sidecar(tmp_path / "out", "*_desc-tpst_pet")["Denoising"]["warnings"])
-    assert "ReconFilterSize" in said
-    assert "--noise-fwhm" not in said
+    with blank_reports():
+        assert app(tmp_path / "raw", tmp_path / "out", "participant") == 0
+    record = sidecar(tmp_path / "out", "*_desc-tpst_pet")["Denoising"]
+    assert (record["settings"]["noise_fwhm"], record["warnings"]) == (None, [])
+    assert record["noise_fwhm_source"] == "Estimated from the image"
 
 
-def test_noise_wider_than_the_sidecars_filter_is_only_noted(tmp_path, capsys):
-    white = np.random.default_rng(0).normal(0, 30, (40, 40, 40))
-    noise = 100 + gaussian_filter(white, 7 / 2.355 / np.diag(AFFINE)[:3], mode="wrap")
-    add(dataset(tmp_path / "raw"), "sub-01_pet", noise, GAUSSIAN | {"ReconFilterSize": 4})
-    add_mask(tmp_path / "raw", "sub-01", noise > 0)
-    for options, where in (([], "notes"), (["--noise-fwhm", 4], "warnings")):
-        with blank_reports():
-            assert app(tmp_path / "raw", tmp_path / where, "participant", *options) == 0
-        record = sidecar(tmp_path / where, "*_desc-tpst_pet")["Denoising"]
-        said = [key for key in ("notes", "warnings") if WIDER_THAN_STATED in " ".join(record[key])]
-        assert said == [where]
-        assert ("warning:" in capsys.readouterr().err) == (where == "warnings")
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("It is 2.5 mm. Give --noise-fwhm or --replicate.", ["It is 2.5 mm. Give --noise-fwhm."]),
-        ("Give --replicate or --fwhm.", ["Give --fwhm."]),
-        ("It is odd. A --replicate would tell. Look at it.", ["It is odd. Look at it."]),
-        ("Give --reference.", []),
-        ("Check --noise-fwhm, or leave it out.", ["Check --noise-fwhm, or leave it out."]),
-    ],
-)
-def test_no_advice_to_use_what_the_app_lacks(message, expected):
-    assert reworded([message], width_is_sidecars=False) == expected
+def test_no_advice_to_use_what_the_app_lacks():
+    ways_out = ("replicate_img", "Give --replicate."), ("fwhm", "Give --fwhm.")
+    with collect() as said, pytest.warns(nt.NeurotpstWarning), without_advice_on(OF_ONE_IMAGE):
+        warn("It is odd.", *ways_out)
+    assert said.warnings == ["It is odd. Give --fwhm."]
 
 
 def test_outputs_are_not_made_in_a_private_folder(tmp_path, monkeypatch):

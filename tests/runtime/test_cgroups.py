@@ -12,13 +12,9 @@ V1 = """31 23 0:27 {0} /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory
 33 23 0:29 {0} /sys/fs/cgroup/cpuset rw - cgroup cgroup rw,cpuset
 34 23 0:30 / /sys/fs/cgroup/unified rw - cgroup2 cgroup2 rw"""
 IN_V1 = "5:cpuset:/other\n4:memory:{0}\n3:cpu,cpuacct:{0}\n0::/"
-V1_TOP = {
-    "memory/memory.limit_in_bytes": 2000,
-    "cpu,cpuacct/cpu.cfs_quota_us": 150_000,
-    "cpu,cpuacct/cpu.cfs_period_us": 100_000,
-}
+V1_TOP = {"memory/memory.limit_in_bytes": 2000}
 SYSTEMS = {
-    "Docker, v2": ("0::/", V2, {"memory.max": 2000, "cpu.max": "150000 100000"}),
+    "Docker, v2": ("0::/", V2, {"memory.max": 2000}),
     "Docker, v1": (IN_V1.format("/docker/a b"), V1.format(r"/docker/a\040b"), V1_TOP),
     "a group out of sight": (IN_V1.format("/../elsewhere"), V1.format("/"), V1_TOP),
     "Slurm, v2": (
@@ -27,9 +23,7 @@ SYSTEMS = {
         {
             "slurm/memory.max": 9000,
             "slurm/job_7/memory.max": 2000,
-            "slurm/job_7/cpu.max": "75000 50000",
             "slurm/job_7/step_0/memory.max": "max",
-            "slurm/job_7/step_0/cpu.max": "max 100000",
             "slurm/job_8/memory.max": 1,
         },
     ),
@@ -40,8 +34,6 @@ SYSTEMS = {
         | {
             "memory/job_7/step_0/memory.limit_in_bytes": 9223372036854771712,
             "memory/other/memory.limit_in_bytes": 1,
-            "cpu,cpuacct/cpu.cfs_quota_us": -1,
-            "cpu,cpuacct/cpu.cfs_period_us": 100_000,
         },
     ),
 }
@@ -53,18 +45,11 @@ def test_the_tightest_limit_above_the_process_holds(tmp_path, groups, mounts, li
     for name, text in (files | {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert (cgroups.memory_bytes(tmp_path), cgroups.cpu_quota(tmp_path)) == (2000, 1.5)
+    assert cgroups.memory_bytes(tmp_path) == 2000
 
 
 def test_without_control_groups_there_is_no_limit(tmp_path):
-    assert cgroups.memory_bytes(tmp_path) == cgroups.cpu_quota(tmp_path) == math.inf
-
-
-@pytest.mark.parametrize(("quota", "threads"), [(0.2, 1), (2.5, 3), (math.inf, 64)])
-def test_threads_follow_the_quota(monkeypatch, quota, threads):
-    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(machine, "_cpu_quota", lambda: quota)
-    assert machine.thread_count(-1) == machine.thread_count(100) == threads
+    assert cgroups.memory_bytes(tmp_path) == math.inf
 
 
 def test_the_memory_limit_follows_the_group(monkeypatch):

@@ -12,21 +12,21 @@ import numba
 import numpy as np
 import pytest
 
-from neurotpst.runtime import fingerprint, kernel_cache
+from neurotpst.runtime import kernel_cache
 from neurotpst.runtime.compiled import in_place_kernel
 from neurotpst.runtime.scratch import scratch
 
 SOURCES = {
-    "toy_top": """
+    "top": """
 from neurotpst.runtime.compiled import kernel
-from toy_constants import OFFSET
-from toy_intrinsic import hundreds
-from toy_middle import middle
+from toy.constants import OFFSET
+from toy import intrinsic
+from toy.middle import middle
 @kernel
 def top(x):
-    return middle(x) + OFFSET[0] + hundreds()
+    return middle(x) + OFFSET[0] + intrinsic.hundreds()
 """,
-    "toy_middle": """
+    "middle": """
 from neurotpst.runtime.compiled import inner_kernel, kernel
 @inner_kernel
 def bottom(x):
@@ -35,8 +35,10 @@ def bottom(x):
 def middle(x):
     return bottom(x) + 1
 """,
-    "toy_constants": "import numpy\nOFFSET = numpy.array([10])\nUNUSED = 5\n",
-    "toy_intrinsic": """
+    "constants": "import numpy\nOFFSET = numpy.array([10])\n",
+    "unused": "UNUSED = 5\n",
+    "__init__": "",
+    "intrinsic": """
 from numba import extending, types
 def generate(context, builder, signature, arguments):
     return context.get_constant(types.int64, 100)
@@ -49,8 +51,9 @@ def hundreds(typing):
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
+    (tmp_path / "toy").mkdir()
     for name, source in SOURCES.items():
-        (tmp_path / f"{name}.py").write_text(source)
+        (tmp_path / f"toy/{name}.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
@@ -60,11 +63,11 @@ def folder(tmp_path, monkeypatch):
 
 def run(x=1):
     """The result, and whether it came from the cache."""
-    for name in SOURCES:
+    for name in ("toy", *(f"toy.{name}" for name in SOURCES)):
         sys.modules.pop(name, None)
     invalidate_caches()
-    fingerprint._file_digest.cache_clear()
-    top = import_module("toy_top").top
+    kernel_cache._sources.cache_clear()
+    top = import_module("toy.top").top
     return top(x), bool(top.stats.cache_hits)
 
 
@@ -79,14 +82,13 @@ def cached(folder):
 def test_a_change_in_anything_that_a_kernel_uses_compiles_it_again(folder):
     assert [run(), run()] == [(113, False), (113, True)]
     for name, old, new, expected in [
-        ("toy_middle", "+ 1", "+ 2", (114, False)),
-        ("toy_middle", "2 * x", "3 * x", (115, False)),
-        ("toy_constants", "[10]", "[20]", (125, False)),
-        ("toy_intrinsic", "100", "200", (225, False)),
-        ("toy_constants", "5", "6", (225, True)),
-        ("toy_middle", "@kernel", "# A remark.\n@kernel", (225, True)),
+        ("middle", "+ 1", "+ 2", (114, False)),
+        ("middle", "2 * x", "3 * x", (115, False)),
+        ("constants", "[10]", "[20]", (125, False)),
+        ("intrinsic", "100", "200", (225, False)),
+        ("unused", "5", "6", (225, True)),
     ]:
-        edit(folder / f"{name}.py", old, new)
+        edit(folder / f"toy/{name}.py", old, new)
         assert run() == expected, new
     assert len(cached(folder)) == 2
 
@@ -114,7 +116,7 @@ def test_a_full_disk_only_costs_time(folder, monkeypatch):
 
 
 def test_first_runs_at_once_keep_each_other_s_kernels(folder):
-    wait = "import toy_top; print(flush=True); input(); toy_top.top({})"
+    wait = "from toy.top import top; print(flush=True); input(); top({})"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": folder}
     runs = [subprocess.Popen([sys.executable, "-c", wait.format(x)], **pipes) for x in (1, 0.5)]
     for each in runs:
@@ -126,21 +128,18 @@ def test_first_runs_at_once_keep_each_other_s_kernels(folder):
     assert [run(1), run(0.5)] == [(113, True), (112.0, True)]
 
 
-def test_the_package_s_kernels_have_one_fingerprint_in_every_process():
-    code = """
-import sys, neurotpst.image.denoise, neurotpst.meshers.contraction
-from neurotpst.runtime.fingerprint import Dispatcher, fingerprint
-for name in sorted(name for name in sys.modules if name.startswith("neurotpst.")):
-    print(*(fingerprint(v) for v in vars(sys.modules[name]).values() if isinstance(v, Dispatcher)))
+@pytest.mark.parametrize("change", ["del caching.FunctionCache", "caching.FunctionCache = object"])
+def test_kernels_still_run_if_numba_s_insides_change(folder, change):
+    code = f"""
+import numba
+from numba.core import caching, registry
+registry.cpu_target.target_context.refresh()
+{change}
+from toy.top import top
+print(top(1))
 """
-    first, second = (
-        subprocess.check_output(
-            [sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": s}
-        )
-        for s in "12"
-    )
-    assert first == second
-    assert len(set(first.split())) > 20
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=folder).strip() == b"113"
+    assert not cached(folder)
 
 
 def test_the_temporary_folder_needs_no_user_id(folder, monkeypatch):

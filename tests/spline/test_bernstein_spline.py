@@ -2,6 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from designs import design_matrix
 from exact_cases import box_mesh, points_in, random_polynomial
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +10,6 @@ from hypothesis import strategies as st
 from neurotpst import InputError, Mesh, Spline
 from neurotpst.mesh.grid import Grid
 from neurotpst.spline.bernstein import basis_values, gram_matrix, multi_indices
-from neurotpst.spline.design import design_matrix
 from neurotpst.spline.energy import energy_blocks
 from neurotpst.spline.moments import gram_blocks
 from neurotpst.spline.numbering import number_coefficients

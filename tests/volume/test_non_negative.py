@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from designs import design_matrix
 from dynamics import MASK, SIZE, fit, noise_of, spot, truth
 from scipy.optimize import nnls
 from volumes import centred, denoised, image, noise, shells
 
 import neurotpst as nt
-from neurotpst.spline.design import design_matrix
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import soft_penalty_matrix
 

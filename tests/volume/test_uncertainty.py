@@ -5,6 +5,8 @@ from volumes import VOXELS_PER_MM_FWHM, ball, centred, denoised, image, noise, r
 
 import neurotpst as nt
 from neurotpst.estimate.bootstrap import mammen_weights
+from neurotpst.simulate.anatomy import GREY, folded_head
+from neurotpst.simulate.scans import PROTOCOLS, reconstructed
 
 MASK, TRUTH = ball(30), shells(30)
 IS_WEAK = centred(30)[0] < 0
@@ -52,5 +54,32 @@ def test_a_seed_gives_the_same_maps_on_any_number_of_threads():
     )
     np.testing.assert_array_equal(one.se_img.dataobj, two.se_img.dataobj)
     assert not np.array_equal(one.se_img.dataobj, other.se_img.dataobj)
-    width = one.upper_img.get_fdata() - one.lower_img.get_fdata()
-    np.testing.assert_allclose(width, 2 * 1.64485 * one.se_img.get_fdata(), atol=1e-5)
+
+
+def test_intervals_widen_as_wahba_says():
+    """A filter whose response is H gives E(Sn·n) / E(Sn)² = ΣH / ΣH², which is 1 for H = 1."""
+    images = image(TRUTH + 0.2 * noise(MASK.shape)), image(MASK)
+    widenings = []
+    for fwhm in (0, 8):
+        result = nt.denoise(*images, fwhm=fwhm, n_bootstrap=64, confidence=0.9)
+        width = (result.upper_img.get_fdata() - result.lower_img.get_fdata())[MASK]
+        widenings.append(np.median(width / (2 * 1.64485 * result.se_img.get_fdata()[MASK])))
+    # For H = 1 / (1 + f⁴) in three dimensions the ratio is 4. The lattice cuts H's tail off.
+    assert widenings[0] == pytest.approx(1, abs=1e-4)
+    assert np.sqrt(2) < widenings[1] < 2
+
+
+@pytest.mark.parametrize("protocol", ["osem", pytest.param("amyloid", marks=pytest.mark.slow)])
+def test_intervals_hold_the_noise_free_scan(protocol):
+    head = folded_head((112, 112, 88), seed=7)
+    (scan,) = reconstructed(head, PROTOCOLS[protocol])
+    cubes = 1 + np.ravel_multi_index(tuple(np.indices(scan.mask.shape) // 8), scan.mask.shape)
+    grey = cubes * (scan.mask & (head.averaged(head.tissues == GREY) > 0.5))
+    images = scan.image(scan.noisy), scan.image(scan.mask)
+    result = nt.denoise(*images, atlas_img=scan.image(grey), n_bootstrap=48, confidence=0.95)
+    lower, upper = result.lower_img.get_fdata(), result.upper_img.get_fdata()
+    assert 0.92 < np.mean(((lower < scan.truth) & (scan.truth < upper))[scan.mask]) < 0.985
+    table = result.regions
+    true = ndimage.mean(scan.truth, grey, table["label"])
+    assert np.mean((table["lower"] < true) & (true < table["upper"])) > 0.88
+    assert np.median(np.subtract(table["upper"], table["mean"]) / table["input_se"]) < 1.5 * 1.96

@@ -15,7 +15,7 @@ from neurotpst.solve.direct.equations import Equations
 from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.solve.direct.spectrum import Spectrum
-from neurotpst.spline.design import values_at
+from neurotpst.spline.evaluate import evaluate
 from neurotpst.spline.moments import gram_blocks, moments, quadratic_form_coefficients
 
 # Above this dimension, a sparse factorisation at each penalty is less work than dense eigenvectors.
@@ -97,7 +97,7 @@ class DirectSystem:
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points, NaN outside the mesh."""
-        return values_at(self.located, self.space.numbering, self.space.degree, coefficients)
+        return evaluate(self.located, self.space.numbering, self.space.degree, coefficients)
 
     def edf(self, penalty: float) -> float:
         """The effective degrees of freedom: the exact trace of the hat matrix."""
@@ -112,7 +112,7 @@ class DirectSystem:
         inverse = self.equations.factors(penalty).inverse_blocks()
         forms = quadratic_form_coefficients(inverse, self.space.degree)
         numbering = np.arange(forms.size, dtype=np.int32).reshape(forms.shape)
-        values = values_at(self.located, numbering, 2 * self.space.degree, forms.reshape(-1, 1))
+        values = evaluate(self.located, numbering, 2 * self.space.degree, forms.reshape(-1, 1))
         return np.asarray(np.nan_to_num(values[:, 0]) * self.weights)
 
     def without(self, tetrahedra: Bools) -> tuple[Equations, Bools]:

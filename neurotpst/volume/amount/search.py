@@ -1,4 +1,4 @@
-"""Searching for a volume's penalty by solves, with the criterion that suits its noise."""
+"""A frame's own penalty: from its spectrum, or by solves under a criterion that suits its noise."""
 
 from functools import partial
 
@@ -10,6 +10,9 @@ from neurotpst.noise.model import NoiseModel
 from neurotpst.solve.protocol import smooth
 from neurotpst.volume.amount import criteria
 from neurotpst.volume.amount.width import n_probes, white_probes
+from neurotpst.volume.assessment import Assessment
+from neurotpst.volume.missing import Observations
+from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.smoother import Smoother
 
 _TRIAL_TOLERANCE = 1e-2
@@ -17,14 +20,35 @@ _TRIAL_TOLERANCE = 1e-2
 _TYPICAL_PENALTY = 0.1
 
 
-def search(
+def chosen_penalty(
+    smoother: Smoother,
+    recipe: Recipe,
+    data: Observations,
+    assessed: Assessment,
+    instead: str | None = None,
+) -> PenaltyChoice | None:
+    """That of a linear fit, by the recipe's criterion or by one `instead` of it."""
+    method, meshed = instead or recipe.penalty, smoother.meshed
+    if not isinstance(method, str) or not np.ptp(data.values[data.observed]):
+        return None
+    is_usual = meshed.lattice and smoother.degree == 2 and assessed.is_roomy
+    guess = assessed.choice if is_usual or recipe.adaptive else None
+    # An adaptive fit only reports this choice. A coarse lattice was made for it.
+    if guess and method == "gcv" and (recipe.adaptive or meshed.is_coarse):
+        return guess
+    calm = np.where(np.isnan(assessed.calm), data.values, assessed.calm)
+    rng, start = np.random.default_rng([recipe.seed, 0]), guess.penalty if guess else None
+    return _search(smoother, calm, data.observed, assessed.noise, method, rng, start)
+
+
+def _search(
     smoother: Smoother,
     values: Floats,
     observed: Bools,
     noise: NoiseModel,
     method: str,
     rng: np.random.Generator,
-    start: float | None = None,
+    start: float | None,
 ) -> PenaltyChoice:
     """Choose by `method`. GCV takes correlated noise for signal, so there Cp stands in for it."""
     system_for, voxels, scored = smoother.trials(observed)

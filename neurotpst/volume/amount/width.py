@@ -5,7 +5,6 @@ luck of the draw cancels and the mask's edge counts for little.
 """
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
@@ -55,7 +54,7 @@ class Yardstick:
         self.probes = white_probes(meshed.count, count, np.random.default_rng(2718))
         depth = meshed.blurred(np.ones(len(self.probes)), 3)
         self.deep = depth >= np.median(depth) * (1 - 1e-3)
-        self._gaussian_gain = cache(self._measure_gaussian)
+        self._gains: dict[int, float] = {}
 
     def fwhm(self, smoothed_probes: Floats) -> float:
         """The equivalent FWHM in mm, of the filter that turned `probes` into the argument."""
@@ -116,8 +115,10 @@ class Yardstick:
         """The share of the probes' variance that is left in `smoothed`."""
         return float(np.mean(np.square(smoothed[self.deep])))
 
-    def _measure_gaussian(self, step: int) -> float:
-        return self._gain_at(_WIDTHS[step] * self._meshed.grid.voxel_size.min())
+    def _gaussian_gain(self, step: int) -> float:
+        if step not in self._gains:
+            self._gains[step] = self._gain_at(_WIDTHS[step] * self._meshed.grid.voxel_size.min())
+        return self._gains[step]
 
     def _gain_at(self, fwhm: float) -> float:
         return self.gain(self.gaussian(fwhm))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from neurotpst.arrays import Floats, rms
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.volume.atlas import Atlas
+from neurotpst.volume.errors import Errors, Regional
 from neurotpst.volume.fitter import VolumeFit
 from neurotpst.volume.series.residual.additions import AddedSplines
 
@@ -19,9 +21,8 @@ _FRAMES_AT_ONCE = 16
 class Mixture:
     """Frames as `means` + `units` × (orthonormal (frames, k) `courses` @ the k `fits` + `added`).
 
-    `noise_of` a frame is in its `units`. `course_variance` is what noise in the means
-    and courses adds to a frame's voxels, and then to its means in the regions of the `atlas`. It is
-    needed only for standard errors.
+    `noise_of` a frame is in its `units`. `course_errors` are those that noise in the means and
+    courses adds to a frame, if there is a bootstrap.
     """
 
     fits: list[VolumeFit]
@@ -32,7 +33,7 @@ class Mixture:
     noise_of: Callable[[int], Floats]
     n_missing: list[int]
     voxel_edge: float
-    course_variance: Floats | None
+    course_errors: Errors | None
     atlas: Atlas | None
 
     def frames(self) -> Iterator[VolumeFit]:
@@ -44,17 +45,17 @@ class Mixture:
             coefficients = np.vstack([coefficients, self.added.coefficients])
             fitted = np.vstack([fitted, self.added.fitted])
         terms = None if self.fits[0].term is None else _mixed(own, self._rows("term"))
-        ses = None if self.fits[0].se is None else self._standard_errors()
+        errors = (
+            self._errors(parts) if (parts := [f.errors for f in self.fits if f.errors]) else None
+        )
         vectors = zip(_mixed(weights, coefficients), _mixed(weights, fitted), strict=True)
         for frame, (spline, values) in enumerate(vectors):
             mean = np.float32(self.means[frame])
-            se, regional_se = (None, None) if ses is None else next(ses)
             noise_sd = (self.units[frame] * self.noise_of(frame)).astype(np.float32)
             yield VolumeFit(
                 coefficients=spline + mean,
                 fitted=values + mean,
-                se=se,
-                regional_se=regional_se if self.atlas else None,
+                errors=next(errors) if errors else None,
                 record=self._record(frame, rms(noise_sd)),
                 noise_sd=noise_sd,
                 term=None if terms is None else next(terms),
@@ -63,27 +64,45 @@ class Mixture:
     def _rows(self, field: str) -> Floats:
         return np.array([getattr(fit, field) for fit in self.fits])
 
-    def _standard_errors(self) -> Iterator[list[Floats]]:
+    def _errors(self, parts: list[Errors]) -> Iterator[Errors]:
         """Orthogonal mixtures of independent frames have independent noise, so variances add."""
-        rows, n_voxels = self._rows("se"), len(self.fits[0].fitted)
-        if self.atlas:
-            rows = np.hstack([rows, self._rows("regional_se")])
-        for frame, variance in enumerate(_mixed(self.courses**2, rows**2)):
-            added = self._added_variance(frame, *np.split(variance, [n_voxels]))
-            if self.course_variance is not None:
-                added += max(1 - np.sum(self.courses[frame] ** 2), 0) * self.course_variance
-            se = (self.units[frame] * np.sqrt(variance + added)).astype(np.float32)
-            yield np.split(se, [n_voxels])
+        shares = self.courses**2
+        if self.course_errors:
+            parts = [*parts, self.course_errors]
+            shares = np.column_stack([shares, np.maximum(1 - shares.sum(axis=1), 0)])
+        ses, widenings = np.array([(each.se, each.widening) for each in parts]).swapaxes(0, 1)
+        mixed = zip(_mixed(shares, ses**2), _mixed(shares, (ses * widenings) ** 2), strict=True)
+        for frame, (variance, squared_error) in enumerate(mixed):
+            added = self.added.additions.variance(frame) if self.added else np.zeros(len(variance))
+            regional = None
+            if self.atlas:
+                sums = np.tensordot(shares[frame], np.array([each.regional for each in parts]), 1)
+                regional = self._regional(self.atlas, frame, Regional(*sums), variance, added)
+            se = self.units[frame] * np.sqrt(variance + added)
+            widening = np.sqrt((squared_error + added + 1e-30) / (variance + added + 1e-30))
+            yield Errors(se.astype(np.float32), widening.astype(np.float32), regional)
 
-    def _added_variance(self, frame: int, of_voxels: Floats, of_regions: Floats) -> Floats | float:
-        """The additions' noise is taken to average over a region as the components' does."""
-        if not self.added:
-            return 0.0
-        added = self.added.additions.variance(frame)
-        if not self.atlas:
-            return added
-        unaveraged = of_regions / np.maximum(self.atlas.means(of_voxels), 1e-30)
-        return np.append(added, unaveraged * self.atlas.means(added))
+    def _regional(
+        self, atlas: Atlas, frame: int, mixed: Regional, variance: Floats, added: Floats
+    ) -> Regional:
+        """What is `added` to the voxels' `variance` averages over a region as that does.
+
+        So does the frame's own noise, of which the fitted components hold only a part.
+        """
+        unaveraged = mixed.variance / np.maximum(atlas.means(variance), 1e-30)
+        own = self._unaveraged_input * atlas.means(np.square(self.noise_of(frame)))
+        whole = mixed.plus(unaveraged * atlas.means(added), atlas)._replace(input_variance=own)
+        return Regional(*self.units[frame] ** 2 * np.array(whole))
+
+    @cached_property
+    def _unaveraged_input(self) -> Floats:
+        """The (r,) variance of the components' regional means, over that of their voxels."""
+        assert self.atlas
+        means = [
+            f.errors.regional.input_variance for f in self.fits if f.errors and f.errors.regional
+        ]
+        voxels = self.atlas.means(np.square(self._rows("noise_sd")).sum(axis=0))
+        return np.asarray(np.sum(means, axis=0) / np.maximum(voxels, 1e-30))
 
     def _record(self, frame: int, noise_sd: float) -> dict[str, Any]:
         """The components chose the penalties. A frame's other entries follow from its shares."""

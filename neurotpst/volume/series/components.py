@@ -10,6 +10,7 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.atlas import Atlas
+from neurotpst.volume.errors import Errors, Regional
 from neurotpst.volume.fitter import VolumeFit
 from neurotpst.volume.series.cells import Cells
 from neurotpst.volume.series.courses import Courses, principal_courses
@@ -62,22 +63,22 @@ class Components:
 
         return of_frame
 
-    def course_variance(
+    def course_errors(
         self, images: Floats, atlas: Atlas | None, rng: np.random.Generator
-    ) -> Floats:
-        """The (n,) variance that a frame's own noise brings through its mean and its weights.
+    ) -> Errors | None:
+        """Those that a frame's own noise brings through its mean and its weights.
 
-        Those are in effect its regression on the (n, k) fitted `images`. The variances of an
-        `atlas`'s r means follow the voxels'.
+        These are in effect its regression on the (n, k) fitted `images`, which has no bias.
         """
-        if self.noise is None:
-            return np.zeros(len(images) + (len(atlas.labels) if atlas else 0))
+        if (noise := self.noise) is None:
+            return None
         basis = np.linalg.qr(np.column_stack([np.ones(len(images)), images]))[0]
-        weights = [(self.noise.sd * self.noise.draw(rng)) @ basis for _ in range(_DRAWS)]
-        variance = np.asarray(basis**2 @ np.mean(np.square(weights), axis=0))
-        if atlas is None:
-            return variance
-        return np.append(variance, np.mean(np.square(weights @ atlas.means(basis).T), axis=0))
+        weights = np.transpose([(noise.sd * noise.draw(rng)) @ basis for _ in range(_DRAWS)])
+        se, regional = np.sqrt(basis**2 @ np.mean(weights**2, axis=1)), None
+        if atlas:
+            means = atlas.means(basis) @ weights
+            regional = Regional.of(means, means, atlas)
+        return Errors(se, np.ones(len(se), np.float32), regional)
 
     def _noise_in(self, image: Floats, course: Floats) -> NoiseModel | None:
         if self.noise is None:

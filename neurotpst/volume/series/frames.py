@@ -1,7 +1,7 @@
 """Sharing the frames of a series among threads or workers."""
 
 from collections.abc import Iterator
-from copy import copy
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from neurotpst.arrays import Floats
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.compiled import current_threads, side_by_side
+from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.fitter import VolumeFit, VolumeFitter
 
 # Beyond this, the parts of one frame keep the threads busy, in less memory.
@@ -23,6 +24,7 @@ class Task(NamedTuple):
     replicate: Floats | None
     number: int
     noise: NoiseModel | None = None
+    assessed: Assessment | None = None
 
 
 def fit_frames(
@@ -41,9 +43,8 @@ def fit_frames(
     ):
         yield from (_fit(task, fitter) for task in tasks)
         return
-    twins = [copy(fitter) for _ in range(count - 1)]
-    for twin in twins:
-        twin.smoother = fitter.smoother.twin()
+    smoother = fitter.smoother
+    twins = [replace(fitter, smoother=smoother.twin(smoother.tensors)) for _ in range(count - 1)]
     while batch := list(islice(tasks, count)):
         pairs = zip(batch, [fitter, *twins], strict=False)
         yield from side_by_side([partial(_fit, *pair) for pair in pairs])

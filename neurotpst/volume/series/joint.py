@@ -1,7 +1,6 @@
 """The joint fit: a series as a few time courses times splines, and what is kept besides."""
 
 from collections.abc import Iterable, Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -94,8 +93,7 @@ def fit_jointly(
     components = components_of(stack, fitter.meshed)
     courses, fits = components.courses.strong, []
     # Components have either sign. Only the frames that they add up to are constrained.
-    free = copy(fitter)
-    free.recipe = replace(fitter.recipe, non_negative=False)
+    free = replace(fitter, recipe=replace(fitter.recipe, non_negative=False))
     for fit in fit_frames(free, components.tasks(), workers):
         fits.append(fit)
         progress("Components", len(fits), courses.shape[1])
@@ -103,7 +101,7 @@ def fit_jointly(
     progress("Looking for what is rare")
     images = np.column_stack([fit.fitted for fit in fits])
     added, kept = kept_from_residual(components, images, fitter)
-    rng = np.random.default_rng([fitter.recipe.seed, 2])
+    rng, atlas = np.random.default_rng([fitter.recipe.seed, 2]), fitter.recipe.atlas
     mixture = Mixture(
         fits,
         courses,
@@ -113,9 +111,7 @@ def fit_jointly(
         components.noise_maps(fits),
         stack.missing.sum(axis=0).tolist(),
         fitter.meshed.voxel_edge,
-        components.course_variance(images, fitter.recipe.atlas, rng)
-        if fitter.recipe.n_bootstrap
-        else None,
-        fitter.recipe.atlas,
+        components.course_errors(images, atlas, rng) if fitter.recipe.n_bootstrap else None,
+        atlas,
     )
     return JointFit(fitter, mixture, stack.apart, kept)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from designs import design_matrix
 from exact_cases import box_mesh, noisy_wave, points_in, random_polynomial, read_tables_mesh
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,7 +16,6 @@ from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.spline.bernstein import multi_indices
-from neurotpst.spline.design import design_matrix
 from neurotpst.spline.energy import energy_blocks
 from neurotpst.spline.evaluate import evaluate
 from neurotpst.spline.smoothness import smoothness_conditions
@@ -114,7 +114,7 @@ def test_derivatives_up_to_the_smoothness_do_not_jump(order, seed):
     assert np.array_equal(sides[1].tetrahedra, other)
     for derivative in multi_indices(smoothness)[:, 1:]:
         near, far = (
-            evaluate(mesh, degree, system.space.numbering, coefficients, side, derivative)
+            evaluate(side, system.space.numbering, degree, coefficients, (mesh, derivative))
             for side in sides
         )
         assert abs(near - far).max() < 1e-9 * (1 + abs(near).max())

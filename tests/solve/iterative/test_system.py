@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from designs import design_matrix
 from volumes import ball, noise, waves
 
 import neurotpst as nt
@@ -9,7 +10,6 @@ from neurotpst.runtime.compiled import threads
 from neurotpst.solve.iterative import conjugate
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
-from neurotpst.spline.design import design_matrix
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import soft_penalty_matrix
 

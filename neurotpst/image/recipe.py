@@ -1,0 +1,97 @@
+"""Settling what the frames have in common. A penalty that they share is settled here alone."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from neurotpst.arrays import Floats, mean_volume
+from neurotpst.errors import InputError
+from neurotpst.image.inputs import Inputs
+from neurotpst.image.mesh_choice import stated_fwhm
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.options import Settings
+from neurotpst.runtime.messages import note
+from neurotpst.solve.protocol import smooth
+from neurotpst.volume.amount.axes import TOLERANCE, match_widths
+from neurotpst.volume.amount.search import chosen_penalty
+from neurotpst.volume.assessment import assess
+from neurotpst.volume.cells import on_its_lattice
+from neurotpst.volume.fitter import VolumeFitter
+from neurotpst.volume.guide.model import Guide
+from neurotpst.volume.missing import observations
+from neurotpst.volume.recipe import Recipe
+from neurotpst.volume.smoother import Smoother
+
+_FRAMES_FOR_SHARED_PENALTY = 12
+
+
+def settled(
+    inputs: Inputs, smoother: Smoother, settings: Settings
+) -> tuple[VolumeFitter, dict[str, Any]]:
+    """The fitter for these resolved `settings`, and any entries for the sidecar."""
+    fwhm, entries = settings.fwhm, {}
+    recipe = Recipe(
+        penalty=0.0 if settings.penalty is None else settings.penalty,
+        adaptive=settings.adaptive,
+        guide=None if fwhm == 0 else _guide(inputs),
+        noise_fwhm=stated_fwhm(inputs, settings),
+        n_bootstrap=settings.n_bootstrap,
+        seed=settings.random_state,
+        atlas=inputs.atlas,
+        non_negative=settings.non_negative,
+        keeps_input=fwhm == 0,
+    )
+    penalty = recipe.penalty
+    if isinstance(fwhm, tuple):
+        smoother, penalty, entries["fwhm_by_axis_mm"] = _by_axis(smoother, inputs, np.array(fwhm))
+    elif fwhm:
+        penalty = _penalty_of_fwhm(smoother, fwhm)
+    elif fwhm == 0 and (inputs.guide is not None or settings.series == "joint"):
+        note("--fwhm 0 smooths nothing, so neither a guide nor a joint fit was used.")
+    elif settings.shared_penalty and inputs.n_frames > 1 and isinstance(penalty, str):
+        penalty = _shared_penalty(smoother, inputs, recipe)
+    return VolumeFitter(smoother, replace(recipe, penalty=penalty)), entries
+
+
+def _guide(inputs: Inputs) -> Guide | None:
+    """Blurred and moved to match the mean frame."""
+    if inputs.guide is None:
+        return None
+    mean = mean_volume(frame.values for frame in inputs.frames())
+    return Guide.of(inputs.guide, voxels_of(inputs.mask, None, inputs.scan.grid), mean)
+
+
+def _penalty_of_fwhm(smoother: Smoother, fwhm: float) -> float:
+    """The one that removes as much white noise as a Gaussian of `fwhm` mm."""
+    system = smoother.system(np.ones(smoother.meshed.count, bool))
+    penalty = smoother.yardstick.penalty(fwhm, partial(smooth, system, tolerance=2e-3))
+    return on_its_lattice(smoother.meshed, penalty) if smoother.degree == 2 else penalty
+
+
+def _by_axis(smoother: Smoother, inputs: Inputs, widths: Floats) -> tuple[Smoother, float, Floats]:
+    """With the penalty, and the widths that they reach. Both widths are along the stored axes."""
+    system = smoother.system(np.ones(inputs.n_voxels, bool))
+    match = match_widths(smoother.meshed, system, widths[list(inputs.scan.axes)])
+    reached = match.widths[np.argsort(inputs.scan.axes)]
+    if match.miss > TOLERANCE:
+        asked, nearest = (" ".join(f"{w:.3g}" for w in each) for each in (widths, reached))
+        raise InputError(
+            f"The spline cannot match --fwhm {asked} within {TOLERANCE:.0%} on this mask and mesh. "
+            f"Its limit is {nearest} mm, a ratio of {reached.max() / reached.min():.1f}. Give "
+            "widths that are closer together and smaller than the mask, or one width."
+        )
+    return smoother.twin(match.tensors), match.penalty, reached.round(2)
+
+
+def _shared_penalty(smoother: Smoother, inputs: Inputs, recipe: Recipe) -> float | str:
+    """The median of what frames spread over the series would choose for themselves."""
+    meshed, logs = smoother.meshed, []
+    varying = (f for f in inputs.frames() if np.fmax.reduce(f.values) > np.fmin.reduce(f.values))
+    for frame in islice(varying, 0, None, -(-inputs.n_frames // _FRAMES_FOR_SHARED_PENALTY)):
+        assessed = assess(meshed, frame.values, frame.replicate, recipe.noise_fwhm).corrected()
+        if choice := chosen_penalty(smoother, recipe, observations(meshed, frame.values), assessed):
+            logs.append(np.log(choice.penalty))
+    return float(np.exp(np.median(logs))) if logs else recipe.penalty

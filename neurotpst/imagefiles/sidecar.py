@@ -1,0 +1,92 @@
+"""What the files beside an image say of it: its kind, and the times of its frames."""
+
+import json
+import math
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from neurotpst.runtime.messages import warn
+
+_LARGEST_JSON = 50_000_000
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """`kind` is a BIDS suffix, or None if nothing tells it. `filter_fwhm` is in mm."""
+
+    kind: str | None
+    fields: dict[str, Any]
+    filter_fwhm: tuple[float, float, float] | None = None
+
+    @classmethod
+    def beside(cls, image: Path) -> Self:
+        """One that cannot be read is ignored, with a warning."""
+        files = files_beside(image)
+        sidecars = [path for path in files if path.suffix == ".json"]
+        fields = _fields(sidecars[0]) if sidecars else {}
+        return cls("dwi" if len(files) > len(sidecars) else _kind(image, fields), fields)
+
+    def frame_times(self, n_frames: int) -> list[tuple[float, float]] | None:
+        """Each frame's start and end in seconds, if the sidecar gives them."""
+        given = [self.fields.get(key) for key in ("FrameTimesStart", "FrameDuration")]
+        if given == [None, None]:
+            return None
+        starts, durations = map(_numbers, given)
+        if len(starts) == len(durations) == n_frames and min(durations) > 0:
+            return [(start, start + own) for start, own in zip(starts, durations, strict=True)]
+        warn(
+            f"FrameTimesStart and FrameDuration in the sidecar do not both give {n_frames} "
+            "time(s) in seconds, so the regions have no times and no curves. Correct them."
+        )
+        return None
+
+
+def files_beside(
+    image: Path, suffixes: tuple[str, ...] = (".json", ".bval", ".bvals")
+) -> list[Path]:
+    """Those of the image's name: beside it, or else beside a link's target."""
+    for path in (image, image.resolve()):
+        stem = re.sub(r"\.\w+(\.(gz|bz2|zst))?$", "", path.name, flags=re.IGNORECASE)
+        candidates = [path.with_name(stem + suffix) for suffix in suffixes]
+        # A link whose content was never fetched still says what kind of image this is.
+        if found := [each for each in candidates if os.path.lexists(each)]:
+            return found
+    return []
+
+
+def _kind(image: Path, fields: dict[str, Any]) -> str | None:
+    if fields.get("FrameDuration") not in (None, [], "") and fields.get("Modality") != "MR":
+        return "pet"
+    if named := re.search(r"(?:^|[\W_])(bold|(?:p?c|p)?asl)[\W_]", image.name, re.IGNORECASE):
+        return "bold" if named[1].lower() == "bold" else "asl"
+    if "ArterialSpinLabelingType" in fields or "PostLabelingDelay" in fields:
+        return "asl"
+    told = (str(fields.get(key)) for key in ("SeriesDescription", "ProtocolName", "BidsGuess"))
+    return "bold" if "TaskName" in fields or re.search("(?i)bold|fmri", " ".join(told)) else None
+
+
+def _numbers(value: Any) -> list[float]:
+    """Empty unless all are finite. Converters write one frame's as a bare number."""
+    try:
+        numbers = [float(each) for each in (value if isinstance(value, list) else [value])]
+    except (TypeError, ValueError, OverflowError):
+        return []
+    return numbers if all(map(math.isfinite, numbers)) else []
+
+
+def _fields(sidecar: Path) -> dict[str, Any]:
+    try:
+        if not sidecar.is_file() or sidecar.stat().st_size > _LARGEST_JSON:
+            raise ValueError("it is no file of a sidecar's size")
+        # A µ in Latin-1 is common, and has no bearing on the keys that are needed.
+        raw = sidecar.read_bytes()
+        content = json.loads(raw.decode(json.detect_encoding(raw), errors="replace"))
+        if not isinstance(content, dict):
+            raise ValueError("it holds no JSON object")
+    except (OSError, ValueError, RecursionError) as error:
+        warn(f"The sidecar {sidecar} cannot be read, and was ignored: {error}.")
+        return {}
+    return content

@@ -1,0 +1,52 @@
+"""The report's section on an atlas: each region with its interval, or with its curve.
+
+They are drawn by the page itself, so that a name stays text in any script.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from neurotpst.arrays import Floats
+
+_MOST_SHOWN = 250
+
+
+def regions_section(columns: dict[str, Any], frame: int) -> dict[str, Any]:
+    """What regions.html shows of the table's (frames, r) `columns`. Places are in percent."""
+    shown = {key: column[:, :_MOST_SHOWN] for key, column in columns.items()}
+    means = shown["mean"]
+    se = shown.get("se", 0)
+    drawn = {"before": shown["input_mean"], "after": means}
+    drawn |= {"low": shown.get("lower", means - se), "high": shown.get("upper", means + se)}
+    places = dict(zip(drawn, _in_percent(np.array(list(drawn.values()))[:, frame]), strict=True))
+    times = shown["frame"][:, 0]
+    if "frame_start" in shown:
+        times = (shown["frame_start"] + shown["frame_end"])[:, 0] / 2
+    rows = []
+    for region in range(means.shape[1]):
+        row = {key: column[frame, region].item() for key, column in shown.items()}
+        row["at"] = {key: own[region] for key, own in places.items()}
+        if len(means) > 1:
+            curves = np.array(list(drawn.values()))[:, :, region]
+            row["curves"], row["top"] = _curves(_in_percent(times), curves), np.nanmax(curves)
+        rows.append(row)
+    return {"rows": rows, "count": columns["mean"].shape[1], "columns": list(columns)}
+
+
+def _curves(across: Floats, curves: Floats) -> dict[str, str]:
+    """SVG paths: the input's dots, the result's line, and the band between the last two."""
+    before, after, low, high = (
+        [f"{x},{100 - y:.1f}" for x, y in zip(across, curve, strict=True) if np.isfinite(y)]
+        for curve in _in_percent(np.c_[curves, np.zeros(len(curves))])[:, :-1]
+    )
+    return {
+        "dots": "".join(f"M{point}h0" for point in before),
+        "line": "M" + "L".join(after),
+        "band": "M" + "L".join(low + high[::-1]),
+    }
+
+
+def _in_percent(values: Floats) -> Floats:
+    low, high = np.nanmin(values), np.nanmax(values)
+    return np.asarray(np.round(100 * (values - low) / (high - low or 1), 1))

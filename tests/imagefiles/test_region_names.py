@@ -1,0 +1,51 @@
+"""Tables of names, as people save them."""
+
+import pytest
+
+import neurotpst as nt
+from neurotpst.imagefiles.region_names import read_names
+
+NAMES = {8: "Left Cerebellum", 1035: "ctx-lh-insula"}
+TSV = "index\tname\n8\tLeft Cerebellum\n1035\tctx-lh-insula\n"
+TABLES = {
+    "BIDS": TSV.encode(),
+    "Excel's Unicode text": TSV.replace("\n", "\r\n").encode("utf-16"),
+    "a byte-order mark": TSV.encode("utf-8-sig"),
+    "old Mac line ends": TSV.replace("\n", "\r").encode(),
+    "semicolons": TSV.replace("\t", ";").encode(),
+    "a title and empty rows": f"My atlas\n\n{TSV}\t\n\n".encode(),
+    "pandas": b"\tindex\tname\n0\t8.0\tLeft Cerebellum\n1\t1035.0\tctx-lh-insula\n2\t9.0\tn/a\n",
+    "R": b'"Name","Index","color"\n"Left Cerebellum",8,"#f00"\n"ctx-lh-insula",1035,"#0f0"\n',
+    "label as the name": TSV.replace("name", "label").encode(),
+    "no header": b"8\tLeft Cerebellum\tLC\n1035\tctx-lh-insula\tI\n",
+    "FreeSurfer": b"""#$Id: FreeSurferColorLUT.txt
+#No. Label Name:          R   G   B   A
+
+8   Left Cerebellum       230 148 34  0
+# Below is the cortex
+1035\tctx-lh-insula\t\t255 192 32 0  # new
+""",
+}
+
+
+@pytest.mark.parametrize("content", TABLES.values(), ids=TABLES)
+def test_every_form_gives_the_same_names(tmp_path, content):
+    (tmp_path / "names").write_bytes(content)
+    assert read_names(tmp_path / "names") == NAMES
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "names no region"),
+        ("Insula\nCerebellum\n", "names no region"),
+        ("1 255 0 0\n2 0 255 0\n", "no name after"),
+        (TSV + "8\tPons\n", "both Left Cerebellum and Pons"),
+        (TSV + "8.5\tPons\n", "not a region's number"),
+        (TSV.replace("\t", " "), "more cells"),
+    ],
+)
+def test_what_is_no_table_of_names_is_refused(tmp_path, text, cause):
+    (tmp_path / "names").write_text(text)
+    with pytest.raises(nt.InputError, match=cause):
+        read_names(tmp_path / "names")
