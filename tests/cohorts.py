@@ -124,5 +124,6 @@ def validate(output):
     environment = ENVIRONMENT | {"DENO_NO_UPDATE_CHECK": "1"}
     ran = subprocess.run(command, env=environment, capture_output=True, text=True)
     issues = json.loads(ran.stdout)["issues"]["issues"]
-    assert [issue for issue in issues if issue["severity"] == "error"] == []
+    errors = [issue for issue in issues if issue["severity"] == "error"]
+    assert not errors, errors
     assert ran.returncode == 0

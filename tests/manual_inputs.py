@@ -20,6 +20,7 @@ def write_inputs(folder):
         img.header.set_xyzt_units("mm", "sec")
         img.to_filename(folder / f"{name}.nii.gz")
     write_json(folder / "dynamic.json", {"FrameDuration": [300] * len(_UPTAKE)})
+    (folder / "labels.tsv").write_text("index\tname\n1\tShell\n2\tCore\n")
     _write_tables(folder, rng)
     _write_bids(folder)
     shutil.copytree(ROOT / "templates", folder / "templates")
@@ -62,8 +63,11 @@ def _write_bids(folder):
     raw = dataset(folder / "study")
     prepared = dataset(raw / "derivatives" / "petprep", "PETPrep")
     for subject, source in (("sub-01", "half1"), ("sub-02", "half2")):
-        for root, name in ((raw, "pet"), (prepared, "desc-preproc_pet")):
+        for root, name in ((raw, "pet"), (prepared, "space-T1w_desc-preproc_pet")):
             sidecar = write_json(root / subject / "pet" / f"{subject}_{name}.json", PET)
             shutil.copy(folder / f"{source}.nii.gz", sidecar.with_suffix(".nii.gz"))
-        mask = prepared / subject / "pet" / f"{subject}_desc-brain_mask.nii.gz"
+        mask = prepared / subject / "pet" / f"{subject}_space-T1w_desc-brain_mask.nii.gz"
         shutil.copy(folder / "mask.nii.gz", mask)
+        (anatomy := prepared / subject / "anat").mkdir()
+        for suffix in (".nii.gz", ".tsv"):
+            shutil.copy(folder / f"labels{suffix}", anatomy / f"{subject}_seg-gtm_dseg{suffix}")

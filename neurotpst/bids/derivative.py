@@ -16,11 +16,15 @@ from neurotpst.imagefiles.outputs import SOFTWARE
 from neurotpst.runtime.messages import warn
 from neurotpst.version import __version__
 
+# The key under which the denoised image's sidecar holds the record of the run.
+RECORD = "Denoising"
+
 _BIDS_VERSION = "1.10.0"
 _LOGS = "logs"
 # BIDS names none of these in a derivative, and not even the b-values that a dwi image must have.
-_ENDINGS = (*OTHER_OUTPUTS.values(), *FRAME_TABLES.values(), "seg-*SUVR_*")
-_IGNORED = (*(f"*_{ending}" for ending in _ENDINGS), _LOGS)
+# Nor does it allow the seg entity of an SUVR image.
+_ENDINGS = (*OTHER_OUTPUTS.values(), *FRAME_TABLES.values())
+_IGNORED = (*(f"*_{ending}" for ending in _ENDINGS), "*SUVR_*", _LOGS)
 _README = f"""Images denoised by {SOFTWARE}, with penalized splines on tetrahedral meshes.
 
 Each desc-tpst image has a sidecar that records its sources and settings, a table of metrics, and

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from neurotpst.bids.atlases import check_atlas, segmentation_named
 from neurotpst.bids.datasets import Dataset, open_datasets
-from neurotpst.bids.images import OWN_ANATOMY, Image, find_images
+from neurotpst.bids.finding.atlases import check_atlas, segmentation_named
+from neurotpst.bids.finding.images import OWN_ANATOMY, Image, find_images
+from neurotpst.bids.finding.selection import LABELS, Selection, read_filters
 from neurotpst.bids.names import MODALITIES
-from neurotpst.bids.selection import LABELS, Selection, read_filters
 from neurotpst.cli.arguments import Parser, add_options, given_options
 from neurotpst.cli.display import closing_line
 from neurotpst.cli.main import exit_status
@@ -146,8 +146,8 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _group(datasets: list[Dataset], output: Path, selection: Selection) -> str:
-    from neurotpst.bids.cohort import tally
-    from neurotpst.bids.group import PAGE, REGIONS, TABLE, summarise
+    from neurotpst.bids.group.cohort import tally
+    from neurotpst.bids.group.run import PAGE, REGIONS, TABLE, summarise
 
     rows = summarise(datasets, output, selection)
     tables = f"{TABLE} and {REGIONS}" if any(row.regions for row in rows) else TABLE
@@ -176,7 +176,7 @@ def _participant(
             return "There is nothing to denoise."
         check_atlas(atlas, images)
 
-        from neurotpst.bids.participant import denoise_images
+        from neurotpst.bids.participant.run import denoise_images
 
         keys = "nprocs", "force", "ignore_recon_filter", "save_noise"
         how = {key: getattr(arguments, key) for key in keys}

@@ -1,18 +1,13 @@
 """Choosing the penalty of a direct fit: GCV with the exact trace, or block cross-validation."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
-from neurotpst.estimate.choice import PenaltyChoice
+from neurotpst.estimate.choice import N_FOLDS, Criterion, PenaltyChoice, gcv_score
 from neurotpst.runtime import messages
 from neurotpst.solve.direct.system import DirectSystem
 
-Criterion = Callable[[float], float]
-
-_N_FOLDS = 5
 # The search runs over these powers of ten times the problem's natural penalty.
 _DECADES = np.arange(-5.0, 10.0)
 _HALVINGS = 3
@@ -97,7 +92,6 @@ class _SumsOfSquares:
 
 
 def _gcv(system: DirectSystem, sums: _SumsOfSquares) -> Criterion:
-    """n·SSE / (n − edf)²."""
     n_points, spectrum = int(np.count_nonzero(system.weights)), system.spectrum
     power = np.empty(0) if spectrum is None else spectrum.power(sums.right_sides)
 
@@ -108,10 +102,7 @@ def _gcv(system: DirectSystem, sums: _SumsOfSquares) -> Criterion:
         else:
             explained, edf = spectrum.explained_and_edf(power, penalty)
             residual = sums.totals.sum() - explained
-        # With under one degree of freedom left, the score is a ratio of two vanishing numbers.
-        if n_points - edf < 0.5:
-            return np.inf
-        return n_points * max(float(residual), sums.floor) / (n_points - edf) ** 2
+        return gcv_score(max(float(residual), sums.floor), n_points, edf)
 
     return score
 
@@ -121,9 +112,9 @@ def _block_cv(system: DirectSystem, sums: _SumsOfSquares, rng: np.random.Generat
     owners = system.located.tetrahedra[system.weights > 0]
     counts = np.bincount(owners, minlength=len(sums.totals))
     fold_of = np.full(len(counts), -1)
-    fold_of[counts > 0] = rng.permutation(np.count_nonzero(counts)) % _N_FOLDS
+    fold_of[counts > 0] = rng.permutation(np.count_nonzero(counts)) % N_FOLDS
     folds = []
-    for fold in range(_N_FOLDS):
+    for fold in range(N_FOLDS):
         equations, held_out = system.without(fold_of == fold)
         if held_out.any():
             right_sides = system.space.sum_shared(sums.moments * ~held_out[:, None, None])

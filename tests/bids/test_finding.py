@@ -8,11 +8,11 @@ from cohorts import PET, add, add_mask, app, dataset, write_json
 
 from neurotpst import InputError, NeurotpstWarning
 from neurotpst.bids.datasets import ignored_paths, open_datasets
-from neurotpst.bids.images import find_images
+from neurotpst.bids.finding.images import find_images
+from neurotpst.bids.finding.selection import Selection, read_filters
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import Name
-from neurotpst.bids.recon_filter import noise_width
-from neurotpst.bids.selection import Selection, read_filters
+from neurotpst.bids.participant.recon_filter import noise_width
 
 RAW = [
     "sub-01_ses-a_trc-FDG_run-01_pet",

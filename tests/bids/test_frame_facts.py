@@ -4,9 +4,9 @@ import pytest
 from cohorts import PET, add, dataset, write_json
 
 from neurotpst.bids.datasets import open_datasets
-from neurotpst.bids.frame_facts import frame_facts
-from neurotpst.bids.images import find_images
-from neurotpst.bids.selection import Selection
+from neurotpst.bids.finding.images import find_images
+from neurotpst.bids.finding.selection import Selection
+from neurotpst.bids.participant.frame_facts import frame_facts
 
 BVEC = "0 1\n0 0\n0 0\n"
 

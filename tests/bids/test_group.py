@@ -10,8 +10,8 @@ from browsers import chromium, opened
 from cohorts import PET, add, app, blank_reports, cohort, dataset, denoised, read_json, write_json
 from scans import MASK, TRUTH, image, saved
 
-from neurotpst.bids import participant
-from neurotpst.bids.cohort import Row, mark_outliers
+from neurotpst.bids.group.cohort import Row, mark_outliers
+from neurotpst.bids.participant import run as participant
 
 TITLE = "<img src=x onerror=alert(1)> {{ 7 * 7 }} é"
 ODD = 'sub-09_acq-<b>#"50%\t_pet'

@@ -26,7 +26,7 @@ from cohorts import (
 from scans import MASK, noisy, series
 
 import neurotpst as nt
-from neurotpst.bids import processes
+from neurotpst.bids.participant import processes
 from neurotpst.options import OF_ONE_IMAGE
 from neurotpst.runtime.cluster import WorkerLost
 from neurotpst.runtime.messages import collect, warn, without_advice_on

@@ -8,7 +8,7 @@ from scans import TRUTH
 
 import neurotpst as nt
 from neurotpst.bids.datasets import Dataset, File
-from neurotpst.bids.partners import best_guides, best_masks
+from neurotpst.bids.finding.partners import best_guides, best_masks
 
 pytestmark = pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
 

@@ -9,7 +9,7 @@ import pytest
 from volumes import ball, image, noise, waves
 
 import neurotpst as nt
-from neurotpst.bids.processes import in_processes
+from neurotpst.bids.participant.processes import in_processes
 from neurotpst.runtime import machine
 
 MASK = ball(44)

@@ -5,26 +5,24 @@ from collections.abc import Callable
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.estimate.choice import PenaltyChoice
+from neurotpst.estimate.choice import N_FOLDS, Criterion, PenaltyChoice, gcv_score
 from neurotpst.runtime.messages import progress
 
 Smooth = Callable[[Floats, float], Floats]
-Criterion = Callable[[float], float]
 
-N_FOLDS = 5
 # Penalties are tried at whole powers of this ratio times a typical one.
 _RATIO = 2.5
 _POWERS = (-8, 20)
 
 
 def gcv(smooth: Smooth, values: Floats, probes: Floats, scored: Bools) -> Criterion:
-    """n·SSE / (n − edf)² over the `scored` voxels, with n − edf = E zᵀ(z − Sz) for white z."""
+    """GCV over the `scored` voxels, with n − edf = E zᵀ(z − Sz) for white z."""
     columns = np.column_stack([values, probes])
 
     def score(penalty: float) -> float:
         residuals = (columns - smooth(columns, penalty))[scored]
-        free = np.mean(probes[scored] * residuals[:, 1:])
-        return float(np.mean(residuals[:, 0] ** 2) / free**2) if free > 1e-6 else np.inf
+        edf = len(residuals) * (1 - float(np.mean(probes[scored] * residuals[:, 1:])))
+        return gcv_score(float(np.sum(residuals[:, 0] ** 2)), len(residuals), edf)
 
     return score
 

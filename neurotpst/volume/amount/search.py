@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.estimate.choice import PenaltyChoice
+from neurotpst.estimate.choice import N_FOLDS, PenaltyChoice
 from neurotpst.noise.model import NoiseModel
 from neurotpst.solve.protocol import smooth
 from neurotpst.volume.amount import criteria
@@ -67,7 +67,7 @@ def _search(
         criterion = criteria.mallows(trial, values[voxels], np.column_stack(draws), scored)
     else:
         owners = smoother.meshed.located.tetrahedra[voxels]
-        folds = rng.integers(criteria.N_FOLDS, size=owners.max() + 1)[owners]
+        folds = rng.integers(N_FOLDS, size=owners.max() + 1)[owners]
 
         def without(held_out: Bools) -> criteria.Smooth:
             kept = observed[voxels] & ~held_out

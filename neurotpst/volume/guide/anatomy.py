@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import along_axes
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
-from neurotpst.runtime.compiled import in_parallel, kernel, spans
 
 _N_HATS = 8
 _MOST_STEPS = 4
@@ -58,9 +58,12 @@ def covariates(anatomy: Anatomy, voxels: Voxels, margin: Ints) -> tuple[Floats, 
     offsets = ((np.argwhere(np.ones(steps.astype(int))) + 0.5) / steps - 0.5) @ to_guide[:, :3].T
     gain = np.pad(gain, np.column_stack([margin, margin]), mode="edge")
     hats = np.zeros((_N_HATS, *gain.shape), np.float32)
-    levels = float(low), float((_N_HATS - 1) / (high - low))
-    inputs = anatomy.volume, to_guide, np.ascontiguousarray(offsets), gain, levels
-    in_parallel(_average_hats, spans(len(gain), 8), *inputs, hats)
+    for offset in offsets:
+        where = to_guide[:, :3], to_guide[:, 3] + offset, gain.shape
+        sampled = ndimage.affine_transform(anatomy.volume, *where, order=1, mode="nearest") * gain
+        levels = np.interp(sampled, [low, high], [0, _N_HATS - 1]).astype(np.float32)
+        for number, hat in enumerate(hats):
+            hat += np.maximum(1 - np.abs(levels - number), 0) / len(offsets)
     # They add up to 1, so one is spare.
     return hats[1:], covered
 
@@ -92,40 +95,3 @@ def _bias_correction(sample: Floats, places: Ints, shape: tuple[int, ...]) -> Fl
     cube = np.zeros(is_term.shape, np.float32)
     cube[is_term] = weights
     return np.asarray(1 / np.clip(along_axes(cube, bases), 1 / _MOST_BIAS, _MOST_BIAS))
-
-
-@kernel
-def _average_hats(
-    span: tuple[int, int],
-    volume: Floats,
-    to_guide: Floats,
-    offsets: Floats,
-    gain: Floats,
-    levels: tuple[float, float],
-    out: Floats,
-) -> None:
-    """Samples the guide trilinearly at `offsets` from each centre. Beyond its edge is the edge."""
-    nx, ny, nz = volume.shape
-    share, top = 1 / len(offsets), len(out) - 1
-    for i in range(span[0], span[1]):
-        for j in range(gain.shape[1]):
-            for k in range(gain.shape[2]):
-                cx = to_guide[0, 0] * i + to_guide[0, 1] * j + to_guide[0, 2] * k + to_guide[0, 3]
-                cy = to_guide[1, 0] * i + to_guide[1, 1] * j + to_guide[1, 2] * k + to_guide[1, 3]
-                cz = to_guide[2, 0] * i + to_guide[2, 1] * j + to_guide[2, 2] * k + to_guide[2, 3]
-                for sample in range(len(offsets)):
-                    x = min(max(cx + offsets[sample, 0], 0), nx - 1)
-                    y = min(max(cy + offsets[sample, 1], 0), ny - 1)
-                    z = min(max(cz + offsets[sample, 2], 0), nz - 1)
-                    a, b, c = int(x), int(y), int(z)
-                    x, y, z = x - a, y - b, z - c
-                    d, e, f = min(a + 1, nx - 1), min(b + 1, ny - 1), min(c + 1, nz - 1)
-                    near = (1 - y) * ((1 - z) * volume[a, b, c] + z * volume[a, b, f])
-                    near += y * ((1 - z) * volume[a, e, c] + z * volume[a, e, f])
-                    far = (1 - y) * ((1 - z) * volume[d, b, c] + z * volume[d, b, f])
-                    far += y * ((1 - z) * volume[d, e, c] + z * volume[d, e, f])
-                    value = ((1 - x) * near + x * far) * gain[i, j, k]
-                    level = min(max((value - levels[0]) * levels[1], 0), top)
-                    hat = min(int(level), top - 1)
-                    out[hat, i, j, k] += share * (hat + 1 - level)
-                    out[hat + 1, i, j, k] += share * (level - hat)

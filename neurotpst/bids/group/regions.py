@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from neurotpst.bids.cohort import Row
+from neurotpst.bids.group.cohort import Row
 from neurotpst.bids.names import Name
 from neurotpst.errors import InputError
 from neurotpst.report.metrics import cell

@@ -7,14 +7,14 @@ from statistics import median
 from typing import Any
 
 from neurotpst.bids import derivative
-from neurotpst.bids.cohort import Row, cohort_page, cohort_table, mark_outliers
 from neurotpst.bids.datasets import Dataset
-from neurotpst.bids.images import find_images
+from neurotpst.bids.derivative import RECORD
+from neurotpst.bids.finding.images import find_images
+from neurotpst.bids.finding.selection import Selection
+from neurotpst.bids.group.cohort import Row, cohort_page, cohort_table, mark_outliers
+from neurotpst.bids.group.regions import read_regions, regions_table
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import MODALITIES, OTHER_OUTPUTS, Name
-from neurotpst.bids.regions import read_regions, regions_table
-from neurotpst.bids.selection import Selection
-from neurotpst.bids.sidecars import RECORD
 from neurotpst.errors import InputError
 from neurotpst.runtime.atomic import check_outputs, staged
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from neurotpst.bids.atlases import segmentation_named
 from neurotpst.bids.datasets import File
-from neurotpst.bids.frame_facts import FrameFacts, frame_facts
-from neurotpst.bids.images import OWN_ANATOMY, Image
+from neurotpst.bids.derivative import RECORD
+from neurotpst.bids.finding.atlases import segmentation_named
+from neurotpst.bids.finding.images import OWN_ANATOMY, Image
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import Name, sidecar_of
-from neurotpst.bids.recon_filter import NoiseWidth, noise_width
-from neurotpst.bids.saving import save
-from neurotpst.bids.sidecars import RECORD
+from neurotpst.bids.participant.frame_facts import FrameFacts, frame_facts
+from neurotpst.bids.participant.recon_filter import NoiseWidth, noise_width
+from neurotpst.bids.participant.saving import save
 from neurotpst.errors import InputError, NeurotpstError
 from neurotpst.image.run import run
 from neurotpst.imagefiles.scan import load_scan

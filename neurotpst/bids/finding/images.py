@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from neurotpst.bids.datasets import Dataset, File
+from neurotpst.bids.finding.partners import best_guides, best_masks, best_segmentations
+from neurotpst.bids.finding.selection import Selection
 from neurotpst.bids.names import MODALITIES
-from neurotpst.bids.partners import best_guides, best_masks, best_segmentations
-from neurotpst.bids.selection import Selection
 from neurotpst.runtime.messages import note
 
 # The value of --guide that stands for each subject's own T1w.

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.bids import derivative
-from neurotpst.bids.atlases import segmentation_named
 from neurotpst.bids.datasets import Dataset
-from neurotpst.bids.images import OWN_ANATOMY, Image
-from neurotpst.bids.job import Job, Outcome, run_job
-from neurotpst.bids.processes import in_processes, share_cores
+from neurotpst.bids.finding.atlases import segmentation_named
+from neurotpst.bids.finding.images import OWN_ANATOMY, Image
+from neurotpst.bids.participant.job import Job, Outcome, run_job
+from neurotpst.bids.participant.processes import in_processes, share_cores
 from neurotpst.errors import InputError, NeurotpstWarning
 from neurotpst.options import FILES, OPTIONS
 from neurotpst.runtime.cluster import WorkerLost, Workers

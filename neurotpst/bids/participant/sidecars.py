@@ -3,9 +3,7 @@
 from typing import Any
 
 from neurotpst.bids.datasets import File
-
-# The key under which the denoised image's sidecar holds the record of the run.
-RECORD = "Denoising"
+from neurotpst.bids.derivative import RECORD
 
 _DESCRIPTIONS = {
     "image": "Denoised with a penalized spline on a tetrahedral mesh.",

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from neurotpst.bids.images import Image
+from neurotpst.bids.finding.images import Image
+from neurotpst.bids.finding.partners import is_individual, space_of
 from neurotpst.bids.names import Name
-from neurotpst.bids.partners import is_individual, space_of
 from neurotpst.errors import InputError
 from neurotpst.runtime.messages import warn
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from neurotpst.bids.calibration import m0_scan
 from neurotpst.bids.datasets import Dataset, File
-from neurotpst.bids.images import Image
+from neurotpst.bids.finding.images import Image
 from neurotpst.bids.names import Name
+from neurotpst.bids.participant.calibration import m0_scan
 from neurotpst.errors import InputError
 from neurotpst.runtime.text import read_text
 

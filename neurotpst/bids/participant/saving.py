@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from neurotpst.bids.calibration import m0_files
 from neurotpst.bids.datasets import File
-from neurotpst.bids.frame_facts import FrameFacts
 from neurotpst.bids.json_files import as_bytes
 from neurotpst.bids.names import FRAME_TABLES, MAPS, OF_THE_ATLAS, OTHER_OUTPUTS, Name, sidecar_of
-from neurotpst.bids.sidecars import map_sidecar
+from neurotpst.bids.participant.calibration import m0_files
+from neurotpst.bids.participant.frame_facts import FrameFacts
+from neurotpst.bids.participant.sidecars import map_sidecar
 from neurotpst.image.result import DenoiseResult
 from neurotpst.runtime.atomic import check_outputs, hidden_folder, staged
 

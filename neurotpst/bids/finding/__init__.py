@@ -1,0 +1,1 @@
+"""Which images the App takes, and which other files belong to each."""

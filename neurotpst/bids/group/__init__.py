@@ -1,0 +1,1 @@
+"""The group level: the cohort's tables and page."""

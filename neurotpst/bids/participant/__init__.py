@@ -1,0 +1,1 @@
+"""The participant level: denoising each image into the derivative dataset."""
