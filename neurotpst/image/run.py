@@ -33,7 +33,8 @@ from neurotpst.volume.series.frames import Task, fit_frames
 from neurotpst.volume.series.joint import fit_jointly
 from neurotpst.volume.smoother import Smoother
 
-# In a smaller mask an image shows too little of its noise, and a sidecar's filter helps.
+# In a smaller mask an image shows no spectrum, and a sidecar's filter cuts the error by up to a
+# third. In a larger one it gains nothing, and loses up to a tenth on a resampled scan.
 _FEWEST_TO_SHOW_NOISE = 3000
 
 

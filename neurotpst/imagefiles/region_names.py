@@ -13,6 +13,8 @@ _OF_LABELS = ("index", "id", "no.", "roi", "value", "number", "label")
 _OF_NAMES = ("name", "label name", "label_name", "labelname", "region", "structure", "label")
 _LABEL = re.compile(r"[-+]?\d{1,16}([.,]0*)?")
 _COLOUR = re.compile(r"(?<=\S)(\s+\d{1,3}){4}$")
+# In the first column, #ff0000 is a colour.
+_COMMENT = re.compile(r"#(?![0-9a-fA-F]{3,8}$)")
 _FORMS = "Give a table with the columns index and name, as BIDS has, or a FreeSurfer colour table."
 
 
@@ -76,4 +78,4 @@ def _rows(text: str, delimiter: str, path: Path) -> list[list[str]]:
         rows = [[cell.strip() for cell in row] for row in reader]
     except csv.Error as error:
         raise InputError(f"{path} cannot be read: {error}. {_FORMS}") from error
-    return [row for row in rows if any(row) and not row[0].startswith("#")]
+    return [row for row in rows if any(row) and not _COMMENT.match(row[0])]

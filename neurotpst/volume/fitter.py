@@ -57,10 +57,12 @@ class VolumeFitter:
         frame: int = 0,
         noise: NoiseModel | None = None,
         assessed: Assessment | None = None,
+        factor: float = 1.0,
     ) -> VolumeFit:
         """The fit. `frame` gives each frame of a series its own bootstrap draws.
 
-        The noise is measured, unless its model is given or the frame is `assessed` already.
+        The noise is measured, unless its model is given or the frame is `assessed` already. An
+        adaptive fit smooths `factor` times as heavily as the network says.
         """
         smoother, recipe, data = self.smoother, self.recipe, observations(self.meshed, values)
         if assessed is None:
@@ -73,7 +75,7 @@ class VolumeFitter:
         if recipe.keeps_input:
             solved = ways.kept(smoother, values, data, assessed)
         elif recipe.adaptive and np.ptp(data.values[data.observed]):
-            solved = ways.steered(smoother, recipe, data, assessed, guided)
+            solved = ways.steered(smoother, recipe, data, assessed, guided, factor)
         else:
             solved = ways.linear(smoother, recipe, data, assessed, guided)
 

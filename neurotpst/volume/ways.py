@@ -47,15 +47,20 @@ class Solved(NamedTuple):
 
 
 def steered(
-    smoother: Smoother, recipe: Recipe, data: Observations, assessed: Assessment, term: Term | None
+    smoother: Smoother,
+    recipe: Recipe,
+    data: Observations,
+    assessed: Assessment,
+    term: Term | None,
+    factor: float,
 ) -> Solved:
     """The adaptive fit to what a guide's `term` leaves of the `data`."""
-    choose, choice, factor = partial(chosen_penalty, smoother, recipe, data), None, 1.0
+    choose, choice = partial(chosen_penalty, smoother, recipe, data), None
     if recipe.penalty != "gcv":
         # Another criterion moves the network's amount as far as it moves a linear fit's.
         choice, usual = choose(assessed), choose(assessed, "gcv")
         if choice and usual:
-            factor = float(np.clip(choice.penalty / usual.penalty, *_FACTORS))
+            factor *= float(np.clip(choice.penalty / usual.penalty, *_FACTORS))
     adaptation = Adaptation(smoother, data.observed, assessed.noise, factor)
     adapted = adaptation.fit(data.values - term.values if term else data.values)
     assessed = assessed.corrected(adapted.noise_ratios)

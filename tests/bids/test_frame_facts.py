@@ -92,7 +92,7 @@ def test_gradients_are_inherited(raw):
         ({}, "No .bval file"),
         ({"dwi": b"0 1000 1000"}, "holds 3 numbers"),
         ({"dwi": b"0,1000"}, "other than numbers"),
-        ({"dwi": b"0 1000\xa0"}, "not UTF-8"),
+        ({"dwi": b"0 1000\0\0"}, "not text"),
         ({"acq-a_dwi": b"0 1", "run-1_dwi": b"0 2"}, "both apply"),
     ],
 )

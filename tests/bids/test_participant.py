@@ -1,6 +1,5 @@
 """The participant level, from the command to the derivative dataset."""
 
-import os
 import shutil
 import signal
 
@@ -317,7 +316,7 @@ def test_nprocs_gives_the_same_images(tmp_path):
     ],
 )
 def test_never_more_threads_than_cores(monkeypatch, nprocs, threads, n_images, expected):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr("neurotpst.runtime.machine._cores", lambda: 8)
     assert processes.share_cores(nprocs, threads, n_images) == expected
 
 

@@ -8,8 +8,9 @@ from volumes import image
 
 import neurotpst as nt
 from neurotpst.cli.main import main
-from neurotpst.image.series import is_joint, kind_of_series
+from neurotpst.image.series import is_joint
 from neurotpst.imagefiles.scan import load_scan
+from neurotpst.imagefiles.sidecar import Sidecar
 from neurotpst.options import Settings
 from neurotpst.runtime import messages
 
@@ -23,8 +24,13 @@ def written(folder, beside=(), n_frames=6, name="scan.nii.gz"):
     return folder / name
 
 
+def kind_of_series(path):
+    return Sidecar.beside(path).kind
+
+
 def decide(path, kind=None, **settings):
     with messages.collect() as said:
+        kind = kind or kind_of_series(path)
         return is_joint(load_scan(path), Settings(**settings), kind), " ".join(said.notes)
 
 

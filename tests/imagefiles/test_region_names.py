@@ -16,6 +16,7 @@ TABLES = {
     "a title and empty rows": f"My atlas\n\n{TSV}\t\n\n".encode(),
     "pandas": b"\tindex\tname\n0\t8.0\tLeft Cerebellum\n1\t1035.0\tctx-lh-insula\n2\t9.0\tn/a\n",
     "R": b'"Name","Index","color"\n"Left Cerebellum",8,"#f00"\n"ctx-lh-insula",1035,"#0f0"\n',
+    "colours first": b"color\tindex\tname\n#f00\t8\tLeft Cerebellum\n#0f0\t1035\tctx-lh-insula\n",
     "label as the name": TSV.replace("name", "label").encode(),
     "no header": b"8\tLeft Cerebellum\tLC\n1035\tctx-lh-insula\tI\n",
     "FreeSurfer": b"""#$Id: FreeSurferColorLUT.txt

@@ -57,7 +57,9 @@ def test_a_workflow_on_several_processes_and_its_cache(files, tmp_path):
 
 def test_every_output_lies_in_the_nodes_folder(files, tmp_path):
     extras = {"n_bootstrap": 2, "confidence": 0.9, "report": True, "save_spline": True}
-    extras["atlas_file"] = files["mask"]
+    extras |= {"atlas_file": files["mask"], "suvr_region": 1, "save_noise": True}
+    sidecar = Path(files["series"]).with_name("series.json")
+    sidecar.write_text('{"FrameTimesStart": [0, 9], "FrameDuration": [9, 9]}')
     denoise = Denoise(in_file=files["series"], mask_file="auto", noise_fwhm=[0, 0, 1], **extras)
     outputs = Node(denoise, "fit", base_dir=str(tmp_path)).run().outputs.get()
     assert {Path(path).parent for path in outputs.values()} == {tmp_path / "fit"}
@@ -117,7 +119,7 @@ def test_the_inputs_are_the_options():
     names = set(Denoise().inputs.copyable_trait_names())
     renamed = {"mesh": "mesh_file", "n_jobs": "num_threads"}
     expected = {renamed.get(n, n.replace("_img", "_file")) for n, o in OPTIONS.items() if o.flag}
-    assert names == expected | {"in_file", "out_file", "report", "save_spline"}
+    assert names == expected | {"in_file", "out_file", "report", "save_spline", "save_noise"}
     assert "FWHM" in Denoise.help(returnhelp=True)
 
 

@@ -56,7 +56,7 @@ def test_without_a_scheduler_tasks_run_here_when_asked_for():
 
 
 def test_the_threads_of_a_worker_share_its_memory():
-    sizes = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 4e9, "processes": False}
+    sizes = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 4e9}
     with (
         LocalCluster(**sizes, **ON_LOOPBACK) as local,
         Client(local, set_as_default=False) as client,

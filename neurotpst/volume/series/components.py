@@ -28,6 +28,9 @@ _BY_REPLICATE, _BY_ITSELF = 0.8, 0.35
 # A few components can be alike and all hold signal, as the five of a diffusion tensor's anisotropy
 # do. So each one that is alike excuses only this much of the SD that does not look like noise.
 _EXCUSED = 0.015
+# The fit of least error shrinks a weak image. Where no component can be dropped, the weak ones hold
+# all the contrast between frames, such as the anisotropy, so they get this share of the penalty.
+_FOR_CONTRASTS = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,9 @@ class Components:
         """What the fitter needs for each."""
         for number, course in enumerate(self.courses.strong.T):
             image = self.stack.image(course)
-            yield Task(image, None, number, self._noise_in(image, course))
+            is_contrast = number and not course[self.levels.stands_alone].any()
+            factor = _FOR_CONTRASTS if is_contrast and not self.courses.noise.size else 1.0
+            yield Task(image, None, number, self._noise_in(image, course), factor=factor)
 
     def noise_maps(self, fits: list[VolumeFit]) -> Callable[[int], Floats]:
         """What gives the (n,) SD of a whitened frame's noise, as the `fits`' noise models imply."""

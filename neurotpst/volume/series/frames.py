@@ -25,6 +25,7 @@ class Task(NamedTuple):
     number: int
     noise: NoiseModel | None = None
     assessed: Assessment | None = None
+    factor: float = 1.0
 
 
 def fit_frames(

@@ -11,7 +11,9 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.noise.measure import noise_of_image
+from neurotpst.simulate.anatomy import folded_head
 from neurotpst.simulate.phantom import with_noise
+from neurotpst.simulate.scans import PROTOCOLS, reconstructed
 from neurotpst.volume.adaptive.adaptation import Adaptation
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
 from neurotpst.volume.cells import BY_DIFFERENCES
@@ -107,3 +109,18 @@ def test_the_run_names_the_weights_and_shows_where_it_smoothed():
     linear = nt.denoise(image(noise(X.shape)), image(CUBE), fwhm=6)
     assert linear.sidecar["steering"] is None
     assert "trained network" not in str(linear.generate_report())
+
+
+def test_a_hot_organ_in_view_does_not_change_the_brains_error():
+    (scan,) = reconstructed(folded_head((96, 96, 80), seed=5), PROTOCOLS["osem"])
+    truth, noisy, brain = (
+        np.pad(a, [(0, 0), (0, 0), (28, 0)]) for a in (scan.truth, scan.noisy, scan.mask)
+    )
+    distances = np.linalg.norm(np.indices(truth.shape).T - [24, 24, 12], axis=-1).T
+    organ = 50 * ndimage.gaussian_filter(1.0 * (distances < 9), 1.3)
+    organ += 0.15 * np.sqrt(organ) * noise(organ.shape, fwhm=4)
+    alone, beside = (
+        rms((nt.denoise(image(each)).img.get_fdata() - truth)[brain])
+        for each in (noisy, noisy + organ)
+    )
+    assert beside < 1.04 * alone

@@ -3,10 +3,12 @@
 import re
 import warnings
 
+import nibabel as nib
 import numpy as np
 import pytest
 from dynamics import MASK, fit, noise_of, reconstructed, truth
 from reconstructions import head
+from scipy.ndimage import gaussian_filter
 from volumes import ball, image, noise, rms, waves
 
 import neurotpst as nt
@@ -67,3 +69,25 @@ def test_the_automatic_mask_holds_a_head_that_moved(moved):
     assert (mask[np.roll(brain, 12, axis=1)].mean() > 0.99) == bool(moved)
     named = {0: [], 1: ["frame 11"], 3: ["frames 9 to 11"]}[len(moved)]
     assert re.findall(r"moved in (.*?) \(", " ".join(result.warnings)) == named
+
+
+@pytest.mark.shared_data
+def test_six_real_directions_keep_their_anisotropy(shared):
+    img, mask = (nib.load(shared / f"data/mri/dwi_twice_slab{end}.nii.gz") for end in ("", "_mask"))
+    data, six = img.get_fdata(), [0, 2, 5, 7, 9, 14, 18]
+    x, y, z = np.loadtxt(shared / "data/mri/dwi_twice_slab.bvec")
+    design = np.column_stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z, np.ones(42)])
+
+    def anisotropy(series, frames):
+        logs = np.log(np.maximum(series[mask.get_fdata() > 0], 1))
+        tensors = (logs @ np.linalg.pinv(design[frames]).T)[:, [0, 3, 4, 3, 1, 5, 4, 5, 2]]
+        sizes = np.linalg.eigvalsh(tensors.reshape(-1, 3, 3))
+        return np.sqrt(1.5 * sizes.var(axis=1) / np.mean(sizes**2, axis=1))
+
+    # The 35 frames that are not denoised tell the truth.
+    others = np.setdiff1d(np.arange(42), six)
+    true = anisotropy(data[..., others], others)
+    white = anisotropy(gaussian_filter(data, (0.7, 0.7, 0.7, 0)), np.arange(42)) > 0.3
+    denoised = nt.denoise(nib.Nifti1Image(data[..., six], img.affine), mask, series="joint").img
+    found = anisotropy(denoised.get_fdata(), six)
+    assert found[white].mean() == pytest.approx(true[white].mean(), rel=0.1)
