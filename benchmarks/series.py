@@ -12,8 +12,9 @@ import numpy as np
 import series_peers as peers
 from commands import denoise_command, measure
 from images import DATA
+from lesions import SCANNER_SD
 from markdown_rows import print_table
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import neurotpst as nt
 from neurotpst.arrays import rms
@@ -30,6 +31,11 @@ HEADS = {
 }
 # In voxels, and in frames to each side.
 GAUSSIAN_WIDTHS, HYPR_WIDTHS, HYPR_WINDOWS = (2, 2.5, 3, 3.5, 4), (4, 6, 9, 13), (4, 6, 8, 12, 24)
+CHANGES = [
+    (diameter, share, frames)
+    for diameter in (12, 24, 36)
+    for share, frames in ((-0.15, slice(16, 24)), (-0.4, slice(16, 24)), (0.3, slice(12, 17)))
+]
 DIPY = ("DIPY `localpca`, told each frame's noise", "DIPY `mppca`")
 
 
@@ -114,6 +120,27 @@ def simulated(head, n_seeds):
         yield {"Method": name, **means}
 
 
+def changes(head):
+    """A ball's activity is scaled in some frames. The noise stays the same, and is judged there."""
+    (scan,) = dynamic_scans(head)
+    mask, noise = scan.mask, scan.noisy - scan.truth
+    healthy = joint_fit(scan.image(scan.noisy), scan.image(mask))
+    distances = np.linalg.norm(np.indices(mask.shape).T - np.multiply(mask.shape, 0.42), axis=-1).T
+    for diameter, share, frames in CHANGES:
+        ball, change = distances < diameter / 4, np.zeros(noise.shape)
+        change[..., frames] = share * ndimage.gaussian_filter(1.0 * ball, SCANNER_SD)[..., None]
+        change *= scan.truth
+        kept = joint_fit(scan.image(scan.noisy + change), scan.image(mask)) - healthy
+        kernel = ball[ndimage.find_objects(ball * 1)[0]][..., None] / ball.sum()
+        sds = signal.fftconvolve(noise, kernel, "same", (0, 1, 2))[mask].std(axis=0)
+        yield {
+            "Diameter, mm": diameter,
+            "Change": f"{share:+.0%} in frames {frames.start} to {frames.stop - 1}",
+            "In SDs of the noise": f"{np.linalg.norm(change[ball].mean(axis=0) / sds):.0f}",
+            "Kept": f"{kept[ball][:, frames].sum() / change[ball][:, frames].sum():.0%}",
+        }
+
+
 def joint_fit(img, mask):
     return nt.denoise(img, mask, series="joint").img.get_fdata(dtype=np.float32)
 
@@ -177,6 +204,7 @@ def main():
         return
     for title, make in (HEADS[name] for name in arguments.heads):
         print_table(title, simulated(make(), arguments.seeds))
+    print_table("A change in one region", changes(HEADS["small"][1]()))
     if DATA.is_dir():
         print_table("Real diffusion MRI", diffusion())
 

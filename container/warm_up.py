@@ -38,6 +38,7 @@ nt.denoise(flat, nib.Nifti1Image(np.ones(block.shape), np.eye(4)))
 nt.denoise(nib.Nifti1Image(noisy - 4, volume.affine), mask, non_negative=True)
 for settings in (
     {"n_bootstrap": 20},
+    {"n_bootstrap": 2, "rician": True, "atlas_img": halves},
     {"fwhm": 12},
     {"fwhm": (5, 5, 8)},
     {"penalty": 1e4},

@@ -22,8 +22,9 @@ def test_a_filter_and_its_level_are_found_from_the_image(fwhm):
     model = noise_of_image(VOXELS, TRUTH + 0.2 * noise(MASK.shape, fwhm=fwhm)[MASK])
     described = model.describe(VOXELS.grid.voxel_size)
     assert described["kind"] == ("filtered" if any(fwhm) else "white")
-    np.testing.assert_allclose(described["fwhm_mm"], fwhm, rtol=0.1)
-    assert described["sd"] == pytest.approx(0.2, rel=0.12)
+    np.testing.assert_allclose(described["fwhm_mm"], fwhm, rtol=0.05)
+    # Below the shoulder the noise is only continued, with a lean to too little.
+    assert described["sd"] == pytest.approx(0.2, rel=0.08)
 
 
 @pytest.mark.parametrize("seed", range(3))

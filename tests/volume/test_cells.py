@@ -72,4 +72,5 @@ def test_the_spectral_model_gives_the_residuals_of_real_solves(penalty):
     meshed, fitted = on_the_finest_lattice(columns, penalty, np.eye(4))
     model = Waves(np.outer(np.full(3, 3**-0.5), bands), np.ones(3), meshed.surface_share)
     measured = np.sum((columns - fitted) ** 2, axis=0) / np.sum(columns**2, axis=0)
-    np.testing.assert_allclose(model.removed(penalty)[1], measured, rtol=0.5)
+    # Cp adds up the waves' residuals, so a thousandth of a wave's power does not count.
+    np.testing.assert_allclose(model.removed(penalty)[1], measured, rtol=0.1, atol=1e-3)

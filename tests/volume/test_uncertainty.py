@@ -41,8 +41,7 @@ def test_standard_errors_match_the_spread_over_repeated_scans(settings, noise_fw
     misses = np.array([result.img.get_fdata() for result in results]) - fits.mean(axis=0)
     # The mean of the repeats has an error of its own.
     covered = abs(misses) < 1.96 * se * np.sqrt(1 + 1 / len(fits))
-    # Filtered noise is continued below the shoulder, with a lean to too little.
-    assert (0.89 if noise_fwhm else 0.92) < covered[:, MASK].mean() < 0.97
+    assert 0.92 < covered[:, MASK].mean() < 0.97
 
 
 def test_a_seed_gives_the_same_maps_on_any_number_of_threads():
