@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
+from neurotpst.errors import ConvergenceError
 from neurotpst.runtime.atomic import staged
 from neurotpst.runtime.compiled import side_by_side
 from training.optimiser import Muon
@@ -95,7 +96,11 @@ class Stage:
         rng = np.random.default_rng([self.seed, 2, step, number])
         is_late = step > (1 - _LATE) * self.n_steps
         example = self.examples[rng.integers(len(self.examples) - self.n_late * (not is_late))]
-        total, record = self.loss(weights, example, rng, is_late)
+        try:
+            total, record = self.loss(weights, example, rng, is_late)
+        except ConvergenceError:
+            print(f"A patch of step {step} did not converge, and another takes its place.")
+            return self._gradients(weights, step, number + _PATCHES)
         slopes = torch.autograd.grad(total, [weights[name] for name in self.trained])
         length = float(torch.nn.utils.get_total_norm(slopes))
         shrunk = [each * min(1, _LONGEST / (length + 1e-12)) for each in slopes]
