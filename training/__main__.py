@@ -18,7 +18,7 @@ from training.pool import simulate_missing, stored_scans
 from training.trunk import trunk_loss
 
 # The decoder for kinks starts from the other, and gets this share of the steps of the rest.
-_SHARE_FOR_KINKS = 0.08
+_SHARE_FOR_KINKS = 0.06
 # Scans with next to no noise, over the others.
 _SHARE_OF_QUIET = 0.12
 
@@ -30,7 +30,6 @@ def train(anatomy: Path, work: Path, n_scans: int, n_steps: int) -> None:
     simulate_missing(anatomy, work, usual, is_quiet=False)
     simulate_missing(anatomy, work, every[n_scans:], is_quiet=True)
     weights = initial_weights(seed=0)
-    chooser = {name: weights.pop(name) for name in list(weights) if name.startswith("form")}
 
     examples = [Example.of(scan) for scan in stored_scans(work, every)]
     n_quiet = len(every) - n_scans
@@ -42,8 +41,8 @@ def train(anatomy: Path, work: Path, n_scans: int, n_steps: int) -> None:
     own = [name for name in weights if name.startswith("differences")]
     decoder = {name.replace("differences", "kinks"): weights[name] for name in own}
     n_steps = max(round(_SHARE_FOR_KINKS * n_steps), 1)
-    second = Stage(kinks_loss, scans, [*decoder, *chooser], n_steps, 1, work / "kinks.pt")
-    export(second.run(weights | decoder | chooser), work)
+    second = Stage(kinks_loss, scans, list(decoder), n_steps, 1, work / "kinks.pt")
+    export(second.run(weights | decoder), work)
 
 
 if __name__ == "__main__":

@@ -25,9 +25,9 @@ def noise_level(scan: Scan) -> Floats:
     return level
 
 
-def loss_weights(scan: Scan) -> Floats:
+def loss_weights(scan: Scan, of_spots: float = _WEIGHT_OF_SPOTS) -> Floats:
     """A volume of what each voxel's error counts."""
-    return np.asarray(1 + (_WEIGHT_OF_SPOTS - 1.0) * scan.spots)
+    return np.asarray(1 + (of_spots - 1.0) * scan.spots)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,6 @@ def export(weights: Mapping[str, torch.Tensor], folder: Path) -> None:
     encoded = network.encoded(level, features(maps))
     outputs = {
         "log_noise": network.log_noise(encoded),
-        "gain_of_kinks": network.gain_of_kinks(encoded),
         "differences": network.tensors(level, encoded, "differences"),
         "kinks": network.tensors(level, encoded, "kinks"),
     }

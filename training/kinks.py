@@ -1,4 +1,4 @@
-"""The second stage: the decoder for kinks, through their solver, and the choice between forms."""
+"""The second stage: the decoder for kinks, through their solver."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +12,6 @@ from neurotpst.arrays import Floats
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
-from neurotpst.solve.differences.system import solver
 from neurotpst.volume.adaptive.network import Network
 from neurotpst.volume.adaptive.steering import nearest, per_voxel_step
 from neurotpst.volume.adaptive.view import View
@@ -21,16 +20,15 @@ from neurotpst.volume.cells import cells_for_kinks
 from training.examples import loss_weights, noise_level
 from training.layers import TrainedLevel
 from training.scans import Scan
-from training.through_differences import log_error
 from training.through_kinks import through_kinks
 
 # A patch's edge, on the network's grid.
 _EDGE = 24
 _TOLERANCE = 0.01
-# Kinks mostly serve smooth scans, so those are drawn this many times as often as MRI.
-_COPIES_IF_SMOOTH = 4
-# The miss of the gain beyond which its loss grows linearly.
-_USUAL_MISS = 0.05
+# A tetrahedron pools the stiffness around it, so kinks lose a spot more readily than differences.
+_WEIGHT_OF_SPOTS = 15
+# Kinks mostly serve smooth scans on coarse cells, so those are drawn this many times as often.
+_COPIES = {"mri": 1, "pet": 3, "smooth": 4, "oversampled": 12}
 
 
 def on_its_lattice(scan: Scan) -> list[tuple[Scan, Floats]]:
@@ -40,7 +38,7 @@ def on_its_lattice(scan: Scan) -> list[tuple[Scan, Floats]]:
     if choice := Assessment(voxels, values, scan.noise).choice:
         steps = cells_for_kinks(voxels, choice.penalty, scan.noise, values)
     thinned = replace(scan, strides=(steps // 2).astype(int))
-    return [(thinned, steps)] * (1 if scan.kind == "mri" else _COPIES_IF_SMOOTH)
+    return [(thinned, steps)] * _COPIES[scan.kind]
 
 
 def kinks_loss(
@@ -54,23 +52,15 @@ def kinks_loss(
     view = View.of(region, values, level, scan.noise, scan.voxel_size, strides)
     network, fine = Network(weights, torch.from_numpy(view.facts)), TrainedLevel(view.inside)
     encoded = network.encoded(fine, torch.from_numpy(view.maps))
-
-    def steering(form: str) -> torch.Tensor:
-        factors = torch.from_numpy(per_voxel_step(view, strides)).float()
-        return (network.tensors(fine, encoded, form) * factors)[nearest(view, region, strides)]
+    factors = torch.from_numpy(per_voxel_step(view, strides)).float()
+    tensors = (network.tensors(fine, encoded, "kinks") * factors)[nearest(view, region, strides)]
 
     meshed = MeshedMask.of(_voxels(scan, region), Lattice(steps), soft=True)
-    known, tensors = ~np.isnan(values), steering("kinks")
+    known = ~np.isnan(values)
     values, truth = (np.nan_to_num(each - truth.mean()) / level.mean() for each in (values, truth))
-    targets = values, truth, loss_weights(scan)[box][region] * known
+    targets = values, truth, loss_weights(scan, _WEIGHT_OF_SPOTS)[box][region] * known
     error, slopes = through_kinks(meshed, known, targets, tensors.detach().numpy(), _TOLERANCE)
-
-    found = gain = network.gain_of_kinks(encoded).mean()
-    if strides.max() == 1:
-        solve = solver(meshed, known, steering("differences").numpy(), 1.0)
-        gain = torch.tensor(log_error(solve(values, _TOLERANCE, None), *targets[1:])[0] - error)
-    miss = torch.nn.functional.smooth_l1_loss(found, gain, beta=_USUAL_MISS)
-    return (tensors * torch.from_numpy(slopes)).sum() + miss, {"error": error, "gain": miss.item()}
+    return (tensors * torch.from_numpy(slopes)).sum(), {"error": error}
 
 
 def _voxels(scan: Scan, mask: np.ndarray) -> Voxels:

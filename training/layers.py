@@ -30,10 +30,8 @@ _LAYERS = {
     "noise1": (1, 64, 32),
     "noise2": (1, 32, 1),
     "differences.tensor": (1, 16, 6),
-    "form1": (1, 64, 32),
-    "form2": (1, 32, 1),
 }
-_OUTPUTS = "noise2", "differences.tensor", "form2"
+_OUTPUTS = "noise2", "differences.tensor"
 # The voxels whose features stay in the cache while every tap passes over them.
 _CHUNK = 128
 

@@ -12,15 +12,12 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.adaptive.residual import structures_in
-from neurotpst.volume.adaptive.steering import steer
 from neurotpst.volume.amount.width import nominal_fwhm
 
 # A cell's edge over the nominal FWHM. A linear fit must stay the filter that its penalty names.
 _LINEAR, _ADAPTIVE = 0.47, 0.93
 # Whatever the noise's filter blurred, cells of this many times its FWHM can follow.
 _OVER_NOISE_FWHM = 1.3
-# Kinks need a matrix, of over a kilobyte for each coefficient. Differences need none.
-_MOST_IN_A_MATRIX = 600_000
 _FEWEST_CELLS_ACROSS = 8
 BY_DIFFERENCES = FINEST._replace(by_differences=True)
 
@@ -48,19 +45,11 @@ def on_its_lattice(meshed: MeshedMask, penalty: float) -> float:
 def adaptive_lattice(
     voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats, is_series: bool
 ) -> Lattice:
-    """Kinks suit a smooth image, and differences one with detail at the scale of a voxel.
-
-    Where both can be afforded, the network says which will have the smaller error.
-    """
+    """Differences keep small structure best. Kinks serve where cells of four voxels suffice."""
     if not noise.trusted:
         return BY_DIFFERENCES
     steps = cells_for_kinks(voxels, penalty, noise, None if is_series else values)
-    if steps.max() >= 2 * FINEST.steps.max():
-        return Lattice(steps)
-    if voxels.count * np.prod(FINEST.steps / steps) > _MOST_IN_A_MATRIX:
-        return BY_DIFFERENCES
-    gain = steer(voxels, values, noise, np.ones(3, int), None).gain_of_kinks
-    return Lattice(steps) if gain > 0 else BY_DIFFERENCES
+    return Lattice(steps) if steps.max() >= 2 * FINEST.steps.max() else BY_DIFFERENCES
 
 
 def cells_for_kinks(

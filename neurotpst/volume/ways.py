@@ -27,6 +27,9 @@ _UNCHANGED = 0.75
 _FILLING = 2.0
 # How far a criterion may move the network's amount. The solver is slow beyond.
 _FACTORS = (1e-4, 10)
+# What a guide leaves looks flatter than any scan, and the network would smooth its lesions away.
+# So it is shown this share of the guide's term too, and is given no credit for the rest.
+_SHOWN_OF_A_GUIDE = 0.5
 
 
 class Solved(NamedTuple):
@@ -61,7 +64,10 @@ def steered(
         choice, usual = choose(assessed), choose(assessed, "gcv")
         if choice and usual:
             factor *= float(np.clip(choice.penalty / usual.penalty, *_FACTORS))
-    adaptation = Adaptation(smoother, data.observed, assessed.noise, factor)
+    shown: Floats | float = 0.0
+    if term:
+        factor, shown = factor / term.penalty_factor, _SHOWN_OF_A_GUIDE * term.values
+    adaptation = Adaptation(smoother, data.observed, assessed.noise, factor, shown)
     adapted = adaptation.fit(data.values - term.values if term else data.values)
     assessed = assessed.corrected(adapted.noise_ratios)
     warn_of(adapted.left, smoother.meshed, assessed.noise.sd, is_linear=False)

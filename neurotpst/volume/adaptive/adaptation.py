@@ -28,13 +28,15 @@ _GUESSING_SDS = 0.35, 0.8, 2.0
 class Adaptation:
     """The adaptive estimator, told the `noise` as it was measured.
 
-    It smooths `factor` times as heavily as the network says.
+    It smooths `factor` times as heavily as the network says. The network sees the (n,) `shown`
+    added to the values.
     """
 
     smoother: Smoother
     observed: Bools
     noise: NoiseModel
     factor: float = 1.0
+    shown: Floats | float = 0.0
 
     @property
     def penalty(self) -> float:
@@ -43,7 +45,7 @@ class Adaptation:
 
     def fit(self, values: Floats) -> "Adapted":
         """Adapt to the (n,) `values`, and fit them."""
-        meshed, (tensors, ratios, _) = self.smoother.meshed, self.steering(values)
+        meshed, (tensors, ratios) = self.smoother.meshed, self.steering(values)
         careful, column, start = self.smoother.has_deep_holes(self.observed), values[:, None], None
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
@@ -68,7 +70,7 @@ class Adaptation:
 
     def steering(self, values: Floats) -> Steering:
         """What the network says of the (n,) `values`."""
-        meshed, known = self.smoother.meshed, np.where(self.observed, values, np.nan)
+        meshed, known = self.smoother.meshed, np.where(self.observed, values + self.shown, np.nan)
         form = "differences" if meshed.by_differences else "kinks"
         return steer(meshed, known, self.noise, meshed.strides, form)
 

@@ -56,10 +56,6 @@ class Network:
         """The log of the noise over the model's, in each block of the coarsest level."""
         return self._dense(_rectified(self._dense(encoded[2][1:], "noise1")), "noise2")[:, 0]
 
-    def gain_of_kinks(self, encoded: tuple[Floats, ...]) -> Floats:
-        """For each block, the log of the squared error with differences over that with kinks."""
-        return self._dense(_rectified(self._dense(encoded[2][1:], "form1")), "form2")[:, 0]
-
     def tensors(self, fine: Level, encoded: tuple[Floats, ...], form: str) -> Floats:
         """The (n, 6) entries of W. The `encoded` features are used up.
 

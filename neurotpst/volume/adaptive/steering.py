@@ -16,14 +16,10 @@ from neurotpst.volume.adaptive.view import View, nearest_points, stretches
 
 
 class Steering(NamedTuple):
-    """For each voxel: the (n, 6) `tensors` W per voxel step, and the noise over the model's.
-
-    A positive `gain_of_kinks` says that they suit the image better than differences do.
-    """
+    """For each voxel: the (n, 6) `tensors` W per voxel step, and the noise over the model's."""
 
     tensors: Floats
     noise_ratios: Floats
-    gain_of_kinks: float
 
 
 def steer(
@@ -34,19 +30,18 @@ def steer(
     The penalty's `form` is "differences" or "kinks". With None, only the noise is judged.
     """
     progress("Steering" if form else "Measuring the noise")
-    has_noise, tensors, ratios, gains = bool(noise.sd.all()), [], [], []
+    has_noise, tensors, ratios = bool(noise.sd.all()), [], []
     level = noise.sd if has_noise else np.ones(len(values))
     for region, own in voxels.each_region():
         view = View.of(region, values[own], level[own], noise, voxels.grid.voxel_size, strides)
-        found, log_ratios, gain = _outputs(view, form)
-        gains.append(gain)
+        found, log_ratios = _outputs(view, form)
         ratios.append(np.exp(_spread(log_ratios, region, strides)))
         # Without noise there is nothing to remove, but missing voxels are still to be filled.
         found *= has_noise * per_voxel_step(view, strides).astype(np.float32)
         is_thinned = form and strides.max() > 1
         tensors.append(found[nearest(view, region, strides)] if is_thinned else found)
     joined = voxels.joined(tensors) if form else tensors[0]
-    return Steering(joined, voxels.joined(ratios), float(np.concatenate(gains).mean()))
+    return Steering(joined, voxels.joined(ratios))
 
 
 def per_voxel_step(view: View, strides: Ints) -> Floats:
@@ -61,14 +56,14 @@ def nearest(view: View, region: Bools, strides: Ints) -> Ints:
     return np.asarray(numbers[np.ix_(*axes)][region])
 
 
-def _outputs(view: View, form: str | None) -> tuple[Floats, Floats, Floats]:
-    """The (m, 6) tensors, a volume of the blocks' log noise ratios or NaN, and their gains."""
+def _outputs(view: View, form: str | None) -> tuple[Floats, Floats]:
+    """The (m, 6) tensors, and a volume of the blocks' log noise ratios or NaN."""
     network, level = Network(shipped_weights(), view.facts), Level(view.inside)
     encoded, blocks = network.encoded(level, view.maps), level.coarser.coarser.inside
     ratios = np.full(blocks.shape, np.nan, np.float32)
     ratios[blocks] = network.log_noise(encoded).clip(*LOG_RATIOS)
     tensors = network.tensors(level, encoded, form) if form else np.empty((0, 6))
-    return tensors, ratios, network.gain_of_kinks(encoded)
+    return tensors, ratios
 
 
 def _spread(blocks: Floats, region: Bools, strides: Ints) -> Floats:

@@ -26,11 +26,11 @@ _MOST_SAMPLES, _DRAWS = 4, 24
 # A component is noise if this share of its SD is, by a replicate or by its own spectrum.
 _BY_REPLICATE, _BY_ITSELF = 0.8, 0.35
 # A few components can be alike and all hold signal, as the five of a diffusion tensor's anisotropy
-# do. So each one that is alike excuses only this much of the SD that does not look like noise.
-_EXCUSED = 0.015
+# do. So up to the first of these counts the share must be higher, and from the second it need not.
+_FEW, _IF_FEW = (7, 9), 0.9
 # The fit of least error shrinks a weak image. Where no component can be dropped, the weak ones hold
 # all the contrast between frames, such as the anisotropy, so they get this share of the penalty.
-_FOR_CONTRASTS = 0.4
+_FOR_CONTRASTS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +131,8 @@ def _rest_is_noise(stack: Stack, courses: Courses, voxels: Voxels) -> bool:
     if courses.noise.shape[1] >= _MANY_OF_NOISE and np.nanstd(first) > _SHARED * np.nanstd(spare):
         return True
     alone = noise_of_image(voxels, spare)
-    least = max(1 - _EXCUSED * courses.noise.shape[1], _BY_ITSELF)
-    return alone.image is None or _share(alone, spare) >= least
+    least = np.interp(courses.noise.shape[1], _FEW, (_IF_FEW, _BY_ITSELF))
+    return alone.image is None or bool(_share(alone, spare) >= least)
 
 
 def _share(noise: NoiseModel, image: Floats) -> float:

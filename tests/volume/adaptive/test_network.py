@@ -20,8 +20,7 @@ def test_it_gives_what_the_trained_network_gave_in_pytorch():
     network, level = Network(shipped_weights(), stored["facts"]), Level(stored["inside"])
     maps = np.pad(stored["maps"].astype(np.float32), [(1, 0), (0, 0)])
     encoded = network.encoded(level, maps)
-    for name in ("log_noise", "gain_of_kinks"):
-        np.testing.assert_allclose(getattr(network, name)(encoded), stored[name], atol=0.005)
+    np.testing.assert_allclose(network.log_noise(encoded), stored["log_noise"], atol=0.005)
     for form in ("differences", "kinks"):
         found = network.tensors(level, network.encoded(level, maps), form)
         traces = stored[form][:, :3].sum(axis=1, keepdims=True)

@@ -78,16 +78,18 @@ def test_six_real_directions_keep_their_anisotropy(shared):
     x, y, z = np.loadtxt(shared / "data/mri/dwi_twice_slab.bvec")
     design = np.column_stack([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z, np.ones(42)])
 
-    def anisotropy(series, frames):
+    def tensors(series, frames):
         logs = np.log(np.maximum(series[mask.get_fdata() > 0], 1))
-        tensors = (logs @ np.linalg.pinv(design[frames]).T)[:, [0, 3, 4, 3, 1, 5, 4, 5, 2]]
-        sizes = np.linalg.eigvalsh(tensors.reshape(-1, 3, 3))
-        return np.sqrt(1.5 * sizes.var(axis=1) / np.mean(sizes**2, axis=1))
+        return (logs @ np.linalg.pinv(design[frames]).T)[:, [0, 3, 4, 3, 1, 5, 4, 5, 2]]
 
-    # The 35 frames that are not denoised tell the truth.
-    others = np.setdiff1d(np.arange(42), six)
-    true = anisotropy(data[..., others], others)
-    white = anisotropy(gaussian_filter(data, (0.7, 0.7, 0.7, 0)), np.arange(42)) > 0.3
+    def anisotropy(one, other):
+        traces = one[:, ::4].sum(axis=1) * other[:, ::4].sum(axis=1)
+        return np.sqrt(np.clip(1.5 - traces / 2 / np.sum(one * other, axis=1), 0, 1))
+
+    # Noise inflates a tensor's own square, but not its product with a second measurement.
+    true = anisotropy(*(tensors(data[..., half], half) for half in np.split(np.arange(42), 2)))
+    calm = tensors(gaussian_filter(data, (0.7, 0.7, 0.7, 0)), np.arange(42))
+    white = anisotropy(calm, calm) > 0.3
     denoised = nt.denoise(nib.Nifti1Image(data[..., six], img.affine), mask, series="joint").img
-    found = anisotropy(denoised.get_fdata(), six)
+    found = anisotropy(*[tensors(denoised.get_fdata(), six)] * 2)
     assert found[white].mean() == pytest.approx(true[white].mean(), rel=0.1)
