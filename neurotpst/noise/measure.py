@@ -106,7 +106,11 @@ def _beside(model: NoiseModel, voxels: Voxels, curvature: Curvature) -> NoiseMod
         return replace(model, image=None)
     size = curvature.in_own_units(voxels.volume(model.sd / curvature.unit))
     image = curvature.whole_spectrum
-    return replace(model, image=image.with_power(image.power / size**2))
+    # A large image's is that of a sample, whose cells may be other than the model's.
+    is_alike = image.power.shape == model.spectrum.power.shape
+    cells = image if is_alike else model.spectrum
+    power = image.power if is_alike else image.at(list(cells.centres))
+    return replace(model, image=cells.with_power(power / size**2))
 
 
 def _of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -> NoiseModel:

@@ -18,6 +18,9 @@ from neurotpst.volume.amount.spectral import spectral_choice
 
 # In a smaller or thinner mask the spline is too unlike a filter, and solves are cheap.
 _FEWEST_VOXELS, _MOST_SURFACE = 20_000, 0.6
+# The measured level leans low already. It is lowered overall only if the network finds under this
+# share of it, as where the detail of a quiet scan was taken for noise.
+_SLIGHT = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,9 @@ class Assessment:
             return self
         if ratios is None:
             ratios = steer(self.voxels, self.calm, noise, noise.strides, None).noise_ratios
+        typical = float(np.median(ratios[:: 1 + len(ratios) // _FEWEST_VOXELS]))
+        if _SLIGHT < typical < 1:
+            ratios = ratios / typical
         return replace(self, noise=noise.corrected(ratios), is_corrected=True)
 
 

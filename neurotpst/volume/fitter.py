@@ -81,7 +81,7 @@ class VolumeFitter:
 
         errors = None
         if recipe.n_bootstrap:
-            errors = bootstrap(solved, ~np.isnan(values), guided, recipe, frame)
+            errors = bootstrap(solved, values, guided, recipe, frame)
         record = solved.record | {
             "noise_model": solved.noise.describe(self.meshed.grid.voxel_size),
             "missing_voxels": int(np.isnan(values).sum()),

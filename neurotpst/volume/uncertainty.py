@@ -1,11 +1,12 @@
 """The bootstrap of a volume's fit, linear or adaptive."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import batches
 from neurotpst.mesh.filters import local_mean
 from neurotpst.noise.model import NoiseModel
@@ -23,9 +24,10 @@ _POOLING = 2.0
 
 
 def bootstrap(
-    solved: Solved, known: Bools, term: Term | None, recipe: Recipe, frame: int
+    solved: Solved, values: Floats, term: Term | None, recipe: Recipe, frame: int
 ) -> Errors:
-    """The errors of a fit to the `known` voxels, and of the guide's `term` that goes with it."""
+    """The errors of a fit to `values`, NaN where missing, and of a guide's `term` with it."""
+    known = ~np.isnan(values)
     noise, adapted, atlas = solved.noise, solved.adapted, recipe.atlas
     if not noise.trusted:
         warn(
@@ -40,16 +42,17 @@ def bootstrap(
 
     # Differences are solved a column at a time, so a wide batch would only take memory.
     is_narrow = adapted and adapted.adaptation.smoother.meshed.by_differences
-    moments, regional = np.zeros((2, len(known))), np.zeros((4, len(atlas.labels) if atlas else 0))
+    moments, regional = np.zeros((3, len(known))), np.zeros((4, len(atlas.labels) if atlas else 0))
     for count in batches(recipe.n_bootstrap, _ADAPTIVE_DRAWS if is_narrow else BATCH):
         before = draws(count)
         after = solved.of_noise(before)
-        for total, other in zip(moments, (after, before), strict=True):
-            total += np.einsum("ij,ij->i", after, other, dtype=float)
+        pairs = (after, after), (after, before), (before, before)
+        for total, pair in zip(moments, pairs, strict=True):
+            total += np.einsum("ij,ij->i", *pair, dtype=float)
         if atlas:
             means = atlas.means(after), atlas.means_of(known[:, None], before)
             regional += count * np.array(Regional.of(*means, atlas))
-    variance, with_input = moments / recipe.n_bootstrap
+    variance, with_input, of_input = moments / recipe.n_bootstrap
     ratio = partial(_pooled_ratio, noise, _POOLING * strides)
     errors = Errors(
         np.sqrt(variance).astype(np.float32),
@@ -71,7 +74,13 @@ def bootstrap(
         errors = widened(errors, partial(adapted.afresh, solved.fitted), count)
     if term and term.share:
         errors = widened(errors, partial(_guided_afresh, solved, term), _GUIDED_DRAWS)
-    return errors
+    # Wahba's allowance supposes that the smoothing suits the scan. Stein's estimate needs no such
+    # thing, but is steady only over the whole mask.
+    removed = values - solved.fitted - (term.values if term else 0)
+    wahba = np.square(errors.se * errors.widening, dtype=float)[known].sum()
+    stein = (removed**2 - of_input + 2 * with_input)[known].sum()
+    excess = np.sqrt(max(stein / wahba, 1)) if wahba else 1
+    return replace(errors, widening=errors.widening * np.float32(excess))
 
 
 def _guided_afresh(solved: Solved, term: Term, draw: Floats) -> Floats:

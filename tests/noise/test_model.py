@@ -85,3 +85,12 @@ def test_the_smallest_and_thinnest_masks_have_a_model(shape):
     model = noise_of_image(voxels, noise(shape).ravel())
     assert model.is_white
     assert model.sd.mean() == (pytest.approx(1, rel=0.3) if max(shape) > 2 else 0)
+
+
+def test_a_replicate_serves_an_image_that_is_too_large_to_be_measured_whole():
+    shape = (170, 90, 80)
+    voxels = voxels_of(np.ones(shape, bool), None, Grid(shape, np.eye(4)))
+    one, other = (noise(shape, seed).ravel() for seed in range(2))
+    model = noise_of_replicate(voxels, one, other)
+    assert model.image.power.shape == model.spectrum.power.shape
+    assert model.image.variance == pytest.approx(1, rel=0.1)

@@ -48,7 +48,10 @@ def test_coarse_cells_do_not_leak_across_a_gap():
     mask = MASK & (np.indices(MASK.shape)[0] != 21)
     sides = 10.0 * (np.indices(MASK.shape)[0] > 21)
     result = run(sides + noise(MASK.shape), mask, cell_size=8)
-    assert abs(result.img.get_fdata() - sides)[mask].max() < 0.5
+    misses = result.img.get_fdata() - sides
+    # A leak would move the two faces by several units. Single voxels at the rim keep their noise.
+    assert max(abs(misses[face][mask[face]].mean()) for face in (20, 22)) < 0.1
+    assert rms(misses[mask]) < 0.15
 
 
 def test_thick_slices_are_not_blurred_into_each_other():

@@ -50,9 +50,7 @@ def test_the_map_of_the_noise(n_frames, fwhm):
     sds = 0.2 * np.exp(X / 40)[..., None] * np.linspace(1, 2, n_frames)
     draws = np.stack([noise(X.shape, seed, fwhm) for seed in range(n_frames)], axis=-1)
     result = nt.denoise(image(waves(32)[..., None] + sds * draws), CUBE, series="joint")
-    # A short series' weak components measure their own noise, which reads low if it is filtered.
-    within = 0.15 if fwhm and n_frames == 3 else 0.12
-    assert rms(result.noise_img.get_fdata().reshape(sds.shape) / sds - 1) < within
+    assert rms(result.noise_img.get_fdata().reshape(sds.shape) / sds - 1) < 0.12
 
 
 def test_the_command_takes_both_before_the_image(tmp_path):

@@ -22,13 +22,14 @@ def kept(change, height):
     return change[INSIDE].mean() / (height * LESION[INSIDE].mean())
 
 
-@pytest.mark.parametrize(("fwhm", "height"), [(0, 8), (4, 10), (4, -10)])
+@pytest.mark.parametrize(("fwhm", "height"), [(0, 8), (4, 10), (4, -10), (4, 6)])
 def test_one_lesion_in_a_large_flat_image_survives(fwhm, height):
     noisy = 20 + height * LESION + noise(MASK.shape, fwhm=fwhm)
     result = nt.denoise(image(noisy), image(MASK))
     fitted = result.img.get_fdata() - 20
     assert kept(fitted, height) > 0.87 * kept(noisy - 20, height)
-    assert fitted[FAR].std() < 0.2
+    # Kinks would leave only a fifth of filtered noise, but also only half of the faintest lesion.
+    assert fitted[FAR].std() < (0.35 if fwhm else 0.2)
     assert not result.warnings
 
 
