@@ -30,7 +30,7 @@ class Slab:
             np.loadtxt(DATA / f"mri/dwi_twice_slab.{e}") for e in ("bval", "bvec")
         )
         every, calm = np.arange(42), ndimage.gaussian_filter(self.real, 0.5, axes=(0, 1, 2))
-        fit = self._model(every).fit(calm, self.mask)
+        fit = self._model(every).fit(calm, mask=self.mask)
         self.truth = fit.predict(self._model(every).gtab, S0=calm[..., [0, 21]].mean(axis=-1))
         self.fa, self.md = fit.fa, fit.md
         self.white = self.mask & (fit.fa > 0.3) & ndimage.binary_erosion(self.mask)
@@ -46,7 +46,7 @@ class Slab:
         return nt.denoise(*images, series="joint").img.get_fdata()
 
     def scores(self, series, frames):
-        fit = self._model(frames).fit(series, self.white)
+        fit = self._model(frames).fit(series, mask=self.white)
         fa, md = (
             (fit.fa - self.fa)[self.white],
             (fit.md / np.maximum(self.md, 1e-9) - 1)[self.white],

@@ -40,4 +40,4 @@ def mppca(series, mask):
 def patch2self(series, bvals):
     from dipy.denoise.patch2self import patch2self
 
-    return patch2self(series, bvals, version=1, patch_radius=0)
+    return patch2self(series.copy(), bvals)

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     versions: dict[str, Any] = {
         "Reconstructed scan": brain.noisy,
         f"Best Gaussian, {fwhm:.1f} mm": gaussian,
-        "neurotpst, nothing tuned": result.img.get_fdata(),
+        "neurotpst, no option": result.img.get_fdata(),
     }
     with staged([*paths.values(), folder / _PICTURE]) as temporary:
         volumes: tuple[Any, ...] = (brain.truth, brain.noisy, brain.mask, gaussian)

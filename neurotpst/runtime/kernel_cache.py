@@ -1,4 +1,4 @@
-"""Quicker compiling and loading of kernels. Nothing else uses numba's private interfaces.
+"""Keeping compiled kernels on disk. Nothing else uses numba's private interfaces.
 
 numba's own cache would run stale kernels, since it checks only the file that one stands in, and it
 updates its index with no lock. Here each compiled kernel is one file, named after all the source
