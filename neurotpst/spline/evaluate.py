@@ -21,12 +21,10 @@ def evaluate(
 
     A `derivative` is the mesh, and the orders along x, y and z.
     """
-    axes, gradients = np.arange(0), np.empty((0, 4, 3))
-    if derivative and any(derivative[1]):
-        axes, gradients = (
-            np.repeat(np.arange(3), derivative[1]),
-            derivative[0].barycentric_gradients,
-        )
+    axes = np.repeat(np.arange(3), derivative[1] if derivative else 0)
+    gradients = (
+        derivative[0].barycentric_gradients if derivative and len(axes) else np.empty((0, 4, 3))
+    )
     values = np.full((len(located.tetrahedra), coefficients.shape[1]), np.nan)
     in_parallel(
         _de_casteljau,
