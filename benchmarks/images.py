@@ -10,7 +10,7 @@ import numpy as np
 from nilearn import datasets
 
 import neurotpst as nt
-from neurotpst.simulate.phantom import noisy_brain, with_noise
+from phantoms.templates import noisy_brain, with_noise
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # Each image's truth, its noise's SD, and the FWHM of the noise's filter in mm.

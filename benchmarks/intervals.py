@@ -11,7 +11,8 @@ from scipy import ndimage
 import neurotpst as nt
 from neurotpst.arrays import rms
 from neurotpst.simulate.anatomy import GREY, template_head
-from neurotpst.simulate.scans import PROTOCOLS, reconstructed
+from neurotpst.simulate.scans import reconstructed
+from phantoms.protocols import PROTOCOLS
 
 # The edges of the cubes whose grey matter makes a region.
 EDGES_MM = 8, 16, 32

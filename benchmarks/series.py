@@ -18,8 +18,9 @@ from scipy import ndimage, signal
 
 import neurotpst as nt
 from neurotpst.arrays import rms
-from neurotpst.simulate.anatomy import folded_head, template_head
-from neurotpst.simulate.dynamic import dynamic_scans
+from neurotpst.simulate.anatomy import template_head
+from phantoms.dynamic import dynamic_scans
+from phantoms.folded import folded_head
 
 HEADS = {
     "template": ("A template's anatomy", lambda: template_head(person=1)),

@@ -8,8 +8,9 @@ from markdown_rows import print_table
 
 import neurotpst as nt
 from neurotpst.arrays import rms
-from neurotpst.simulate.anatomy import folded_head
-from neurotpst.simulate.scans import PROTOCOLS, reconstructed
+from neurotpst.simulate.scans import reconstructed
+from phantoms.folded import folded_head
+from phantoms.protocols import PROTOCOLS
 
 BOOTSTRAPPED = 3
 RUNS = [

@@ -1,6 +1,7 @@
 """Short names for the array types in annotations, and the sums that every layer needs."""
 
 from collections.abc import Iterable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,16 @@ Bools = NDArray[np.bool_]
 def rms(values: ArrayLike) -> float:
     """The root mean square, summed in double precision."""
     return float(np.sqrt(np.mean(np.square(values, dtype=np.float64))))
+
+
+def sampled(values: NDArray[Any]) -> NDArray[Any]:
+    """Evenly spaced rows that tell a quantile well: a median's SE is 1.25 / √n SDs, here 0.5%."""
+    return values[:: 1 + len(values) // 100_000]
+
+
+def sds_holding(share: float) -> float:
+    """The size, in SDs, below which this `share` of a normal variable's values lie."""
+    return NormalDist().inv_cdf((1 + share) / 2)
 
 
 def mean_volume(frames: Iterable[Floats]) -> Floats:

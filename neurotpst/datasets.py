@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
-from neurotpst.estimate.sample import generator, whole_number
-from neurotpst.mesh.checks import checked_points
+from neurotpst.estimate.sample import generator
+from neurotpst.mesh.checks import checked_points, whole_number
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.runtime.limits import MAX_MASK_VOXELS
 

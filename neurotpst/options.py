@@ -7,10 +7,9 @@ also needs its line in the signature of `denoise`. This module imports no numeri
 # ruff: noqa: RUF009  (`_option` makes a dataclass field)
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from difflib import get_close_matches
 from itertools import combinations
 from numbers import Integral
 from typing import Any, Literal, Self
@@ -329,12 +328,6 @@ class Settings:
         self._refuse_orphans()
         self._refuse_senseless()
 
-    @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
-        """Like ``Settings(**keywords)``, but a misspelt name is bad input, with a suggestion."""
-        refuse_unknown(keywords, list(OPTIONS))
-        return cls(**keywords)
-
     @property
     def spline(self) -> tuple[int, int | str]:
         """The degree and the smoothness: as given, or else the preset's or the default."""
@@ -420,15 +413,6 @@ class Settings:
                 "--guide is weighted by each frame's own data, so the frames would not have the "
                 "one linear filter of --shared-penalty. Give only one."
             )
-
-
-def refuse_unknown(names: Iterable[str], known: list[str]) -> None:
-    """A misspelt keyword is bad input, with a suggestion."""
-    for name in names:
-        if name not in known:
-            near = get_close_matches(name, known, n=1, cutoff=0.5)
-            hint = f"Did you mean {near[0]}?" if near else f"They are: {', '.join(known)}."
-            raise InputError(f"There is no setting called {name}. {hint}")
 
 
 def _plain(value: Any) -> Any:

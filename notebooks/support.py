@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from nilearn import datasets, image
 
-from neurotpst.simulate.phantom import with_noise
+from phantoms.templates import with_noise
 
 
 class Brain:

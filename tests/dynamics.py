@@ -6,8 +6,8 @@ import numpy as np
 from volumes import ball, centred, image, noise, shells, waves
 
 import neurotpst as nt
-from neurotpst.simulate.anatomy import folded_head
-from neurotpst.simulate.dynamic import dynamic_scans
+from phantoms.dynamic import dynamic_scans
+from phantoms.folded import folded_head
 
 SIZE = 20
 MASK = ball(SIZE)

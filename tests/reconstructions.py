@@ -3,8 +3,9 @@
 from functools import cache
 
 import neurotpst as nt
-from neurotpst.simulate.anatomy import folded_head
-from neurotpst.simulate.scans import PROTOCOLS, reconstructed
+from neurotpst.simulate.scans import reconstructed
+from phantoms.folded import folded_head
+from phantoms.protocols import PROTOCOLS
 
 
 @cache

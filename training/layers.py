@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.runtime.compiled import kernel
 from neurotpst.runtime.lanes import load, store
 from neurotpst.volume.adaptive.convolution import LANES, Level, Taps, gathered
 from neurotpst.volume.adaptive.view import N_BANDS
@@ -131,7 +131,7 @@ def _correlated(taps: Taps, inputs: Floats, outputs: Floats) -> Floats:
     return sums
 
 
-@in_place_kernel
+@kernel
 def _correlate(
     rows: Ints, places: Ints, steps: Ints, inputs: Floats, outputs: Floats, read: Ints, sums: Floats
 ) -> None:

@@ -21,6 +21,8 @@ Loss = Callable[
 ]
 
 _PATCHES = 4
+# A patch seldom fails to converge. If so many do in a row, the weights have gone wrong.
+_MOST_REPLACEMENTS = 3
 _RATE_OF_KERNELS, _RATE_OF_OTHERS, _DECAY = 6e-3, 2e-3, 0.03
 # The rates rise over the first steps, and fall to 0 over the last share of them.
 _RISING, _FALLING = 50, 0.8
@@ -99,6 +101,8 @@ class Stage:
         try:
             total, record = self.loss(weights, example, rng, is_late)
         except ConvergenceError:
+            if number >= _MOST_REPLACEMENTS * _PATCHES:
+                raise
             print(f"A patch of step {step} did not converge, and another takes its place.")
             return self._gradients(weights, step, number + _PATCHES)
         slopes = torch.autograd.grad(total, [weights[name] for name in self.trained])

@@ -62,11 +62,15 @@ class Name:
         """The other entities, in a form that can be compared."""
         return {k: comparable(k, value) for k, value in self.entities.items() if k not in keys}
 
+    @property
+    def segmentation(self) -> str | None:
+        """What a dseg is called. sMRIPrep and early PETPrep say it by `desc`."""
+        return self.entities.get("seg") or self.entities.get("desc")
+
     def segmented(self, segmentation: str | None) -> Self:
         """With that `seg` entity, if there is one."""
-        return (
-            replace(self, entities=self.entities | {"seg": segmentation}) if segmentation else self
-        )
+        added = {"seg": segmentation} if segmentation else {}
+        return replace(self, entities=self.entities | added)
 
     def output(self, kind: str) -> str:
         """The path in the derivative dataset of a map, or of another kind of file."""

@@ -37,10 +37,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     from neurotpst.image.denoise import denoise
     from neurotpst.simulate.anatomy import template_head
-    from neurotpst.simulate.scans import PROTOCOLS, reconstructed
+    from neurotpst.simulate.scans import OSEM, reconstructed
 
     progress("Scanning and reconstructing a head")
-    (brain,) = reconstructed(template_head(person=1), PROTOCOLS["osem"])
+    (brain,) = reconstructed(template_head(person=1), OSEM)
     progress("Tuning a Gaussian on the truth")
     fwhm, gaussian = brain.best_gaussian()
     result = denoise(

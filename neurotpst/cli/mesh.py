@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     from neurotpst.imagefiles.masks import load_mask
     from neurotpst.mesh.files import check_mesh_output, write_mesh
-    from neurotpst.mesh.quality import mesh_quality
+    from neurotpst.mesh.quality import points_held, shape_parameters
     from neurotpst.meshers.from_mask import mesh_voxels
 
     count = _N_TETRAHEDRA.parse(arguments.n_tetrahedra)
@@ -57,22 +57,17 @@ def run(arguments: argparse.Namespace) -> None:
     )
     write_mesh(mesh, arguments.output)
     if not arguments.quiet:
-        centres = scan.grid.to_world(np.argwhere(mask))
-        closing_line(_summary(mesh_quality(mesh, centres), len(centres) * scan.grid.voxel_volume))
+        voxels = np.argwhere(mask)
+        times = mesh.volumes.sum() / len(voxels) / scan.grid.voxel_volume
+        closing_line(
+            f"{len(mesh.tetrahedra):,} tetrahedra, {len(mesh.vertices):,} vertices, {times:.2f} "
+            f"times the mask's volume\n{'':<44}{'least':>10}{'median':>10}{'most':>10}"
+        )
+        for title, values in (
+            ("Shape (longest edge / inscribed radius)", shape_parameters(mesh)),
+            ("Volume (mm³)", mesh.volumes),
+            ("Voxels per tetrahedron", points_held(mesh, scan.grid.to_world(voxels))),
+        ):
+            figures = (f"{each:>10.5g}" for each in np.percentile(values, [0, 50, 100]))
+            closing_line(f"{title:<44}{''.join(figures)}")
         closing_line(f"Wrote {arguments.output}")
-
-
-def _summary(quality: dict[str, float], mask_volume: float) -> str:
-    lines = [
-        f"{quality['n_tetrahedra']:,} tetrahedra, {quality['n_vertices']:,} vertices, "
-        f"{quality['total_volume'] / mask_volume:.2f} times the mask's volume",
-        f"{'':<44}{'least':>10}{'median':>10}{'most':>10}",
-    ]
-    for name, title in (
-        ("shape", "Shape (longest edge / inscribed radius)"),
-        ("volume", "Volume (mm³)"),
-        ("points", "Voxels per tetrahedron"),
-    ):
-        figures = (f"{quality[f'{name}_{of}']:>10.5g}" for of in ("min", "median", "max"))
-        lines.append(f"{title:<44}{''.join(figures)}")
-    return "\n".join(lines)

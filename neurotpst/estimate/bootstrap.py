@@ -1,11 +1,10 @@
 """The wild bootstrap (section 5.4 of the paper), in memory that does not grow with the draws."""
 
-from collections.abc import Callable, Iterator
-from statistics import NormalDist
+from collections.abc import Iterator
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, sds_holding
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.iterative.system import BATCH
 
@@ -29,24 +28,6 @@ def interval(
     fitted: Floats, se: Floats, level: float, non_negative: bool = False
 ) -> dict[str, Floats]:
     """The `lower` and `upper` ends of pointwise normal intervals."""
-    half_width = se * NormalDist().inv_cdf((1 + level) / 2)
+    half_width = se * sds_holding(level)
     lower = np.maximum(fitted - half_width, 0 if non_negative else -np.inf)
     return {"lower": lower, "upper": fitted + half_width}
-
-
-def wild_standard_error(
-    smooth: Callable[[Floats], Floats],
-    residuals: Floats,
-    n_draws: int,
-    seed: int | np.random.Generator | None,
-) -> Floats:
-    """The SD of a linear `smooth`, from (n, k) to (m, k), under independent noise.
-
-    The (n,) `residuals` are corrected for what the fit absorbed.
-    """
-    rng, total = np.random.default_rng(seed), np.zeros(1)
-    for count in batches(n_draws):
-        smoothed = smooth((residuals * mammen_weights(rng, (count, len(residuals)))).T)
-        # The mean is known to be 0, so the paper's divisor B is also the unbiased one.
-        total = total + np.einsum("ij,ij->i", smoothed, smoothed, dtype=float)
-    return np.asarray(np.sqrt(total / n_draws))

@@ -86,8 +86,8 @@ class _SumsOfSquares:
 
     def residual(self, coefficients: Floats) -> Floats:
         """The (T,) sums, over all responses."""
-        local = coefficients[self._numbering].transpose(0, 2, 1)
-        change = np.einsum("tkm,tkm->t", local, local @ self._gram - 2 * self.moments)
+        local = coefficients[self._numbering]
+        change = np.einsum("tmk,tmk->t", local, self._gram @ local - 2 * self.moments)
         return np.asarray(self.totals + change)
 
 

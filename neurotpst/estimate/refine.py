@@ -1,13 +1,12 @@
 """Choosing the mesh and the degree from coarse to fine (section 5.3 of the paper)."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.errors import InputError, NeurotpstWarning
+from neurotpst.errors import InputError
 from neurotpst.estimate.penalty import search_penalty
 from neurotpst.estimate.sample import Sample
 from neurotpst.mesh.mesh import Mesh
@@ -48,8 +47,7 @@ def refine(
     contest = _Contest(sample, smoothness, rng)
     meshes = [make_mesh] if isinstance(make_mesh, Mesh) else _meshes(make_mesh, len(sample.points))
     # What is wrong with the winner is said when it is fitted. The others are of no concern.
-    with messages.collect(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", NeurotpstWarning)
+    with messages.silenced():
         try:
             contest.run(iter(meshes), degrees)
             obstacle = None

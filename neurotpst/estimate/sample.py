@@ -1,7 +1,7 @@
 """Checking what a user gives to the exact estimator."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -52,17 +52,6 @@ class Sample:
     def subset(self, keep: Bools) -> Self:
         """The rows that `keep` selects."""
         return type(self)(self.points[keep], self.values[keep], self.weights[keep])
-
-
-def whole_number(value: object, name: str, lowest: int, highest: int, other: str = "") -> int:
-    """`value` as an int within the bounds. `other` names what else the caller accepts."""
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        number = int(value)
-        if lowest <= number <= highest:
-            return number
-    raise InputError(
-        f"{name} must be a whole number from {lowest} to {highest:,}{other}; got {value!r}."
-    )
 
 
 def checked_penalty(penalty: object) -> float | str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.estimate.bootstrap import wild_standard_error
+from neurotpst.estimate.bootstrap import batches, mammen_weights
 from neurotpst.mesh.locate import Located
 from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.spline.evaluate import evaluate
@@ -33,12 +33,15 @@ def standard_errors(
     rng: np.random.Generator,
 ) -> Floats:
     """The (m, k) standard errors at `targets` of the fits to (n, k) `values`, at this `penalty`."""
-
-    def smooth(noise: Floats) -> Floats:
-        coefficients = system.coefficients(noise, penalty)
-        return evaluate(targets, system.space.numbering, system.space.degree, coefficients)
-
-    residuals = corrected_residuals(system, values, penalty)
-    return np.column_stack(
-        [wild_standard_error(smooth, each, n_draws, rng) for each in residuals.T]
-    )
+    space, squares = system.space, np.zeros((len(targets.tetrahedra), values.shape[1]))
+    for residuals, total in zip(
+        corrected_residuals(system, values, penalty).T, squares.T, strict=True
+    ):
+        for count in batches(n_draws):
+            noise = residuals * mammen_weights(rng, (count, len(residuals)))
+            fits = evaluate(
+                targets, space.numbering, space.degree, system.coefficients(noise.T, penalty)
+            )
+            total += np.einsum("ij,ij->i", fits, fits)
+    # The mean is known to be 0, so the paper's divisor B is also the unbiased one.
+    return np.asarray(np.sqrt(squares / n_draws))

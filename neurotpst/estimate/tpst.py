@@ -11,8 +11,9 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
 from neurotpst.estimate.penalty import choose_penalty
 from neurotpst.estimate.refine import Refinement, refine
-from neurotpst.estimate.sample import Sample, checked_penalty, generator, whole_number
+from neurotpst.estimate.sample import Sample, checked_penalty, generator
 from neurotpst.estimate.standard_errors import standard_errors
+from neurotpst.mesh.checks import whole_number
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.runtime import messages
 from neurotpst.runtime.limits import MAX_DEGREE, MAX_DRAWS

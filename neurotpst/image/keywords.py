@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable
+from difflib import get_close_matches
 from functools import wraps
 from inspect import cleandoc, signature
 from textwrap import fill
 from typing import ParamSpec, TypeVar
 
-from neurotpst.options import OPTIONS, Option, refuse_unknown
+from neurotpst.errors import InputError
+from neurotpst.options import OPTIONS, Option
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -21,7 +23,10 @@ def takes_options(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     @wraps(function)
     def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        refuse_unknown(keywords, names)
+        for name in (name for name in keywords if name not in names):
+            near = get_close_matches(name, names, n=1, cutoff=0.5)
+            hint = f"Did you mean {near[0]}?" if near else f"They are: {', '.join(names)}."
+            raise InputError(f"There is no setting called {name}. {hint}")
         return function(*arguments, **keywords)
 
     entries = "\n".join(map(_entry, OPTIONS.values()))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -28,7 +29,7 @@ class Regions:
 
     atlas: Atlas
     columns: dict[str, Any]
-    reference: Floats
+    reference: Floats | None
 
     @classmethod
     def of(
@@ -37,9 +38,9 @@ class Regions:
         inputs: Inputs,
         settings: Settings,
         fitted: Floats,
-        errors: list[tuple[Regional, Floats | float]],
+        errors: list[Regional],
     ) -> Self:
-        """From the (frames, n) `fitted`, and any frames' `errors` with the floor taken off."""
+        """From the (frames, n) `fitted`, and the frames' `errors` if there are any."""
         before = np.array([atlas.means_of(~np.isnan(f.values), f.values) for f in inputs.frames()])
         after = np.array([atlas.means(values) for values in fitted])
         columns: dict[str, Any] = {
@@ -54,22 +55,20 @@ class Regions:
             columns["name"] = [atlas.names.get(label, "n/a") for label in atlas.labels.tolist()]
         if inputs.frame_times:
             columns |= dict(zip(_TIMES, np.hsplit(np.array(inputs.frame_times), 2), strict=True))
-        reference = _reference(after, atlas) if settings.suvr_region else np.empty(0)
-        if len(reference):
-            columns["suvr"] = after / reference[:, None]
+        reference = _reference(after, atlas) if settings.suvr_region else None
         if errors:
-            columns["se"] = np.sqrt([own.variance for own, _ in errors])
-            columns["input_se"] = np.sqrt([own.input_variance for own, _ in errors])
-        if errors and len(reference):
+            columns["se"] = np.sqrt([own.variance for own in errors])
+            columns["input_se"] = np.sqrt([own.input_variance for own in errors])
+        if reference is not None:
+            columns["suvr"] = after / reference[:, None]
+        if reference is not None and errors:
             means = np.where(reference[:, None] > 0, after, np.nan)
-            columns["suvr_se"] = [
-                o.se_of_ratios(m, atlas) for (o, _), m in zip(errors, means, strict=True)
-            ]
+            columns["suvr_se"] = list(
+                map(partial(Regional.se_of_ratios, atlas=atlas), errors, means)
+            )
         if settings.confidence is not None:
-            reach = [
-                o.error(d - floor) for (o, floor), d in zip(errors, before - after, strict=True)
-            ]
-            columns |= interval(after, np.array(reach), settings.confidence, settings.non_negative)
+            reach = np.array(list(map(Regional.error, errors, before - after)))
+            columns |= interval(after, reach, settings.confidence, settings.non_negative)
         whole = {
             key: np.broadcast_to(columns[key], after.shape) for key in _COLUMNS if key in columns
         }

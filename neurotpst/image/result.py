@@ -215,7 +215,7 @@ class DenoiseResult:
         kept = self._inputs.scan.frames() if (kind, outside) == ("image", "keep") else None
         rows = self._maps[{"image": "fit", "suvr": "fit", "log10se": "se"}.get(kind, kind)]
         for frame, values in enumerate(rows):
-            if kind == "suvr" and self._regions:
+            if kind == "suvr" and self._regions and self._regions.reference is not None:
                 values = values / self._regions.reference[frame]
             if kept is None:
                 volume = np.full(mask.shape, np.nan if outside == "nan" else 0, np.float32)

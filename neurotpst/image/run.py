@@ -27,9 +27,9 @@ from neurotpst.spline.interpolation import interpolating
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
-from neurotpst.volume.fitter import VolumeFit
+from neurotpst.volume.fitter import Task, VolumeFit
 from neurotpst.volume.rician import without_floor
-from neurotpst.volume.series.frames import Task, fit_frames
+from neurotpst.volume.series.frames import fit_frames
 from neurotpst.volume.series.joint import fit_jointly
 from neurotpst.volume.smoother import Smoother
 
@@ -105,7 +105,7 @@ def _gather(
         vectors |= {} if fit.term is None else {"guide": fit.term}
         if errors := fit.errors:
             vectors["se"] = errors.se
-            regional += [(errors.regional, errors.floor)] if errors.regional else []
+            regional += [errors.regional] if errors.regional else []
             if level := settings.confidence:
                 reach = errors.se * errors.widening
                 vectors |= interval(fit.fitted, reach, level, settings.non_negative)

@@ -7,7 +7,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.image.inputs import Inputs
-from neurotpst.report.series import Curves, SeriesViews
+from neurotpst.report.series import SeriesViews
 
 _MOST_COMPONENTS, _MOST_PLACES = 8, 3
 # In voxels. A region is small, so that its input curve is noisy enough to judge the result by.
@@ -24,11 +24,10 @@ def series_views(inputs: Inputs, maps: dict[str, Floats], record: dict[str, Any]
     before = np.array(
         [[_mean(frame.values[rows]) for rows in regions.values()] for frame in inputs.frames()]
     )
-    curves = [
-        Curves(title, curve, maps["fit"][:, rows].mean(axis=1))
-        for (title, rows), curve in zip(regions.items(), before.T, strict=True)
-    ]
-    return SeriesViews(components=components, regions=curves)
+    after = [maps["fit"][:, rows].mean(axis=1) for rows in regions.values()]
+    return SeriesViews(
+        components, dict(zip(regions, zip(before.T, after, strict=True), strict=True))
+    )
 
 
 def _regions(inputs: Inputs, images: Floats, places: Floats) -> Iterator[tuple[str, Ints]]:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Floats
 from neurotpst.image.inputs import Inputs
 from neurotpst.image.series_views import series_views
-from neurotpst.mesh.filters import local_mean
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.lattice import lattice_mesh
 from neurotpst.meshers.meshed_mask import FINEST
 from neurotpst.report.metrics import log10_se
@@ -24,39 +24,22 @@ def views_of(
 
     Without a `mesh`, it is the finest lattice.
     """
-    mesh = mesh or _lattice_around_the_cut(inputs)
-    means = maps["fit"].mean(axis=1, dtype=np.float64)
-    frame, grid = int(means.argmax()), inputs.scan.grid
-
-    def in_mask(values: Floats) -> Floats:
-        volume = np.full(grid.shape, np.nan)
-        volume[inputs.mask] = values
-        return volume
-
-    return Views(
-        frame=frame,
-        means=means.tolist(),
-        input=next(islice(inputs.scan.frames(), frame, None)),
-        fit=in_mask(maps["fit"][frame]),
-        log_se=in_mask(log10_se(maps["se"][frame])) if "se" in maps else None,
-        widths=in_mask(_calm(maps["widths"], inputs.mask)) if "widths" in maps else None,
-        guide=in_mask(maps["guide"][frame]) if "guide" in maps else None,
-        mask=inputs.mask,
-        voxel_size=grid.voxel_size,
-        vertices=grid.to_indices(mesh.vertices),
-        tetrahedra=mesh.tetrahedra,
-        series=series_views(inputs, maps, sidecar["series"]) if "components" in maps else None,
-    )
-
-
-def _lattice_around_the_cut(inputs: Inputs) -> Mesh:
-    mask, grid = inputs.mask, inputs.scan.grid
-    is_near = abs(np.arange(mask.shape[2]) - Planes.through(mask, grid.voxel_size).centre[2]) <= 2
-    return lattice_mesh(mask & is_near, grid, FINEST.steps, np.argwhere(mask).min(axis=0))[0]
-
-
-def _calm(widths: Floats, mask: Bools) -> Floats:
-    """A fit feels the stiffness of a neighbourhood, so its changes from voxel to voxel mislead."""
-    volume = np.zeros(mask.shape, np.float32)
-    volume[mask] = widths
-    return np.asarray(local_mean(volume, mask, 0.7)[mask])
+    means, mask, grid = maps["fit"].mean(axis=1, dtype=np.float64), inputs.mask, inputs.scan.grid
+    frame, planes = int(means.argmax()), Planes.through(mask, grid.voxel_size)
+    if mesh is None:
+        is_near = abs(np.arange(mask.shape[2]) - planes.centre[2]) <= 2
+        mesh = lattice_mesh(mask & is_near, grid, FINEST.steps, np.argwhere(mask).min(axis=0))[0]
+    voxels = Voxels(grid, mask.view(np.uint8))
+    shown: dict[str, Floats] = {
+        name: maps[name][frame] for name in ("fit", "se", "guide") if name in maps
+    }
+    if "se" in shown:
+        shown["se"] = log10_se(shown["se"])
+    if "widths" in maps:
+        # A fit feels the stiffness of a neighbourhood, so its changes from voxel to voxel mislead.
+        shown["widths"] = voxels.local_means(maps["widths"], 0.7)
+    volumes = {name: voxels.volume(values, np.nan) for name, values in shown.items()}
+    volumes["input"] = next(islice(inputs.scan.frames(), frame, None))
+    series = series_views(inputs, maps, sidecar["series"]) if "components" in maps else None
+    cut = grid.to_indices(mesh.vertices), mesh.tetrahedra
+    return Views(frame, means.tolist(), volumes, mask, planes, cut, series)

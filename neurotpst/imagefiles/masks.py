@@ -46,15 +46,15 @@ def labels_on_grid(labels: Scan, scan: Scan) -> Ints:
             f"{labels.title} holds values that are not whole numbers. Give a segmentation, and "
             "resample it only by nearest neighbour."
         )
-    if not np.rint(volume).any():
+    if not np.rint(volume, out=volume).any():
         raise InputError(f"{labels.title} is empty: it labels no voxel. Check how it was made.")
-    if _has_ramps(np.rint(volume)):
+    if _has_ramps(volume):
         warn(
             f"{labels.title} looks like a probability map or an image, and each of its values "
             "became a region: they change gradually, as labels do not. Threshold it, or give a "
             "segmentation."
         )
-    return _moved(np.rint(volume), labels, scan).astype(np.int64)
+    return _moved(volume, labels, scan).astype(np.int64)
 
 
 def marked_voxels(volume: Floats, title: str) -> Bools:
@@ -96,15 +96,17 @@ def _is_whole(values: Floats) -> bool:
 
 def _has_ramps(volume: Floats) -> bool:
     """Whether most values lie between a lower and a higher neighbour. Labels lie in patches."""
+    values, counts = np.unique(volume[volume != 0], return_counts=True)
+    if len(values) < _FEWEST_LEVELS:
+        return False
     is_between = np.zeros(volume.shape, bool)
     for axis in range(3):
         line = np.moveaxis(volume, axis, 0)
         rises, falls = line[1:] > line[:-1], line[1:] < line[:-1]
         np.moveaxis(is_between, axis, 0)[1:-1] |= rises[1:] & rises[:-1] | falls[1:] & falls[:-1]
-    values, counts = np.unique(volume[volume != 0], return_counts=True)
     between = np.searchsorted(values, volume[is_between & (volume != 0)])
     shares = np.bincount(between, minlength=len(values)) / counts
-    return len(values) >= _FEWEST_LEVELS and bool(np.median(shares) > 0.5)
+    return bool(np.median(shares) > 0.5)
 
 
 def _moved(volume: Floats, own: Scan, scan: Scan) -> Floats:

@@ -1,12 +1,11 @@
 """The names of an atlas's regions, from a BIDS dseg.tsv or a FreeSurfer colour table."""
 
 import csv
-import io
 import re
 from pathlib import Path
 
 from neurotpst.errors import InputError
-from neurotpst.runtime.text import read_text
+from neurotpst.runtime.text import read_text, split_rows
 
 # Titles of the two columns, in order of preference. In some tables `label` is the name.
 _OF_LABELS = ("index", "id", "no.", "roi", "value", "number", "label")
@@ -73,9 +72,8 @@ def _without_a_header(text: str, path: Path) -> list[tuple[str, str]]:
 
 def _rows(text: str, delimiter: str, path: Path) -> list[list[str]]:
     """Those that are neither empty nor comments."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [[cell.strip() for cell in row] for row in reader]
+        rows = [[cell.strip() for cell in row] for _, row in split_rows(text, delimiter)]
     except csv.Error as error:
         raise InputError(f"{path} cannot be read: {error}. {_FORMS}") from error
-    return [row for row in rows if any(row) and not _COMMENT.match(row[0])]
+    return [row for row in rows if not _COMMENT.match(row[0])]

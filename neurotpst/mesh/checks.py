@@ -1,11 +1,13 @@
 """Refusing arrays that are not a mesh, naming the element at fault."""
 
+from numbers import Integral
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Floats, Ints
 from neurotpst.errors import InputError
-from neurotpst.mesh.faces import FACE_CORNERS
+from neurotpst.mesh.faces import FACE_CORNERS, edges_of, faces_and_sides, ranked
 from neurotpst.runtime.limits import MAX_TETRAHEDRA
 
 # A tetrahedron is flat if its volume is under this share of the cube on its longest side.
@@ -22,6 +24,17 @@ def real_array(values: ArrayLike, name: str) -> Floats:
         return np.asarray(values, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} must be an array of real numbers: {error}.") from error
+
+
+def whole_number(value: object, name: str, lowest: int, highest: int, other: str = "") -> int:
+    """`value` as an int within the bounds. `other` names what else the caller accepts."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if lowest <= number <= highest:
+            return number
+    raise InputError(
+        f"{name} must be a whole number from {lowest} to {highest:,}{other}; got {value!r}."
+    )
 
 
 def checked_points(points: ArrayLike, name: str = "points") -> Floats:
@@ -63,8 +76,7 @@ def checked_arrays(vertices: ArrayLike, tetrahedra: ArrayLike) -> tuple[Floats, 
 
 def check_elements(vertices: Floats, tetrahedra: Ints) -> None:
     """Refuse flat, repeated and folded tetrahedra, and faces with more than two owners."""
-    ordered = np.sort(tetrahedra, axis=1)
-    edges = vertices[ordered[:, 1:]] - vertices[ordered[:, :1]]
+    edges = edges_of(vertices, tetrahedra).swapaxes(0, 1)
     longest = np.abs(edges).max(axis=(1, 2), keepdims=True)
     signed = np.linalg.det(edges / np.where(longest > 0, longest, 1))
     flat = np.flatnonzero(~(np.abs(signed) > 6 * _FLAT))
@@ -73,35 +85,30 @@ def check_elements(vertices: Floats, tetrahedra: Ints) -> None:
             f"Tetrahedron {flat[0]} is flat: its vertices {tetrahedra[flat[0]].tolist()} lie in "
             f"one plane. Remove the flat tetrahedra ({len(flat):,} in all), or mesh again."
         )
-    for pair in _equal_rows(ordered)[:1]:
+    for pair in _first_repeat(ranked(np.sort(tetrahedra)), 2):
         raise InputError(
             f"Tetrahedron {pair[1]} is repeated: it has the same vertices as tetrahedron "
             f"{pair[0]}. Remove one of them."
         )
-    _check_faces(ordered, signed > 0)
+    faces, sides = faces_and_sides(tetrahedra, signed > 0)
 
+    def corners(face: int) -> list[int]:
+        return sorted(tetrahedra[face // 4, FACE_CORNERS[face % 4]].tolist())
 
-def _check_faces(ordered: Ints, positive: Bools) -> None:
-    faces = ordered[:, FACE_CORNERS].reshape(-1, 3)
-    pairs = _equal_rows(faces)
-    for first in np.flatnonzero(pairs[1:, 0] == pairs[:-1, 1])[:1]:
-        owners = np.unique(pairs[first : first + 2] // 4).tolist()
+    for owners in _first_repeat(faces.ravel(), 3):
         raise InputError(
-            f"The face with vertices {faces[pairs[first, 0]].tolist()} is shared by three "
-            f"tetrahedra, {owners}. A face can join only two: remove one, or mesh again."
+            f"The face with vertices {corners(owners[0])} is shared by three tetrahedra, "
+            f"{(owners // 4).tolist()}. A face can join only two: remove one, or mesh again."
         )
-    # Moving the opposite vertex to the end of a sorted row flips the sign at every step.
-    sides = np.not_equal.outer(positive, [True, False, True, False]).ravel()
-    for pair in pairs[sides[pairs[:, 0]] == sides[pairs[:, 1]]][:1]:
+    for pair in _first_repeat((2 * faces + sides).ravel(), 2):
         raise InputError(
             f"Tetrahedra {pair[0] // 4} and {pair[1] // 4} overlap: both lie on the same side of "
-            f"their shared face {faces[pair[0]].tolist()}. Check that the vertex numbers count "
+            f"their shared face {corners(pair[0])}. Check that the vertex numbers count "
             "from 0 and belong to these vertices, or mesh again."
         )
 
 
-def _equal_rows(rows: Ints) -> Ints:
-    """The (n, 2) positions of rows that are equal, and adjacent once the rows are sorted."""
-    order = np.lexsort(rows.T)
-    same = np.flatnonzero((rows[order[1:]] == rows[order[:-1]]).all(axis=1))
-    return np.column_stack([order[same], order[same + 1]])
+def _first_repeat(numbers: Ints, times: int) -> list[Ints]:
+    """The places of one of the `numbers` that occurs so many `times`, if any does."""
+    repeated = np.flatnonzero(np.bincount(numbers) >= times)
+    return [np.flatnonzero(numbers == number)[:times] for number in repeated[:1]]

@@ -1,83 +1,52 @@
-"""Pairing the tetrahedra that share a face, in linear time."""
+"""What tetrahedra share: equal tuples of vertices, and so faces."""
 
 import numpy as np
+from scipy import sparse
 
-from neurotpst.arrays import Floats, Ints
-from neurotpst.mesh.geometry import determinant
-from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
+from neurotpst.arrays import Bools, Floats, Ints
 
 # Row i: the local vertices of the face opposite vertex i.
 FACE_CORNERS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 
 
-def find_interior_faces(vertices: Floats, tetrahedra: Ints) -> Ints:
-    """(F, 4): every two owners of a face that lie on opposite sides, with their local vertices."""
-    # A face is known by 4 * tetrahedron + opposite local vertex.
-    first = np.full(len(vertices), -1, dtype=np.int32)
-    following = np.empty(tetrahedra.size, dtype=np.int32)
-    _chain_by_lowest_vertex(tetrahedra, first, following)
-    count = 2 * len(tetrahedra)
-    while True:
-        pairs = np.empty((count, 4), dtype=np.int32)
-        seen = np.empty((len(tetrahedra) * 3, 5), dtype=np.int32)
-        latest = np.full(len(vertices), -1, dtype=np.int32)
-        count = _pair(vertices, tetrahedra, first, following, seen, latest, pairs)
-        if count <= len(pairs):  # Only overlapping copies can need a second pass.
-            return pairs[:count]
+def edges_of(vertices: Floats, tetrahedra: Ints) -> Floats:
+    """(3, T, 3): the steps from each tetrahedron's first corner to its others."""
+    return np.asarray(vertices.take(tetrahedra.T[1:], axis=0) - vertices[tetrahedra[:, 0]])
 
 
-@inner_kernel
-def _sorted_face(tetrahedra: Ints, face: int) -> tuple[int, int, int]:
-    t = face >> 2
-    a, b, c = (
-        tetrahedra[t, (face + 1) & 3],
-        tetrahedra[t, (face + 2) & 3],
-        tetrahedra[t, (face + 3) & 3],
-    )
-    return min(a, b, c), max(min(a, b), min(max(a, b), c)), max(a, b, c)
+def ranked(rows: Ints) -> Ints:
+    """The int32 number of each of the (..., k) `rows` among the distinct ones, in their order.
 
-
-@in_place_kernel
-def _chain_by_lowest_vertex(tetrahedra: Ints, first: Ints, following: Ints) -> None:
-    for face in range(len(following) - 1, -1, -1):
-        lowest = _sorted_face(tetrahedra, face)[0]
-        following[face] = first[lowest]
-        first[lowest] = face
-
-
-@in_place_kernel
-def _pair(
-    vertices: Floats,
-    tetrahedra: Ints,
-    first: Ints,
-    following: Ints,
-    seen: Ints,
-    latest: Ints,
-    pairs: Ints,
-) -> int:
-    """Fill `pairs` as far as it goes, and return how many there are.
-
-    The faces at one lowest vertex are chained again by their middle vertex, so that only faces
-    around one edge are compared. A row of `seen` is: face, middle, highest, side, previous row.
+    It is what `np.unique` gives, many times faster: building a sparse array is a counting sort.
     """
-    count = 0
-    for vertex in range(len(first)):
-        face, n_seen = first[vertex], 0
-        while face >= 0:
-            a, b, c = _sorted_face(tetrahedra, face)
-            side = int(determinant(vertices, a, b, c, tetrahedra[face >> 2, face & 3]) > 0)
-            row = latest[b]
-            seen[n_seen, 0], seen[n_seen, 1], seen[n_seen, 2] = face, b, c
-            seen[n_seen, 3], seen[n_seen, 4] = side, row
-            while row >= 0:
-                if seen[row, 2] == c and seen[row, 3] != side:
-                    if count < len(pairs):
-                        pairs[count, 0], pairs[count, 1] = seen[row, 0] >> 2, seen[row, 0] & 3
-                        pairs[count, 2], pairs[count, 3] = face >> 2, face & 3
-                    count += 1
-                row = seen[row, 4]
-            latest[b] = n_seen
-            face, n_seen = following[face], n_seen + 1
-        for row in range(n_seen):
-            latest[seen[row, 1]] = -1
-    return count
+    first, *others = np.moveaxis(rows, -1, 0).reshape(rows.shape[-1], -1)
+    ranks = (np.cumsum(np.bincount(first) > 0, dtype=np.int32) - 1)[first]
+    for column in others:
+        pairs = sparse.csr_array((np.ones(len(ranks), bool), (ranks, column)))
+        pairs.data = np.arange(pairs.nnz, dtype=np.int32)
+        ranks = pairs[ranks, column]
+    return np.asarray(ranks.reshape(rows.shape[:-1]))
+
+
+def faces_and_sides(tetrahedra: Ints, is_positive: Bools) -> tuple[Ints, Bools]:
+    """The (T, 4) numbers of the faces opposite each corner, and on which side that corner lies.
+
+    `is_positive` says which tetrahedra have a positive signed volume.
+    """
+    faces = tetrahedra[:, FACE_CORNERS]
+    a, b, c = np.moveaxis(faces, -1, 0)
+    # The sign flips with each swap that sorts a face, or that moves its corner to the end.
+    sides = (a > b) ^ (a > c) ^ (b > c) ^ np.not_equal.outer(is_positive, [1, 0, 1, 0])
+    return ranked(np.sort(faces)), sides
+
+
+def interior_faces(faces: Ints, sides: Bools) -> Ints:
+    """(F, 4): every two owners of a face that lie on opposite sides, with their local vertices."""
+    shape, starts = (faces.size, faces.max() + 1), np.arange(faces.size + 1, dtype=np.int32)
+    front, back = (
+        sparse.csr_array((s.ravel(), faces.ravel(), starts), shape) for s in (sides, ~sides)
+    )
+    one, other = (front @ back.T).nonzero()
+    return np.column_stack(
+        [*np.divmod(np.minimum(one, other), 4), *np.divmod(np.maximum(one, other), 4)]
+    )

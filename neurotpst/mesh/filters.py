@@ -26,6 +26,16 @@ def local_mean(volume: Floats, known: Bools, sds: Floats | float) -> Floats:
     return np.asarray((blur(values, sds) + prior * overall) / (blur(known, sds) + prior))
 
 
+def sds_that_correlate(correlations: Floats) -> Floats:
+    """Those of the Gaussians after which neighbours in white noise have these `correlations`."""
+    sds = np.geomspace(0.3, 128, 200)
+    taps = np.exp(-0.5 * np.minimum(np.arange(-600, 601) / sds[:, None], 20) ** 2)
+    known = np.square(np.diff(taps)).sum(axis=1) / (2 * np.square(taps).sum(axis=1))
+    return np.exp(
+        np.interp(-np.log(np.maximum(1 - correlations, 1e-30)), -np.log(known), np.log(sds))
+    )
+
+
 def along_axes(volume: Floats | Bools, matrices: Sequence[Floats]) -> Floats:
     """Multiply each axis by its matrix, in float32. BLAS does it faster than a filter's loop."""
     first, second, third = map(_blocks, matrices)

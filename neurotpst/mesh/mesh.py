@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.checks import check_elements, checked_arrays, checked_points
-from neurotpst.mesh.faces import find_interior_faces
-from neurotpst.mesh.geometry import barycentric_gradients, volumes
+from neurotpst.mesh.faces import edges_of, faces_and_sides, interior_faces
 from neurotpst.mesh.locate import BoxTree, Located
 
 
@@ -55,17 +54,22 @@ class Mesh:
     @cached_property
     def volumes(self) -> Floats:
         """The (T,) volumes, all positive."""
-        return volumes(self.vertices, self.tetrahedra)
+        return np.abs(self._determinants) / 6
 
     @cached_property
     def barycentric_gradients(self) -> Floats:
         """The (T, 4, 3) gradients of each tetrahedron's four barycentric coordinates."""
-        return barycentric_gradients(self.vertices, self.tetrahedra)
+        a, b, c = edges_of(self.vertices, self.tetrahedra)
+        normals = np.stack(
+            [np.cross(c - a, b - a), np.cross(b, c), np.cross(c, a), np.cross(a, b)], 1
+        )
+        normals /= self._determinants[:, None, None]
+        return normals
 
     @cached_property
     def interior_faces(self) -> Ints:
         """(F, 4) rows of a tetrahedron, its local vertex opposite the face, and the same across."""
-        return find_interior_faces(self.vertices, self.tetrahedra)
+        return interior_faces(*faces_and_sides(self.tetrahedra, self._determinants > 0))
 
     def locate(self, points: ArrayLike, near: Ints | None = None) -> Located:
         """Find one tetrahedron for each of the (n, 3) `points`.
@@ -83,6 +87,11 @@ class Mesh:
         return self.unchecked(
             self.vertices[used], (np.cumsum(used, dtype=np.int32) - 1)[tetrahedra]
         )
+
+    @cached_property
+    def _determinants(self) -> Floats:
+        a, b, c = edges_of(self.vertices, self.tetrahedra)
+        return np.asarray(np.einsum("tx,tx->t", a, np.cross(b, c)))
 
     @cached_property
     def _tree(self) -> BoxTree:

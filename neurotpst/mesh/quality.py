@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.mesh import Mesh
 
 
@@ -17,22 +17,7 @@ def shape_parameters(mesh: Mesh) -> Floats:
     return np.asarray(np.linalg.norm(edges, axis=2).max(axis=0) * inverse_radius)
 
 
-def mesh_quality(mesh: Mesh, points: Floats) -> dict[str, float]:
-    """The mesh's size, and the spread of shape, volume and (n, 3) `points` per tetrahedron."""
+def points_held(mesh: Mesh, points: Floats) -> Ints:
+    """How many of the (n, 3) `points` lie in each tetrahedron, (T,)."""
     owners = mesh.locate(points).tetrahedra
-    spreads = {
-        "shape": shape_parameters(mesh),
-        "volume": mesh.volumes,
-        "points": np.bincount(owners[owners >= 0], minlength=len(mesh.tetrahedra)),
-    }
-    quality = {
-        "n_vertices": len(mesh.vertices),
-        "n_tetrahedra": len(mesh.tetrahedra),
-        "total_volume": float(mesh.volumes.sum()),
-    }
-    for name, values in spreads.items():
-        for statistic, value in zip(
-            ("min", "median", "max"), np.percentile(values, [0, 50, 100]), strict=True
-        ):
-            quality[f"{name}_{statistic}"] = float(value)
-    return quality
+    return np.bincount(owners[owners >= 0], minlength=len(mesh.tetrahedra))

@@ -53,7 +53,7 @@ class Voxels:
         volume[self.mask] = values
         return volume
 
-    def blurred(self, values: Floats, sds: Floats | float) -> Floats:
+    def blurred(self, values: Floats | Bools, sds: Floats | float) -> Floats:
         """(n,) `values` through a Gaussian of `sds` voxels, each region with 0 around it."""
         volume = self.volume(values)
         if len(self._boxes) == 1:
@@ -63,15 +63,22 @@ class Voxels:
             np.copyto(volume[box], blur(volume[box] * inside, sds), where=inside)
         return np.asarray(volume[self.mask])
 
+    def local_means(
+        self, values: Floats, sds: Floats | float, known: Bools | None = None
+    ) -> Floats:
+        """The same over the weight of the `known` values nearby, and 0 where there are none."""
+        weights = np.ones(self.count, bool) if known is None else known
+        total = self.blurred(np.where(weights, values, 0), sds)
+        return np.asarray(total / np.maximum(self.blurred(weights, sds), 1e-6))
+
     def each_region(self) -> Iterator[tuple[Bools, Ints | slice]]:
         """Each region within its own bounding box, and its voxels' places among the mask's."""
         if len(self._boxes) == 1:
             yield self.mask, slice(None)
             return
-        numbers = np.cumsum(self.mask).reshape(self.mask.shape) - 1
         for number, box in enumerate(self._boxes, start=1):
             inside = self.regions[box] == number
-            yield inside, numbers[box][inside]
+            yield inside, self.numbers[box][inside]
 
     def joined(self, pieces: list[Floats]) -> Floats:
         """One array over the mask, from the rows of `each_region`."""
@@ -81,16 +88,10 @@ class Voxels:
         whole[np.argsort(self.regions[self.mask], kind="stable")] = np.concatenate(pieces)
         return whole
 
-    def twice_blurred(self, values: Floats, known: Bools, sd: float) -> Floats:
-        """The mean of the `known` (n,) values over `sd` mm, plus that of what it leaves.
-
-        That is about as sharp as a spline, for a small part of its cost.
-        """
-        sds, centre = sd / self.grid.voxel_size, values[known].mean()
-        weights = np.maximum(self.blurred(known.astype(np.float32), sds), 1e-6)
-        centred = np.where(known, values - centre, 0)
-        once = self.blurred(centred, sds) / weights
-        return np.asarray(centre + once + self.blurred(known * (centred - once), sds) / weights)
+    @cached_property
+    def numbers(self) -> Ints:
+        """A volume of each voxel's place among the mask's."""
+        return np.cumsum(self.mask, dtype=np.int32).reshape(self.mask.shape) - 1
 
     @cached_property
     def _boxes(self) -> list[tuple[slice, ...]]:

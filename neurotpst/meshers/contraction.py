@@ -42,7 +42,7 @@ def contract(
     A pair that names one vertex twice moves it. Pair i goes to the first safe place among
     ``targets[i, 0] + lift * targets[i, 1]``. `fans` is the faces at each vertex, as CSR pointers
     and indices. `keys` are the `search_keys` of the faces' `centres` and of `guards`, both in
-    order. A face that vanishes is left with a repeated vertex.
+    order. A guard is a box of no size. A face that vanishes is left with a repeated vertex.
     """
     changed = np.zeros(len(vertices), np.bool_)
     boxes = np.empty((len(faces), 6))
@@ -60,14 +60,14 @@ def contract(
         if not len(rim):
             continue
         box = _swept_box(boxes, patch, targets[i], lifts)
-        near_guards = _guards_within(guards, guard_keys, box, scratch)
+        near_guards = _within(guards, guard_keys, 0.0, box, scratch)
         for lift in lifts:
             place = _along(targets[i], lift)
             if not _keeps_guards(vertices, faces, patch, place, guards, near_guards):
                 continue
             if not _is_shapely(vertices, faces, patch, rim, place):
                 continue
-            near = _faces_within(boxes, face_keys, reach, box, scratch)
+            near = _within(boxes, face_keys, reach, box, scratch)
             if _is_clear(vertices, faces, near, rim, place, a, b):
                 vertices[a, 0], vertices[a, 1], vertices[a, 2] = place
                 for face in patch:
@@ -213,40 +213,19 @@ def _swept_box(boxes: Floats, patch: Ints, target: Floats, lifts: Floats) -> Flo
 
 
 @kernel
-def _guards_within(guards: Floats, keys: Floats, box: Floats, found: Ints) -> Ints:
-    count = 0
-    for slab in range(int(box[0] // _SLAB), int(box[3] // _SLAB) + 1):
-        first, last = _run(keys, slab, box[1], box[4])
-        for guard in range(first, last):
-            if box[2] <= guards[guard, 2] <= box[5] and box[0] <= guards[guard, 0] <= box[3]:
-                found[count] = guard
-                count += 1
-    return found[:count]
-
-
-@kernel
-def _faces_within(boxes: Floats, keys: Floats, reach: float, box: Floats, found: Ints) -> Ints:
+def _within(boxes: Floats, keys: Floats, reach: float, box: Floats, found: Ints) -> Ints:
+    """Those of the `boxes` that meet this `box`. None is further than `reach` from its key."""
     count = 0
     for slab in range(int((box[0] - reach) // _SLAB), int((box[3] + reach) // _SLAB) + 1):
-        first, last = _run(keys, slab, box[1] - reach, box[4] + reach)
-        for face in range(first, last):
-            meets = _meet(boxes, face, box, 2) and _meet(boxes, face, box, 1)
-            if meets and _meet(boxes, face, box, 0):
-                found[count] = face
+        first = np.searchsorted(keys, slab * _SLAB_STRIDE + box[1] - reach)
+        for i in range(first, np.searchsorted(keys, slab * _SLAB_STRIDE + box[4] + reach)):
+            for axis in (2, 1, 0):
+                if boxes[i, axis] > box[axis + 3] or boxes[i, axis + 3] < box[axis]:
+                    break
+            else:
+                found[count] = i
                 count += 1
     return found[:count]
-
-
-@kernel
-def _meet(boxes: Floats, face: int, box: Floats, axis: int) -> bool:
-    return bool(boxes[face, axis] <= box[axis + 3] and boxes[face, axis + 3] >= box[axis])
-
-
-@kernel
-def _run(keys: Floats, slab: int, low: float, high: float) -> tuple[int, int]:
-    """The positions in sorted `keys` of what lies in one slab, with y from `low` to `high`."""
-    start = slab * _SLAB_STRIDE
-    return int(np.searchsorted(keys, start + low)), int(np.searchsorted(keys, start + high))
 
 
 @kernel

@@ -14,9 +14,8 @@ from neurotpst.errors import InputError
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.runtime.compiled import kernel
 from neurotpst.runtime.limits import MAX_TETRAHEDRA
-from neurotpst.runtime.scratch import scratch
 
 # A tetrahedron walks from the even corner to the odd one along the axes, in one of these orders.
 _WALKS = np.array(list(permutations(range(3))))
@@ -65,11 +64,11 @@ def _check_size(n_boxes: float) -> None:
         )
 
 
-@in_place_kernel
+@kernel
 def _locate_voxels(positions: Floats, kept: Bools, holders: Ints, barycentric: Floats) -> None:
     """Mark every tetrahedron that holds a position (in boxes), and place each in one of them."""
     _, n_y, n_z, _ = kept.shape
-    along = scratch((3,), np.float64)
+    along = np.empty((3,), np.float64)
     for point in range(len(positions)):
         x, y, z = positions[point, 0], positions[point, 1], positions[point, 2]
         for i in range(max(0, int(x - _ON_FACE)), min(int(x + _ON_FACE) + 1, len(kept))):

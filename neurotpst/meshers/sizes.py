@@ -1,9 +1,10 @@
 """The size that is asked of a mesh: checking the request, and how near a mesh came to it."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 
 from neurotpst.errors import InputError
+from neurotpst.mesh.checks import whole_number
 from neurotpst.runtime.limits import MAX_TETRAHEDRA
 from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import warn
@@ -14,11 +15,7 @@ _BYTES_PER_TETRAHEDRON = 400
 
 def checked_count(n_tetrahedra: object) -> int:
     """`n_tetrahedra` as an int, if a mesh of that size can be made."""
-    if isinstance(n_tetrahedra, bool) or not isinstance(n_tetrahedra, Integral):
-        raise InputError(f"n_tetrahedra must be a whole number, not {n_tetrahedra!r}.")
-    count = int(n_tetrahedra)
-    if not 1 <= count <= MAX_TETRAHEDRA:
-        raise InputError(f"n_tetrahedra must be from 1 to {MAX_TETRAHEDRA:,}, not {count:,}.")
+    count = whole_number(n_tetrahedra, "n_tetrahedra", 1, MAX_TETRAHEDRA)
     check_memory(
         count * _BYTES_PER_TETRAHEDRON, f"A mesh of {count:,} tetrahedra", "Ask for fewer."
     )

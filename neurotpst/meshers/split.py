@@ -8,10 +8,11 @@ no value crosses a gap or a border between regions.
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.mesh.faces import ranked
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
+from neurotpst.runtime.compiled import inner_kernel, kernel
 
 _ON_FACE = 1e-6
 
@@ -49,12 +50,11 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
     moved = affected[located.tetrahedra]
     places = np.unravel_index(np.flatnonzero(regions)[np.flatnonzero(moved)], regions.shape)
     holders, voxels = _held_voxels(positions, tetrahedra, np.flatnonzero(affected), regions)
-    copies, copy_numbers = _unique_rows(
-        np.vstack([
-            vertex_copies(located.tetrahedra[moved], np.transpose(places)),
-            vertex_copies(holders, voxels),
-        ])
-    )  # fmt: skip
+    placed = vertex_copies(located.tetrahedra[moved], np.transpose(places))
+    wanted = np.vstack([placed, vertex_copies(holders, voxels)])
+    copy_numbers = ranked(wanted)
+    copies = np.empty((copy_numbers.max() + 1, 4), int)
+    copies[copy_numbers] = wanted
     owners = (np.cumsum(~affected) - 1)[located.tetrahedra]
     owners[moved] = np.count_nonzero(~affected) + copy_numbers[: np.count_nonzero(moved)]
 
@@ -87,6 +87,22 @@ def connected_parts(regions: Ints) -> Ints:
     return parts.reshape(regions.shape)
 
 
+def connected_tetrahedra(mesh: Mesh) -> Ints:
+    """(T,): the part of each tetrahedron, joined through shared vertices."""
+    parents = np.arange(len(mesh.vertices))
+    _join_corners(mesh.tetrahedra, parents)
+    return ranked(parents[mesh.tetrahedra[:, :1]])
+
+
+@kernel
+def _join_corners(tetrahedra: Ints, parents: Ints) -> None:
+    """Union-find, which spares every run the import of SciPy's graphs and linear algebra."""
+    for t in range(len(tetrahedra)):
+        for corner in range(1, 4):
+            _join(parents, tetrahedra[t, 0], tetrahedra[t, corner])
+    _number_sets(parents)
+
+
 def count_parts(regions: Ints | Bools, boxes: Ints) -> Ints:
     """How many connected parts of the `regions` each of the (m, 2, 3) `boxes` holds; at least 1."""
     room = np.empty(np.prod(boxes[:, 1] - boxes[:, 0], axis=1).max(), np.int32)
@@ -94,40 +110,16 @@ def count_parts(regions: Ints | Bools, boxes: Ints) -> Ints:
     return _number_parts(numbers, boxes, np.zeros(len(boxes), np.int64), room)
 
 
-def _unique_rows(rows: Ints) -> tuple[Ints, Ints]:
-    """`np.unique(axis=0, return_inverse=True)` for four columns, several times faster."""
-    base = rows.max() + 1
-    halves = rows[:, 0::2] * base + rows[:, 1::2]
-    order = np.lexsort(halves.T[::-1])
-    is_new = np.r_[True, np.diff(halves[order], axis=0).any(axis=1)]
-    inverse = np.empty_like(order)
-    inverse[order] = np.cumsum(is_new) - 1
-    return rows[order[is_new]], inverse
-
-
 def _star_boxes(positions: Floats, tetrahedra: Ints, shape: tuple[int, ...]) -> Ints:
     """For each vertex, the (start, stop) voxel indices of a box around all its tetrahedra."""
     last = np.array(shape) - 1
     starts = np.clip(np.floor(positions + _ON_FACE), 0, last).astype(np.int64)
     stops = np.clip(np.ceil(positions - _ON_FACE), 0, last).astype(np.int64) + 1
-    own = np.stack([starts, stops], axis=1)
-    boxes = own.copy()
-    _widen_boxes(tetrahedra, own, boxes)
+    boxes = np.stack([starts, stops], axis=1)
+    for end, axis in np.ndindex(2, 3):
+        extreme, own = np.maximum if end else np.minimum, boxes[:, end, axis]
+        extreme.at(own, tetrahedra.T.ravel(), np.tile(extreme.reduce(own[tetrahedra.T]), 4))
     return boxes
-
-
-@in_place_kernel
-def _widen_boxes(tetrahedra: Ints, own: Ints, boxes: Ints) -> None:
-    for t in range(len(tetrahedra)):
-        a, b, c, d = tetrahedra[t, 0], tetrahedra[t, 1], tetrahedra[t, 2], tetrahedra[t, 3]
-        for axis in range(3):
-            start = min(
-                min(own[a, 0, axis], own[b, 0, axis]), min(own[c, 0, axis], own[d, 0, axis])
-            )
-            stop = max(max(own[a, 1, axis], own[b, 1, axis]), max(own[c, 1, axis], own[d, 1, axis]))
-            for vertex in (a, b, c, d):
-                boxes[vertex, 0, axis] = min(boxes[vertex, 0, axis], start)
-                boxes[vertex, 1, axis] = max(boxes[vertex, 1, axis], stop)
 
 
 def _number_parts(regions: Ints, boxes: Ints, starts: Ints, parts: Ints) -> Ints:
@@ -137,7 +129,7 @@ def _number_parts(regions: Ints, boxes: Ints, starts: Ints, parts: Ints) -> Ints
     return np.maximum(counts, 1)
 
 
-@in_place_kernel
+@kernel
 def _label_boxes(regions: Ints, boxes: Ints, starts: Ints, parts: Ints, counts: Ints) -> None:
     for box in range(len(boxes)):
         low, high = boxes[box, 0], boxes[box, 1]
@@ -156,17 +148,17 @@ def _label_block(block: Ints, parts: Ints) -> int:
                 region = block[i, j, k]
                 parts[voxel] = voxel if region else -1
                 if region and i and block[i - 1, j, k] == region:
-                    join(parts, voxel, voxel - n_y * n_z)
+                    _join(parts, voxel, voxel - n_y * n_z)
                 if region and j and block[i, j - 1, k] == region:
-                    join(parts, voxel, voxel - n_z)
+                    _join(parts, voxel, voxel - n_z)
                 if region and k and block[i, j, k - 1] == region:
-                    join(parts, voxel, voxel - 1)
+                    _join(parts, voxel, voxel - 1)
                 voxel += 1
     return _number_sets(parts[:voxel])
 
 
 @inner_kernel
-def join(parents: Ints, one: int, other: int) -> None:
+def _join(parents: Ints, one: int, other: int) -> None:
     """Unite two sets, under the lower of their roots."""
     while parents[one] != one:
         parents[one] = parents[parents[one]]
@@ -189,7 +181,7 @@ def _number_sets(parents: Ints) -> int:
     return count
 
 
-@in_place_kernel
+@kernel
 def _look_up_parts(
     corners: Ints, voxels: Ints, boxes: Ints, starts: Ints, parts: Ints, found: Ints
 ) -> None:
@@ -223,7 +215,7 @@ def _held_voxels(
     return chosen[np.r_[pairs[:, 0], centred]], np.vstack([pairs[:, 1:], centres[centred]])
 
 
-@in_place_kernel
+@kernel
 def _list_held(
     origins: Floats, to_barycentric: Floats, low: Ints, high: Ints, regions: Ints, pairs: Ints
 ) -> int:

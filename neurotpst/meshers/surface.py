@@ -49,7 +49,7 @@ class Simplifier:
     """Ever coarser surfaces of a `solid` on a grid, which all enclose the (n, 3) `guards`."""
 
     def __init__(self, solid: Bools, grid: Grid, guards: Floats) -> None:
-        self._guards = guards[np.argsort(search_keys(guards), kind="stable")]
+        self._guards = np.tile(guards[np.argsort(search_keys(guards), kind="stable")], 2)
         self._surfaces = [_marching_cubes(solid, grid)]
         self._exhausted = False
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints, sampled
 from neurotpst.mesh.filters import blur, local_mean
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
@@ -23,7 +23,6 @@ _TAPER, _NEAR, _BROAD = 2.0, 1.5, 4.0
 _OUTSTANDING = 3.0
 # In cycles a grain. Below it, dividing by the Laplacian's response magnifies what has spread.
 _LOW = 0.12
-_MOST_SAMPLES = 200_000
 # A box of this edge holds a 2 mm brain, and shows a spectrum well. Oversampling lengthens it.
 _SAMPLE_EDGE = 100
 _FEWEST_IN_A_SLICE, _SLICES_AROUND, _ROUGHER = 300, 7, 1.15
@@ -113,7 +112,7 @@ class Curvature:
     def calm(self) -> Floats:
         """Weights that fall from 1 around outstanding structure, and are 0 where not `valid`."""
         energy = local_mean(self._slopes, self.valid, _NEAR * self.grain) / self._scale**2
-        typical = np.median(energy[self.valid][:: 1 + energy.size // _MOST_SAMPLES]) + 1e-20
+        typical = np.median(sampled(energy[self.valid])) + 1e-20
         excess = np.minimum(energy / np.float32(_OUTSTANDING * typical), 1e6)
         return np.asarray(self.valid / (1 + np.square(excess)))
 
@@ -202,7 +201,7 @@ class Curvature:
     def _scale(self) -> Floats:
         """A smooth map that follows the noise's level. Sizes are capped against hot spots."""
         sizes = np.abs(self.laplacian) / self.by_slice
-        cap = np.quantile(sizes[sizes > 0][:: 1 + sizes.size // _MOST_SAMPLES], 0.97)
+        cap = np.quantile(sampled(sizes[sizes > 0]), 0.97)
         scale = local_mean(
             np.minimum(sizes, cap, dtype=np.float32), self.valid, _BROAD * self.grain
         )

@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import fft, ndimage
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, sampled
 from neurotpst.mesh.filters import along_axes, gaussian_matrix, local_mean
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.spectrum import Complexes, frequencies_of
@@ -48,8 +48,7 @@ class Detail:
     def _stabilised(self) -> Complexes:
         """Of the cube root. Noise that multiplies the image has harmonics, which this removes."""
         curvature = self._curvature
-        values = curvature.volume[curvature.known]
-        low, middle = np.quantile(values[:: 1 + len(values) // 100_000], [0.001, 0.5])
+        low, middle = np.quantile(sampled(curvature.volume[curvature.known]), [0.001, 0.5])
         root = np.cbrt(np.maximum(curvature.volume - np.float32(low - 0.1 * (middle - low)), 0))
         return self._whitened(curvature, curvature.transform_of(root))
 

@@ -4,13 +4,12 @@ from itertools import combinations
 
 import numpy as np
 
-from neurotpst.arrays import Floats, Ints
+from neurotpst.arrays import Floats, Ints, sampled
 from neurotpst.mesh.filters import blur
 
 _N_BINS = 12
 # Squares beyond this multiple of the local variance are structure, and count no more than it.
 _LARGEST_SQUARE = 14.0
-_MOST_SAMPLES = 100_000
 # No voxel's variance is under this share of the mean.
 _FLOOR = 1e-4
 # An iterative reconstruction's noise is finer where it is bright, so less of it outlasts a fit.
@@ -24,8 +23,7 @@ def level_map(squares: Floats, weights: Floats, intensity: Floats | None, sds: F
     """
     prior = np.float32(1e-3 * weights.max())
     total = blur(weights, sds) + prior
-    counted = np.flatnonzero(weights > 0.2 * weights.max())
-    counted = counted[:: 1 + len(counted) // _MOST_SAMPLES]
+    counted = sampled(np.flatnonzero(weights > 0.2 * weights.max()))
 
     def pooled(values: Floats) -> Floats:
         overall = values.ravel()[counted].mean() or np.float32(1)

@@ -8,7 +8,6 @@ from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD, local_mean
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.curvature import Curvature
-from neurotpst.noise.detail import Detail
 from neurotpst.noise.level import level_map
 from neurotpst.noise.model import SLIGHT_CORRELATION, NoiseModel
 from neurotpst.noise.shoulder import separate
@@ -23,7 +22,7 @@ _AGREEING = (0.85, 1.27)
 _NARROWEST = 0.38
 _MOST_SAMPLES = 8
 # The SD, in grains, over which the level is pooled.
-_POOLED = 3.0
+POOLED = 3.0
 
 
 def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = None) -> NoiseModel:
@@ -33,17 +32,9 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
     stated = None if stated_fwhm is None else stated_fwhm / FWHM_PER_SD / voxels.grid.voxel_size
     if not curvature.has_any or curvature.n_independent < _FEWEST_VALUES:
         return _of_few_voxels(voxels, whole, stated)
-    found = separate(
-        curvature.spectrum,
-        curvature.spacing,
-        voxels.voxel_edge,
-        curvature.n_independent,
-        Detail(curvature).share,
-        curvature.skewness,
-        stated,
-    )
+    found = separate(curvature, voxels.voxel_edge, stated)
     squares = np.square(whole.above(found.frequency) / whole.by_slice)
-    level = level_map(squares, whole.calm, _intensity(whole), _POOLED * whole.grain)
+    level = level_map(squares, whole.calm, _intensity(whole), POOLED * whole.grain)
     level *= whole.by_slice
     level *= np.sqrt(found.noise.variance) / curvature.in_own_units(level) * curvature.unit
     shape = _shape(found.noise, curvature.n_independent)
@@ -84,7 +75,7 @@ def noise_of_samples(
         voxels.volume(np.asarray(np.square(centred).mean(axis=1))) / curvature.by_slice**2,
         voxels.volume(known.astype(float)),
         None if intensity is None else _intensity(Curvature(voxels, intensity)),
-        _POOLED * curvature.grain / min(samples.shape[1], 27) ** (1 / 6),
+        POOLED * curvature.grain / min(samples.shape[1], 27) ** (1 / 6),
     )
     window = curvature.taper if curvature.has_any else voxels.volume(known.astype(float))
     spectra = [
@@ -105,12 +96,9 @@ def _beside(model: NoiseModel, voxels: Voxels, curvature: Curvature) -> NoiseMod
     if not (curvature.has_any and model.sd.any()) or curvature.n_independent < _FEWEST_VALUES:
         return replace(model, image=None)
     size = curvature.in_own_units(voxels.volume(model.sd / curvature.unit))
-    image = curvature.whole_spectrum
     # A large image's is that of a sample, whose cells may be other than the model's.
-    is_alike = image.power.shape == model.spectrum.power.shape
-    cells = image if is_alike else model.spectrum
-    power = image.power if is_alike else image.at(list(cells.centres))
-    return replace(model, image=cells.with_power(power / size**2))
+    power = curvature.whole_spectrum.at(list(model.spectrum.centres))
+    return replace(model, image=model.spectrum.with_power(power / size**2))
 
 
 def _of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -> NoiseModel:

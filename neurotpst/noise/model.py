@@ -8,7 +8,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.estimate.bootstrap import mammen_weights
-from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.mesh.filters import FWHM_PER_SD, sds_that_correlate
 from neurotpst.noise.spectrum import Fourier, Spectrum
 
 # Below this, a correlation between neighbours is none.
@@ -47,7 +47,8 @@ class NoiseModel:
     @cached_property
     def widths(self) -> Floats:
         """The (3,) SDs, in voxels, of the Gaussian filter that correlates neighbours as much."""
-        return _gaussian_sds(self.spectrum.correlations())
+        correlations = self.spectrum.correlations()
+        return sds_that_correlate(correlations) * (correlations >= SLIGHT_CORRELATION)
 
     @property
     def strides(self) -> Ints:
@@ -94,13 +95,6 @@ class NoiseModel:
         fourier = Fourier(self.mask.shape, _MARGIN)
         power = self.spectrum.at(fourier.frequencies)
         return fourier, np.sqrt(power / np.float32(fourier.in_cells(power).variance))
-
-
-def _gaussian_sds(correlations: Floats) -> Floats:
-    sds = np.geomspace(0.3, 12, 120)
-    taps = np.exp(-0.5 * np.minimum(np.arange(-50, 51) / sds[:, None], 10) ** 2)
-    known = (taps[:, 1:] * taps[:, :-1]).sum(axis=1) / np.square(taps).sum(axis=1)
-    return np.where(correlations < SLIGHT_CORRELATION, 0, np.interp(correlations, known, sds))
 
 
 def _rounded(values: Floats) -> list[float]:

@@ -18,6 +18,8 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.noise.curvature import Curvature
+from neurotpst.noise.detail import Detail
 from neurotpst.noise.spectrum import Spectrum
 
 _STEP, _WINDOW = 1.06, 0.13
@@ -63,21 +65,9 @@ class Separation:
     detail: float
 
 
-def separate(
-    image: Spectrum,
-    spacing: Floats,
-    voxel_edge: float,
-    n_independent: float,
-    detail_at: Callable[[float], float],
-    skewness: float,
-    stated_sds: Floats | None = None,
-) -> Separation:
-    """Find the noise in the `image`'s spectrum.
-
-    `spacing` is the voxel's (3,) edges over `voxel_edge`, their geometric mean in mm. `detail_at`
-    gives a frequency's share of anatomy, and `skewness` is the Laplacian's.
-    `stated_sds` is a filter that is said to apply, in voxels.
-    """
+def separate(curvature: Curvature, voxel_edge: float, stated_sds: Floats | None) -> Separation:
+    """Find the noise in an image's spectrum. `stated_sds` is a filter said to apply, in voxels."""
+    image, spacing, n_independent = curvature.spectrum, curvature.spacing, curvature.n_independent
     lengths = np.where(np.isfinite(spacing), spacing, 1)
     squares = image.frequencies(spacing) ** 2
     radii = np.sqrt(squares.sum(axis=0))
@@ -92,11 +82,11 @@ def separate(
     if stated_sds is not None:
         costs += _cost_of_disagreeing(fits, stated_sds * lengths)
     anchors = ladder[ladder <= max(_HIGHEST / np.median(lengths), lowest)]
-    survey = _Survey(anchors, heights, detail_at)
+    survey = _Survey(anchors, heights, Detail(curvature).share)
     weights = _weights(costs[: len(anchors)], survey)
 
     total, detail = np.zeros(radii.shape), 0.0
-    fall = max(_FALL - _LESS_IF_SKEWED * max(skewness, 0) ** 3, _FALL / 2)
+    fall = max(_FALL - _LESS_IF_SKEWED * max(curvature.skewness, 0) ** 3, _FALL / 2)
     for index in np.flatnonzero(weights).tolist():
         reading = anchors[index] + _BEYOND * lowest
         sure = 1 - survey.detail(index)

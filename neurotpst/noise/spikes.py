@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, sampled
 from neurotpst.mesh.filters import along_axes
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.runtime.messages import warn
@@ -28,7 +28,7 @@ def without_spikes(voxels: Voxels, values: Floats) -> Floats:
         own = np.where(known, vector, 0)
         return np.asarray(along_axes(voxels.volume(own), boxes)[voxels.mask] - own)
 
-    centre = np.median(values[known][:: 1 + len(values) // 10_000])
+    centre = np.median(sampled(values[known]))
     scaled = (values - centre) / size
     counts = np.rint(neighbours(np.ones(len(values))))
     counts[counts == 0] = np.nan

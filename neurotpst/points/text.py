@@ -1,14 +1,12 @@
 """Turning the text of a table into rows of cells, however it was saved."""
 
 import csv
-import io
-from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from neurotpst.errors import InputError
-from neurotpst.runtime.text import is_numeric, read_text
+from neurotpst.runtime.text import is_numeric, read_text, split_rows
 
 # In order of preference: a comma beside one of the first two is a decimal comma.
 _DELIMITERS = ("\t", ";", ",", " ", "|")
@@ -31,8 +29,8 @@ def read_rows(path: Path, encoding: str | None = None) -> tuple[list[Row], str]:
     delimiter = max(_DELIMITERS, key=lambda delimiter: _score(text[:200_000], delimiter))
     rows = []
     try:
-        for row in _split(text, delimiter, strict=True):
-            rows.append(row)
+        for row in split_rows(text, delimiter, strict=True):
+            rows.append(Row(*row))
     except csv.Error as error:
         raise InputError(
             f"The table {path} cannot be read after row {rows[-1].line if rows else 0}: {error}. "
@@ -44,17 +42,7 @@ def read_rows(path: Path, encoding: str | None = None) -> tuple[list[Row], str]:
 def _score(text: str, delimiter: str) -> int:
     """How many of the first rows would hold three numbers."""
     try:
-        rows = islice(_split(text, delimiter, strict=False), 500)
-        return sum(row.count_numbers() >= 3 for row in rows)
+        rows = islice(split_rows(text, delimiter), 500)
+        return sum(Row(*row).count_numbers() >= 3 for row in rows)
     except csv.Error:
         return 0
-
-
-def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").replace("\xa0", " ") for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    for cells in reader:
-        if "".join(cells).strip():
-            yield Row(reader.line_num, cells)

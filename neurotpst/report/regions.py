@@ -19,7 +19,8 @@ def regions_section(columns: dict[str, Any], frame: int) -> dict[str, Any]:
     se = shown.get("se", 0)
     drawn = {"before": shown["input_mean"], "after": means}
     drawn |= {"low": shown.get("lower", means - se), "high": shown.get("upper", means + se)}
-    places = dict(zip(drawn, _in_percent(np.array(list(drawn.values()))[:, frame]), strict=True))
+    curves = np.array(list(drawn.values()))
+    places = dict(zip(drawn, _in_percent(curves[:, frame]), strict=True))
     times = shown["frame"][:, 0]
     if "frame_start" in shown:
         times = (shown["frame_start"] + shown["frame_end"])[:, 0] / 2
@@ -28,8 +29,8 @@ def regions_section(columns: dict[str, Any], frame: int) -> dict[str, Any]:
         row = {key: column[frame, region].item() for key, column in shown.items()}
         row["at"] = {key: own[region] for key, own in places.items()}
         if len(means) > 1:
-            curves = np.array(list(drawn.values()))[:, :, region]
-            row["curves"], row["top"] = _curves(_in_percent(times), curves), np.nanmax(curves)
+            row["curves"] = _curves(_in_percent(times), curves[..., region])
+            row["top"] = np.nanmax(curves[..., region])
         rows.append(row)
     return {"rows": rows, "count": columns["mean"].shape[1], "columns": list(columns)}
 

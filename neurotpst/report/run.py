@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
-from typing import Any, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.report import charts, wording
-from neurotpst.report.guide import guide_section
 from neurotpst.report.page import HTMLReport, render
 from neurotpst.report.regions import regions_section
 from neurotpst.report.series import SeriesViews, series_section
@@ -17,32 +16,27 @@ from neurotpst.report.slices import Planes, colour_scale
 _DETAILS_SHOWN_ELSEWHERE = ("software", "version", "metrics", "notes", "warnings", "penalty_curve")
 
 
-class Views(TypedDict):
-    """Canonical volumes of one `frame`, and the mesh with its `vertices` in voxel indices.
+class Views(NamedTuple):
+    """Canonical `volumes` of one `frame`, and the result's `means` in each.
 
-    `fit`, `log_se`, the local `widths` of the smoothing and the `guide`'s term are NaN outside the
-    mask. `means` is the result's mean in each frame.
+    The volumes are the "input", the "fit" and any log "se", local "widths" and "guide"'s term. All
+    but the first are NaN outside the `mask`. The `mesh` has its vertices in voxel indices.
     """
 
     frame: int
     means: list[float]
-    input: Floats
-    fit: Floats
-    log_se: Floats | None
-    widths: Floats | None
-    guide: Floats | None
+    volumes: dict[str, Floats]
     mask: Bools
-    voxel_size: Floats
-    vertices: Floats
-    tetrahedra: Ints
+    planes: Planes
+    mesh: tuple[Floats, Ints]
     series: SeriesViews | None
 
 
 def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | None) -> HTMLReport:
     """The page for a run's `sidecar`, and for the (frames, r) columns of its `regions`."""
-    frame, metrics = views["frame"], sidecar["metrics"]
-    curve = _of_frame(sidecar.get("penalty_curve"), frame)
-    chosen = _of_frame(sidecar.get("penalty"), frame)
+    frame, metrics = views.frame, sidecar["metrics"]
+    keys = "penalty_curve", "penalty", "guide", "noise_model"
+    curve, chosen, guide, noise = (_of_frame(sidecar.get(key), frame) for key in keys)
     columns = [value if isinstance(value, list) else [value] for value in metrics.values()]
     return render(
         "run.html",
@@ -50,52 +44,48 @@ def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | 
         sidecar=sidecar,
         frame=frame,
         amount=wording.amount_of_smoothing(sidecar),
-        n_tetrahedra=sidecar["mesh"]["n_tetrahedra"],
         criterion=charts.data_uri(charts.criterion_chart(curve, chosen), 200) if curve else None,
-        noise=_noise(_of_frame(sidecar.get("noise_model"), frame)),
+        noise=_noise(noise),
         metrics=[dict(zip(metrics, row, strict=True)) for row in zip(*columns, strict=True)],
-        by_frame=_by_frame(sidecar, views["means"]),
+        by_frame=_by_frame(sidecar, views.means),
         methods=wording.methods(sidecar),
         citation=wording.CITATION,
         details=list(
             _flat({k: v for k, v in sidecar.items() if k not in _DETAILS_SHOWN_ELSEWHERE})
         ),
-        **_pictures(views, _of_frame(sidecar.get("guide"), frame)),
-        series=_series(sidecar, views),
+        **_pictures(views),
+        guide=guide and guide | {"distance": np.linalg.norm(guide["shift_mm"] or 0)},
+        series=views.series and series_section(sidecar["series"], views.series, views.planes),
         regions=regions and regions_section(regions, frame),
     )
 
 
-def _pictures(views: Views, guide: dict[str, Any] | None) -> dict[str, Any]:
-    mask = views["mask"]
-    planes = Planes.through(mask, views["voxel_size"])
-    low, high = scale = colour_scale(np.concatenate([views["input"][mask], views["fit"][mask]]))
+def _pictures(views: Views) -> dict[str, Any]:
+    planes, volumes, before, after = (
+        views.planes,
+        views.volumes,
+        views.volumes["input"],
+        views.volumes["fit"],
+    )
+    low, high = scale = colour_scale(np.concatenate([before[views.mask], after[views.mask]]))
     around_zero = ((low - high) / 2, (high - low) / 2)
     figures = {
-        "input": planes.row(views["input"], scale, "gray", outline=mask),
-        "result": planes.row(views["fit"], scale, "gray"),
-        "removed": planes.row(views["input"] - views["fit"], around_zero, "gray"),
-        "mesh": planes.mesh(views["fit"], scale, views["vertices"], views["tetrahedra"]),
+        "input": planes.row(before, scale, "gray", outline=views.mask),
+        "result": planes.row(after, scale, "gray"),
+        "removed": planes.row(before - after, around_zero, "gray"),
+        "mesh": planes.mesh(after, scale, *views.mesh),
     }
     scales = {"input": scale, "removed": around_zero}
-    for name, volume in (("se", views["log_se"]), ("widths", views["widths"])):
-        if volume is not None:
-            scales[name] = colour_scale(volume)
-            figures[name] = planes.row(volume, scales[name], "viridis")
-    term = views["guide"]
+    for name in volumes.keys() & {"se", "widths"}:
+        scales[name] = colour_scale(volumes[name])
+        figures[name] = planes.row(volumes[name], scales[name], "viridis")
+    if np.nan_to_num(volumes.get("guide", 0)).any():
+        figures["guide"] = planes.row(volumes["guide"], around_zero, "gray")
     return {
-        "guide": guide and term is not None and guide_section(guide, term, planes, around_zero),
         "pictures": {name: charts.data_uri(figure) for name, figure in figures.items()},
         "scales": scales,
         "gradients": {colours: charts.gradient(colours) for colours in ("gray", "viridis")},
     }
-
-
-def _series(sidecar: dict[str, Any], views: Views) -> dict[str, Any] | None:
-    if views["series"] is None:
-        return None
-    planes = Planes.through(views["mask"], views["voxel_size"])
-    return series_section(sidecar["series"], views["series"], planes)
 
 
 def _noise(model: dict[str, Any] | None) -> dict[str, Any] | None:

@@ -56,7 +56,7 @@ def criterion_name(curve: dict[str, Any]) -> str:
 
 def span(value: Any, style: str = ".3g") -> str:
     """A number, or the range of a series' numbers; empty if there is none."""
-    if not (numbers := _by_frame(value)):
+    if not (numbers := by_frame(value)):
         return ""
     return " to ".join(dict.fromkeys(format(n, style) for n in (min(numbers), max(numbers))))
 
@@ -95,7 +95,7 @@ def _on_the_series(sidecar: dict[str, Any]) -> Iterator[str]:
 
 
 def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
-    settings, curves = sidecar["settings"], _by_frame(sidecar.get("penalty_curve"))
+    settings, curves = sidecar["settings"], by_frame(sidecar.get("penalty_curve"))
     if is_joint(sidecar):
         curves = [component["penalty_curve"] for component in sidecar["series"]["components"]]
     criteria = dict.fromkeys(criterion_name(curve) for curve in curves if curve)
@@ -137,7 +137,7 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
 
 def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
     settings = sidecar["settings"]
-    if any(each["share_explained"] for each in _by_frame(sidecar.get("guide"))):
+    if any(each["share_explained"] for each in by_frame(sidecar.get("guide"))):
         yield (
             "A co-registered anatomical image entered as covariates in a partially linear model: "
             "functions of its intensity, blurred to the image's estimated resolution, were "
@@ -158,7 +158,7 @@ def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
 def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
     """The noise's source is as it was recorded, since an image can overrule what it is told."""
     settings = sidecar["settings"]
-    sources = {each["source"] for each in _by_frame(sidecar["noise_model"])}
+    sources = {each["source"] for each in by_frame(sidecar["noise_model"])}
     if "replicate" in sources:
         yield "The noise was measured from a second, independent measurement."
     elif sources != {"given"}:
@@ -175,5 +175,6 @@ def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
         yield f"SUVRs are relative to the mean of the atlas's {' and '.join(regions)}."
 
 
-def _by_frame(entry: Any) -> list[Any]:
+def by_frame(entry: Any) -> list[Any]:
+    """A sidecar's entry as a list, for a volume too, without the frames that lack it."""
     return [each for each in (entry if isinstance(entry, list) else [entry]) if each is not None]

@@ -5,7 +5,6 @@ import math
 import pickle
 import threading
 import uuid
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -123,48 +122,42 @@ class _Cluster(Workers):
     def finish(
         self, function: Callable[[Any], Any], items: Iterable[Any]
     ) -> Iterator[tuple[Any, Any]]:
-        results: Iterator[Any] = self._cleanup.enter_context(
-            closing(self._with_second_tries(function, iter(items)))
-        )
-        return results
+        return self._cleanup.enter_context(closing(self._with_second_tries(function, iter(items))))
 
     def _in_order(self, function: Callable[..., Any], items: Iterator[Any], shared: Any) -> _Stream:
-        pending: deque[Any] = deque()
-        with self._sharing(shared) as name, self._cancelling(pending):
-            while True:
-                for item in islice(items, self._room(len(pending))):
-                    pending.append(self._submit(function, item, name))
-                if not pending:
-                    return
-                if _ended([pending[0]]):
-                    yield _result(pending.popleft())
+        with self._sharing(shared) as name:
+            for _, result in self._as_they_end(function, items, name, in_order=True):
+                if isinstance(result, WorkerLost):
+                    raise result
+                yield result
 
-    def _with_second_tries(self, function: Callable[[Any], Any], items: Iterator[Any]) -> Any:
+    def _with_second_tries(self, function: Callable[[Any], Any], items: Iterator[Any]) -> _Stream:
         """Dask blames every task that a dying worker held, so each lost one is retried alone."""
         lost = []
-        with closing(self._as_they_end(function, items)) as results:
-            for item, result in results:
-                if isinstance(result, WorkerLost):
-                    lost.append(item)
-                else:
-                    yield item, result
+        for item, result in self._as_they_end(function, items):
+            if isinstance(result, WorkerLost):
+                lost.append(item)
+            else:
+                yield item, result
         for item in lost:
             yield from self._as_they_end(function, iter([item]))
 
-    def _as_they_end(self, function: Callable[[Any], Any], items: Iterator[Any]) -> _Stream:
+    def _as_they_end(
+        self, function: Any, items: Iterator[Any], name: str | None = None, in_order: bool = False
+    ) -> _Stream:
+        """Items with their results. `in_order`, None stands for an item, which may be large."""
         pending: dict[Any, Any] = {}
-        with self._cancelling(pending):
+        try:
             while True:
                 for item in islice(items, self._room(len(pending))):
-                    pending[self._submit(function, item, None)] = item
+                    pending[self._submit(function, item, name)] = None if in_order else item
                 if not pending:
                     return
-                for future in _ended(list(pending)):
-                    try:
-                        result = _result(future)
-                    except WorkerLost as lost:
-                        result = lost
-                    yield pending.pop(future), result
+                for future in _ended(list(pending)[: 1 if in_order else None]):
+                    yield pending.pop(future), _result(future)
+        finally:
+            for future in pending:
+                future.release()
 
     def _room(self, n_pending: int) -> int:
         """How many more tasks to send. Asked often, because workers come and go."""
@@ -198,14 +191,6 @@ class _Cluster(Workers):
         finally:
             with suppress(OSError, ValueError, RuntimeError, AttributeError):
                 self._client.unregister_worker_plugin(name)
-
-    @contextmanager
-    def _cancelling(self, pending: Iterable[Any]) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            for future in pending:
-                future.release()
 
 
 class _Task:
@@ -259,11 +244,11 @@ def _result(future: Any) -> Any:
     try:
         with _scheduler_in_reach():
             result, said = future.result()
-    except _distributed().KilledWorker as error:
-        raise WorkerLost(
+    except _distributed().KilledWorker:
+        return WorkerLost(
             "Every worker that tried a task died, most likely for lack of memory. Give the "
             "workers more memory for each thread, or use --tile-size."
-        ) from error
+        )
     for text in said.notes:
         messages.note(text)
     for text in said.warnings:

@@ -22,9 +22,12 @@ from threadpoolctl import threadpool_limits
 from neurotpst.runtime.machine import thread_count
 
 try:
-    from neurotpst.runtime.kernel_cache import LEAN, keep_on_disk
+    from neurotpst.runtime.kernel_cache import keep_on_disk
 except Exception:  # A numba whose insides have changed compiles the kernels in every run.
-    LEAN, keep_on_disk = {}, lambda dispatcher: dispatcher
+
+    def keep_on_disk(dispatcher: Any) -> Any:
+        return dispatcher
+
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -38,8 +41,7 @@ _FLAGS: dict[str, Any] = {
 }
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 # BLAS's limit is the whole process's. The first run sets it, and the last one to end undoes it.
-_runs: list[object] = []
-_runs_lock, _blas_limit = threading.Lock(), ExitStack()
+_n_runs, _runs_lock, _blas_limit = 0, threading.Lock(), ExitStack()
 
 
 def kernel(function: Function) -> Function:
@@ -47,17 +49,9 @@ def kernel(function: Function) -> Function:
     return cast("Function", keep_on_disk(numba.njit(**_FLAGS)(function)))
 
 
-def in_place_kernel(function: Function) -> Function:
-    """A `kernel` that makes and returns no array, nor calls one that does. See `scratch`.
-
-    It needs no reference counts, without which it compiles in about half the time.
-    """
-    return cast("Function", keep_on_disk(numba.njit(**_FLAGS, **LEAN)(function)))
-
-
 def inner_kernel(function: Function) -> Function:
-    """An `in_place_kernel` that only kernels call, so that no way in from Python is compiled."""
-    return cast("Function", register_jitable(**_FLAGS, **LEAN)(function))
+    """A `kernel` that only kernels call, so that no way in from Python is compiled."""
+    return cast("Function", register_jitable(**_FLAGS)(function))
 
 
 @contextmanager
@@ -66,18 +60,17 @@ def threads(n_jobs: int) -> Iterator[None]:
 
     BLAS gets one: its idle threads would spin against these, and change its rounding.
     """
+    global _n_runs
     token = _threads.set(thread_count(n_jobs))
     with _runs_lock:
-        if not _runs:
+        if (_n_runs := _n_runs + 1) == 1:
             _blas_limit.enter_context(threadpool_limits(1))
-        _runs.append(token)
     try:
         yield
     finally:
         _threads.reset(token)
         with _runs_lock:
-            _runs.pop()
-            if not _runs:
+            if (_n_runs := _n_runs - 1) == 0:
                 _blas_limit.close()
 
 

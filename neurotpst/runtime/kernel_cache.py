@@ -22,14 +22,10 @@ from typing import Any
 import numba
 from numba.core import serialize
 from numba.core.caching import FunctionCache
-from numba.core.cpu import CPUTargetOptions
 from numba.core.runtime import rtsys
 
 from neurotpst.runtime.messages import logger
 
-# No reference counts, and no entry point for C.
-_LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
-LEAN = {name: value for name, value in _LEAN.items() if hasattr(CPUTargetOptions, name)}
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 

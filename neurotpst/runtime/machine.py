@@ -5,6 +5,7 @@ import ctypes
 import gc
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,7 +14,6 @@ from functools import cache
 from pathlib import Path
 
 from neurotpst.errors import InputError
-from neurotpst.runtime import cgroups
 
 _memory_share: ContextVar[float | None] = ContextVar("memory_share", default=None)
 
@@ -39,8 +39,27 @@ def memory_limit() -> float:
 def machine_memory() -> float:
     """Bytes: the least of the machine's memory and the control group's."""
     with suppress(AttributeError, ValueError, OSError):
-        return min(cgroups.memory_bytes(), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return cgroups.memory_bytes()
+        return min(group_memory(), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    return group_memory()
+
+
+def group_memory(root: Path = Path("/")) -> float:
+    """The least limit that a container or Slurm sets on this process's control groups, v1 or v2.
+
+    Those above count too. A container may see its own group as the top, whatever it is called.
+    """
+    limits, top = [math.inf], root / "sys/fs/cgroup"
+    with suppress(OSError):
+        memberships = (root / "proc/self/cgroup").read_text(errors="surrogateescape")
+        for is_v1, group in re.findall(
+            r"^\d+:([^:]*memory[^:]*)?:/(.*)", memberships, re.MULTILINE
+        ):
+            folder, name = (top / is_v1, "memory.limit_in_bytes" if is_v1 else "memory.max")
+            for level in (Path(group), *Path(group).parents):
+                # "max" is no limit.
+                with suppress(OSError, ValueError):
+                    limits.append(int((folder / level / name).read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 @contextmanager

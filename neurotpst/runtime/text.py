@@ -1,7 +1,10 @@
 """The text of a table: decoding it however it was saved, and keeping a cell from being run."""
 
+import csv
+import io
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from neurotpst.errors import InputError
@@ -46,6 +49,15 @@ def read_text(path: Path, encoding: str | None = None, way_out: str = "save it a
     if "\0" in text:
         raise InputError(f"The table {path} is not text. Export it as text, or {way_out}.")
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def split_rows(text: str, delimiter: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
+    """The line, counted from 1, and the cells of each row that is not empty."""
+    lines: Iterator[str] = io.StringIO(text, newline=None)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").replace("\xa0", " ") for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return ((reader.line_num, cells) for cells in reader if "".join(cells).strip())
 
 
 def _content(path: Path) -> bytes:

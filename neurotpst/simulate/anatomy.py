@@ -12,7 +12,7 @@ from neurotpst.arrays import Bools, Floats, Ints
 TRACERS = {"fdg": (4.0, 1.0, 0.4), "amyloid": (1.3, 2.4, 0.7)}
 GREY, WHITE, OTHER = 1, 2, 3
 FIELD_MM = (224, 224, 160)
-_SCALP_MM = 10
+SCALP_MM = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,37 +74,24 @@ def template_head(voxel: tuple[int, int, int] = (2, 2, 2), person: int = 0) -> H
     grey, white, brain = _template()
     fluid = 1 - grey - white
     if person:
-        folds = _folds(grey.shape, np.random.default_rng(person))
+        folds = random_folds(grey.shape, np.random.default_rng(person))
         white, fluid = white + 1.2 * folds * grey * white, fluid - 1.5 * folds * grey * fluid
         white, fluid = white + 0.25 * grey * (folds - 0.5), fluid - 0.25 * grey * (folds + 1)
     likeliest = np.where(
         grey >= np.maximum(white, fluid), GREY, np.where(white > fluid, WHITE, OTHER)
     )
-    return _with_scalp(likeliest.astype(np.int8), brain, voxel)
+    return with_scalp(likeliest.astype(np.int8), brain, voxel)
 
 
-def folded_head(
-    field_mm: tuple[int, int, int] = FIELD_MM,
-    voxel: tuple[int, int, int] = (2, 2, 2),
-    seed: int = 0,
-) -> Head:
-    """An ellipsoid that owes nothing to a template: a folded grey ribbon around a white core."""
-    axes = np.ix_(*(np.linspace(-1, 1, n, dtype=np.float32) for n in field_mm))
-    radii = (1 - 2 * (_SCALP_MM + 2) / np.array(field_mm)) * (0.8, 0.95, 1)
-    radius = np.sqrt(sum((axis / np.float32(r)) ** 2 for axis, r in zip(axes, radii, strict=True)))
-    level = _folds(field_mm, np.random.default_rng(seed)) + np.clip(5 * (0.75 - radius), -0.5, 3)
-    tissues = np.where(level > 0.4, WHITE, np.where(level > -1.3, GREY, OTHER))
-    return _with_scalp(tissues.astype(np.int8), radius < 1, voxel)
-
-
-def _with_scalp(tissues: Ints, brain: Bools, voxel: tuple[int, int, int]) -> Head:
+def with_scalp(tissues: Ints, brain: Bools, voxel: tuple[int, int, int]) -> Head:
+    """The head that has these `tissues` in its `brain`."""
     # On every other voxel, which is eight times quicker and as good for a scalp.
-    scalp = ndimage.distance_transform_edt(~brain[::2, ::2, ::2], 2) <= _SCALP_MM
+    scalp = ndimage.distance_transform_edt(~brain[::2, ::2, ::2], 2) <= SCALP_MM
     scalp = scalp[np.ix_(*(np.arange(n) // 2 for n in brain.shape))]
     return Head(np.where(brain, tissues, OTHER * scalp.astype(np.int8)), brain, voxel)
 
 
-def _folds(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+def random_folds(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
     """A random field of SD 1 whose ridges are about 2 cm apart, as gyri are."""
     white = rng.standard_normal(shape, dtype=np.float32)
     field = ndimage.gaussian_filter(white, 3)

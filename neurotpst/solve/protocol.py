@@ -2,9 +2,10 @@
 
 from typing import Protocol, Self
 
-import numpy as np
+from neurotpst.arrays import Floats
 
-from neurotpst.arrays import Bools, Floats
+# In noise SDs. An error of that size adds a ten-thousandth of the noise's variance to a fit's.
+TOLERANCE = 1e-2
 
 
 class System(Protocol):
@@ -31,17 +32,9 @@ class System(Protocol):
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""
 
-    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
-        """The effective degrees of freedom. `smoothed` is the fit to (n, k) white `probes`."""
-
 
 def smooth(
     system: System, values: Floats, penalty: float, tolerance: float | None = None
 ) -> Floats:
     """The (n, k) fitted values."""
     return system.fitted(system.coefficients(values, penalty, tolerance))
-
-
-def random_trace(weights: Floats | Bools, probes: Floats, smoothed: Floats) -> float:
-    """Hutchinson's estimate of the hat matrix's trace, over the points that have weight."""
-    return float(np.sum((probes * smoothed).mean(axis=1), where=weights > 0, dtype=float))

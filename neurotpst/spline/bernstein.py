@@ -1,7 +1,7 @@
 """The Bernstein basis on one tetrahedron. Cached results are shared: do not write to them."""
 
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, permutations
 from math import comb, factorial
 
 import numpy as np
@@ -28,6 +28,14 @@ def index_of(exponents: Ints) -> Ints:
     two = last + exponents[..., 2]
     three = two + exponents[..., 1]
     return np.asarray(three * (three + 1) * (three + 2) // 6 + two * (two + 1) // 2 + last)
+
+
+def places_of(exponents: Ints, corners: Ints) -> Ints:
+    """(n, ...): `index_of` the (..., 4) `exponents`, in each of the (n, 4) orders of `corners`."""
+    table = np.zeros((4, 4, 4, *exponents.shape[:-1]), np.int16)
+    for order in permutations(range(4)):
+        table[order[:3]] = index_of(exponents[..., np.argsort(order)])
+    return np.asarray(table[tuple(corners.T[:3])])
 
 
 @cache

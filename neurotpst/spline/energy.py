@@ -6,8 +6,6 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_parallel, in_place_kernel, spans
-from neurotpst.runtime.scratch import scratch
 from neurotpst.spline.bernstein import derivative_matrices, gram_matrix, n_basis
 
 # The entries that fix a symmetric matrix among the last three barycentric coordinates.
@@ -51,28 +49,9 @@ def energy_terms(degree: int) -> Floats:
 
 def energy_weights(mesh: Mesh, tensors: Floats | None = None, dtype: type = np.float64) -> Floats:
     """(T, 21): the weights of `energy_terms` in ∫ tr(HWHW), for W = (T, 3, 3) `tensors` or I."""
-    steering = np.eye(3, dtype=np.float32)[None] if tensors is None else tensors
-    weights: Floats = np.empty((len(mesh.tetrahedra), 21), dtype=dtype)
-    geometry = mesh.barycentric_gradients, mesh.volumes
-    in_parallel(_fill_weights, spans(len(weights)), *geometry, steering, weights)
-    return weights
-
-
-@in_place_kernel
-def _fill_weights(
-    span: tuple[int, int], gradients: Floats, volumes: Floats, tensors: Floats, out: Floats
-) -> None:
-    metric = scratch((6,), np.float64)
-    for t in range(span[0], span[1]):
-        own = min(t, len(tensors) - 1)
-        for pair in range(6):
-            a, b, total = _PAIRS[pair, 0] + 1, _PAIRS[pair, 1] + 1, 0.0
-            for i in range(3):
-                for j in range(3):
-                    total += gradients[t, a, i] * tensors[own, i, j] * gradients[t, b, j]
-            metric[pair] = total
-        term = 0
-        for p in range(6):
-            for q in range(p, 6):
-                out[t, term] = volumes[t] * metric[p] * metric[q]
-                term += 1
+    gradients = mesh.barycentric_gradients[:, 1:]
+    steered = gradients if tensors is None else gradients @ tensors
+    metric = np.array([np.einsum("tx,tx->t", steered[:, a], gradients[:, b]) for a, b in _PAIRS])
+    scaled: Floats = (metric * np.sqrt(mesh.volumes)).astype(dtype)
+    p, q = np.triu_indices(6)
+    return np.ascontiguousarray((scaled[p] * scaled[q]).T)

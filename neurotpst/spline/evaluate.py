@@ -4,9 +4,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.locate import Located
-from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_parallel, in_place_kernel, spans
-from neurotpst.runtime.scratch import scratch
+from neurotpst.runtime.compiled import in_parallel, kernel, spans
 from neurotpst.spline.bernstein import raised_indices
 
 
@@ -15,50 +13,40 @@ def evaluate(
     numbering: Ints,
     degree: int,
     coefficients: Floats,
-    derivative: tuple[Mesh, tuple[int, ...]] | None = None,
+    slopes: Floats | None = None,
 ) -> Floats:
     """The (n, k) values for (n_coefficients, k) `coefficients`; NaN outside the mesh.
 
-    A `derivative` is the mesh, and the orders along x, y and z.
+    With the (T, 4, r) `slopes` of the barycentric coordinates, it is the derivative along r axes.
     """
-    axes = np.repeat(np.arange(3), derivative[1] if derivative else 0)
-    gradients = (
-        derivative[0].barycentric_gradients if derivative and len(axes) else np.empty((0, 4, 3))
-    )
     values = np.full((len(located.tetrahedra), coefficients.shape[1]), np.nan)
-    in_parallel(
-        _de_casteljau,
-        spans(len(values)),
-        (degree, raised_indices(degree), numbering, np.ascontiguousarray(coefficients)),
-        (located.tetrahedra, located.barycentric),
-        axes,
-        gradients,
-        values,
-    )
+    spline = degree, raised_indices(degree), numbering, np.ascontiguousarray(coefficients)
+    along = np.ascontiguousarray(np.empty((0, 4, 0)) if slopes is None else slopes)
+    points = located.tetrahedra, located.barycentric
+    in_parallel(_de_casteljau, spans(len(values)), spline, points, along, values)
     return values
 
 
-@in_place_kernel
+@kernel
 def _de_casteljau(
     span: tuple[int, int],
     spline: tuple[int, Ints, Ints, Floats],
     located: tuple[Ints, Floats],
-    axes: Ints,
-    gradients: Floats,
+    slopes: Floats,
     values: Floats,
 ) -> None:
     """Each step lowers the degree by one: along an axis for a derivative, else to the point."""
     degree, raised, numbering, coefficients = spline
     tetrahedra, barycentric = located
-    work, weights = scratch((numbering.shape[1],), np.float64), scratch((degree, 4), np.float64)
+    work, weights = np.empty((numbering.shape[1],), np.float64), np.empty((degree, 4), np.float64)
     for i in range(span[0], span[1]):
         t = tetrahedra[i]
         if t < 0:
             continue
         for step in range(degree):
             for corner in range(4):
-                if step < len(axes):
-                    weights[step, corner] = (degree - step) * gradients[t, corner, axes[step]]
+                if step < slopes.shape[2]:
+                    weights[step, corner] = (degree - step) * slopes[t, corner, step]
                 else:
                     weights[step, corner] = barycentric[i, corner]
         for column in range(values.shape[1]):

@@ -6,18 +6,24 @@ import numpy as np
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.locate import Located
-from neurotpst.runtime.compiled import in_place_kernel
-from neurotpst.runtime.scratch import scratch
+from neurotpst.runtime.compiled import kernel
 from neurotpst.spline.bernstein import index_of, multi_indices, multinomials, n_basis
 
 
-def moments(located: Located, n_tetrahedra: int, degree: int, values: Floats) -> Floats:
-    """(T, k, m): Σ valueᵢ·Bⱼ(pᵢ) over each tetrahedron's points, for (n, k) `values`."""
-    sums = np.zeros((n_tetrahedra, values.shape[1], n_basis(degree)))
-    columns = np.ascontiguousarray(values, dtype=np.float64)
-    _add_monomials(degree, located.tetrahedra, located.barycentric, columns, sums)
-    sums *= multinomials(multi_indices(degree))
+def moments(located: Located, numbering: Ints, degree: int, values: Floats) -> Floats:
+    """(n_coefficients, k): Σ valueᵢ·Bⱼ(pᵢ) for (n, k) `values`. It is `evaluate`'s transpose."""
+    sums = np.zeros((numbering.max() + 1, values.shape[1]))
+    basis = degree, multinomials(multi_indices(degree)), numbering
+    _add_moments(
+        basis, located.tetrahedra, located.barycentric, np.ascontiguousarray(values, float), sums
+    )
     return sums
+
+
+def local_moments(located: Located, n_tetrahedra: int, degree: int, values: Floats) -> Floats:
+    """(T, m, k): the same over each tetrahedron's own points."""
+    apart = np.arange(n_tetrahedra * n_basis(degree), dtype=np.int32).reshape(n_tetrahedra, -1)
+    return moments(located, apart, degree, values).reshape(*apart.shape, -1)
 
 
 def gram_blocks(located: Located, n_tetrahedra: int, degree: int, weights: Floats) -> Floats:
@@ -27,7 +33,7 @@ def gram_blocks(located: Located, n_tetrahedra: int, degree: int, weights: Float
     costs 286 sums at degree 5, not 56².
     """
     index, factors = _products(degree)
-    sums = moments(located, n_tetrahedra, 2 * degree, weights[:, None])[:, 0]
+    sums = local_moments(located, n_tetrahedra, 2 * degree, weights[:, None])[..., 0]
     return np.asarray(sums.take(index, axis=1) * factors)
 
 
@@ -36,7 +42,7 @@ def gram_terms(
 ) -> tuple[Floats, Floats]:
     """`gram_blocks` as (r, m, m) tables, and the (T, r) weights that sum them to each block."""
     index, factors = _products(degree)
-    sums = moments(located, n_tetrahedra, 2 * degree, weights[:, None])[:, 0]
+    sums = local_moments(located, n_tetrahedra, 2 * degree, weights[:, None])[..., 0]
     return (index == np.arange(sums.shape[1])[:, None, None]) * factors, sums
 
 
@@ -57,17 +63,20 @@ def _products(degree: int) -> tuple[Ints, Floats]:
     return index_of(sums), np.outer(single, single) / multinomials(sums)
 
 
-@in_place_kernel
-def _add_monomials(
-    degree: int, tetrahedra: Ints, barycentric: Floats, values: Floats, sums: Floats
+@kernel
+def _add_moments(
+    basis: tuple[int, Floats, Ints],
+    tetrahedra: Ints,
+    barycentric: Floats,
+    values: Floats,
+    sums: Floats,
 ) -> None:
-    monomials, powers = scratch((sums.shape[2],), np.float64), scratch((4, degree + 1), np.float64)
-    for i in range(len(tetrahedra)):
-        t = tetrahedra[i]
+    degree, factors, numbering = basis
+    powers = np.ones((4, degree + 1))
+    for i, t in enumerate(tetrahedra):
         if t < 0:
             continue
         for corner in range(4):
-            powers[corner, 0] = 1.0
             for k in range(degree):
                 powers[corner, k + 1] = powers[corner, k] * barycentric[i, corner]
         j = np.uint64(0)  # Unsigned, which spares a test for negative indices.
@@ -75,9 +84,7 @@ def _add_monomials(
             for two in range(three + 1):
                 head = powers[0, degree - three] * powers[1, three - two]
                 for last in range(two + 1):
-                    monomials[j] = head * powers[2, two - last] * powers[3, last]
+                    weight = factors[j] * head * powers[2, two - last] * powers[3, last]
+                    for column in range(values.shape[1] if weight else 0):
+                        sums[np.uint64(numbering[t, j]), column] += weight * values[i, column]
                     j += np.uint64(1)
-        for column in range(values.shape[1]):
-            value = values[i, column]
-            for k in range(len(monomials)):
-                sums[t, column, k] += value * monomials[k]

@@ -6,22 +6,18 @@ H is the Hessian, and W is the identity unless the smoothing is steered. h is th
 that six such tetrahedra would fill.
 """
 
-from functools import cache
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.mesh.faces import FACE_CORNERS
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.compiled import in_parallel, in_place_kernel, spans
-from neurotpst.runtime.scratch import scratch
 from neurotpst.spline.assembly import Assembler, Blocks
-from neurotpst.spline.bernstein import gram_matrix, index_of, multi_indices
+from neurotpst.spline.bernstein import gram_matrix, index_of, multi_indices, n_basis
 from neurotpst.spline.energy import energy_terms, energy_weights
 from neurotpst.spline.numbering import number_coefficients
+from neurotpst.spline.smoothness import BACK, FRONT, Across, on_a_face
 
 JUMP_WEIGHT = 4.0
 # Steering makes some faces very stiff, and the spline then needs more freedom to kink.
@@ -33,16 +29,22 @@ class SoftPenalty:
 
     def __init__(self, mesh: Mesh, degree: int, numbering: Ints) -> None:
         self.mesh, self.degree = mesh, degree
-        faces, layers = mesh.interior_faces, _layers(degree)
-        n_near = len(multi_indices(degree - 1, 2))
-        near_faces = np.empty((len(faces), layers.shape[-1] + n_near), dtype=np.int32)
-        apexes, scales = np.empty((len(faces), 4)), np.empty(len(faces))
-        geometry = mesh.vertices, mesh.tetrahedra, mesh.barycentric_gradients, mesh.volumes
-        outputs = near_faces, apexes, scales
-        in_parallel(_describe_faces, spans(len(faces)), faces, geometry, numbering, layers, outputs)
-        examples, kinds = _kinds(apexes)
-        tables = _jump_tables(degree, apexes[examples])
-        self._jumps = Blocks(tables[:, None], kinds, degree**4 * scales[:, None])
+        across, beside = Across(mesh, numbering), on_a_face(degree - 1)
+        # The coefficients on a face and next to it come last among a tetrahedron's.
+        near = across.numbers(FRONT, multi_indices(degree)[n_basis(degree - 2) :])
+        near_faces = np.hstack([near, across.numbers(BACK, beside + np.array([1, 0, 0, 0]))])
+        examples, kinds = _kinds(across.apexes)
+        tables = _jump_tables(degree, across.apexes[examples])
+        _, _, back, apex = mesh.interior_faces.T
+        # One over the height, at the back.
+        steepness = np.linalg.norm(mesh.barycentric_gradients[back, apex], axis=1)
+        areas, edges = (
+            3 * mesh.volumes[back] * steepness,
+            np.cbrt(3 * mesh.volumes[across.sides].sum(axis=0)),
+        )
+        self._jumps = Blocks(
+            tables[:, None], kinds, (degree**4 * areas * steepness**2 / edges)[:, None]
+        )
         self._one_kind = np.zeros(len(numbering), dtype=np.int32)
         self.members: tuple[Ints, ...] = (numbering, near_faces)
 
@@ -57,8 +59,13 @@ class SoftPenalty:
         mesh = self.mesh
         weights = (JUMP_WEIGHT if tensors is None else STEERED_JUMP_WEIGHT) * self._jumps.weights
         if tensors is not None:
-            geometry = mesh.interior_faces, mesh.barycentric_gradients
-            in_parallel(_steer_faces, spans(len(weights)), *geometry, tensors, weights[:, 0])
+            front, apex, back, _ = mesh.interior_faces.T
+            normals, means = (
+                mesh.barycentric_gradients[front, apex],
+                (tensors[front] + tensors[back]) / 2,
+            )
+            stiffness = np.einsum("fi,fij,fj->f", normals, means, normals)
+            weights[:, 0] *= (stiffness / np.einsum("fi,fi->f", normals, normals)) ** 2
         terms = energy_terms(self.degree)[None]
         energy = Blocks(terms, self._one_kind, energy_weights(mesh, tensors, dtype))
         return energy, self._jumps._replace(weights=weights.astype(dtype))
@@ -87,90 +94,12 @@ def _kinds(rows: Floats) -> tuple[Ints, Ints]:
     return examples, kinds
 
 
-@cache
-def _layers(degree: int) -> Ints:
-    """For a face given as three local vertices: the coefficients on it, then those next to it."""
-    on_face, beside = multi_indices(degree, 2), multi_indices(degree - 1, 2)
-    exponents = np.vstack(
-        [np.pad(on_face, ((0, 0), (0, 1))), np.c_[beside, np.ones(len(beside), int)]]
-    )
-    layers = np.zeros((4, 4, 4, len(exponents)), dtype=np.int64)
-    for order in permutations(range(4)):
-        layers[order[:3]] = index_of(exponents[:, np.argsort(order)])
-    return layers
-
-
 def _jump_tables(degree: int, apexes: Floats) -> Floats:
     """∫ (miss of the C¹ condition)² over a face of unit area, for each far apex's coordinates."""
-    layers = _layers(degree)[0, 1, 2]
-    place = np.zeros(layers.max() + 1, dtype=int)
-    place[layers] = np.arange(len(layers))
-    beside = np.pad(multi_indices(degree - 1, 2), ((0, 0), (0, 1)))
-    rows = np.arange(len(beside))
-    misses = np.zeros((len(apexes), len(beside), len(layers) + len(beside)))
-    misses[:, rows, len(layers) + rows] = -1
+    sources = index_of(on_a_face(degree - 1)[:, None] + multi_indices(1)) - n_basis(degree - 2)
+    rows, n_near = np.arange(len(sources)), sources.max() + 1
+    misses = np.zeros((len(apexes), len(rows), n_near + len(rows)))
+    misses[:, rows, n_near + rows] = -1
     # Rounding leaves specks where the geometry has zeros, and they would fill the matrix.
-    weights = np.where(abs(apexes) < 1e-11, 0, apexes)
-    misses[:, rows[:, None], place[index_of(beside[:, None] + np.eye(4, dtype=int))]] = weights[
-        :, None
-    ]
+    misses[:, rows[:, None], sources] = np.where(abs(apexes) < 1e-11, 0, apexes)[:, None]
     return np.asarray(misses.transpose(0, 2, 1) @ gram_matrix(degree - 1, 2) @ misses)
-
-
-@in_place_kernel
-def _describe_faces(
-    span: tuple[int, int],
-    faces: Ints,
-    geometry: tuple[Floats, Ints, Floats, Floats],
-    numbering: Ints,
-    layers: Ints,
-    outputs: tuple[Ints, Floats, Floats],
-) -> None:
-    """Each face's coefficients, its far apex seen from the near side, and area / (h·height²)."""
-    vertices, tetrahedra, gradients, volumes = geometry
-    members, apexes, scales = outputs
-    n_near, n_far = layers.shape[3], members.shape[1] - layers.shape[3]
-    ours, theirs = scratch((4,), np.int64), scratch((3,), np.int64)
-    for face in range(span[0], span[1]):
-        near, apex, far, far_apex = faces[face, 0], faces[face, 1], faces[face, 2], faces[face, 3]
-        ours[3] = apex
-        for corner in range(3):
-            ours[corner] = FACE_CORNERS[apex, corner]
-            for other in range(4):
-                if tetrahedra[far, other] == tetrahedra[near, ours[corner]]:
-                    theirs[corner] = other
-        for place in range(n_near):
-            members[face, place] = numbering[near, layers[ours[0], ours[1], ours[2], place]]
-        for place in range(n_near - n_far, n_near):
-            members[face, place + n_far] = numbering[
-                far, layers[theirs[0], theirs[1], theirs[2], place]
-            ]
-
-        tip, base, steepness = tetrahedra[far, far_apex], tetrahedra[near, apex], 0.0
-        for corner in range(4):
-            weight = 1.0 if corner == 3 else 0.0
-            for axis in range(3):
-                weight += gradients[near, ours[corner], axis] * (
-                    vertices[tip, axis] - vertices[base, axis]
-                )
-            apexes[face, corner] = weight
-        for axis in range(3):
-            steepness += gradients[far, far_apex, axis] ** 2
-        area = 3 * volumes[far] * np.sqrt(steepness)
-        scales[face] = area * steepness / (3 * (volumes[near] + volumes[far])) ** (1 / 3)
-
-
-@in_place_kernel
-def _steer_faces(
-    span: tuple[int, int], faces: Ints, gradients: Floats, tensors: Floats, scales: Floats
-) -> None:
-    """Multiply each face's scale by (nᵀWn)², with W the mean of its two sides'."""
-    for face in range(span[0], span[1]):
-        near, apex, far = faces[face, 0], faces[face, 1], faces[face, 2]
-        across = length = 0.0
-        for i in range(3):
-            length += gradients[near, apex, i] ** 2
-            for j in range(3):
-                both = tensors[near, i, j] + tensors[far, i, j]
-                across += gradients[near, apex, i] * both * gradients[near, apex, j]
-        scales[face] *= (across / (2 * length)) ** 2

@@ -15,7 +15,7 @@ from neurotpst.mesh.checks import checked_points
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.spline.evaluate import evaluate
-from neurotpst.spline.file import StoredSpline, read_spline, write_spline
+from neurotpst.spline.file import read_spline, write_spline
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.support import VoxelSupport
 from neurotpst.spline.voxel_term import interpolate
@@ -83,7 +83,8 @@ class Spline:
         places = checked_points(points)
         located = self._locate(places)
         columns = self.coefficients.reshape(len(self.coefficients), -1)
-        values = evaluate(located, self._numbering, self.degree, columns, (self.mesh, orders))
+        slopes = self.mesh.barycentric_gradients.repeat(orders, axis=2)
+        values = evaluate(located, self._numbering, self.degree, columns, slopes)
         if self.guide_term is not None and self.support is not None:
             term = self.guide_term.reshape(len(self.guide_term), -1)
             inside = located.tetrahedra >= 0
@@ -115,8 +116,7 @@ class Spline:
 
     def to_filename(self, path: str | PathLike[str]) -> None:
         """Save the spline as a ``.npz`` file."""
-        parts = (getattr(self, name) for name in StoredSpline._fields)
-        write_spline(StoredSpline._make(parts), Path(path))
+        write_spline(self, Path(path))
 
     @staticmethod
     def from_filename(path: str | PathLike[str]) -> "Spline":

@@ -1,5 +1,6 @@
 """Values on a mask's voxels as a function of position: the cubic B-spline through them."""
 
+from collections import defaultdict
 from itertools import product
 
 import numpy as np
@@ -42,11 +43,8 @@ def _along_voxel_axes(
 ) -> dict[tuple[int, ...], float]:
     """The chain rule: a derivative in the world is a weighted sum of those along the grid."""
     to_indices = np.linalg.inv(support.grid.affine[:3, :3])
-    parts: dict[tuple[int, ...], float] = {(0, 0, 0): 1.0}
-    for world_axis in np.repeat(np.arange(3), orders):
-        earlier, parts = parts, {}
-        for (old, factor), axis in product(earlier.items(), range(3)):
-            if slope := to_indices[axis, world_axis]:
-                new = tuple(order + (each == axis) for each, order in enumerate(old))
-                parts[new] = parts.get(new, 0) + factor * slope
+    world, parts = np.repeat(np.arange(3), orders), defaultdict[tuple[int, ...], float](float)
+    for axes in product(range(3), repeat=len(world)):
+        if factor := to_indices[list(axes), world].prod():
+            parts[tuple(map(axes.count, range(3)))] += factor
     return parts

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, sampled
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.measure import noise_of_image, noise_of_replicate, with_image
@@ -59,7 +59,7 @@ class Assessment:
             return self
         if ratios is None:
             ratios = steer(self.voxels, self.calm, noise, noise.strides, None).noise_ratios
-        typical = float(np.median(ratios[:: 1 + len(ratios) // _FEWEST_VOXELS]))
+        typical = float(np.median(sampled(ratios)))
         if _SLIGHT < typical < 1:
             ratios = ratios / typical
         return replace(self, noise=noise.corrected(ratios), is_corrected=True)

@@ -81,5 +81,10 @@ def _softening(voxels: Voxels, steps: Floats, fwhm: float) -> float:
 def _loses(voxels: Voxels, values: Floats, noise: NoiseModel, cell: float) -> bool:
     """Whether anything stands out from the residual of a filter about as fine as such cells."""
     known = ~np.isnan(values)
-    rest = np.where(known, values - voxels.twice_blurred(values, known, 0.3 * cell), 0)
+    rest = values - values[known].mean()
+    # A Gaussian, and that of what it leaves, is about as sharp as a spline.
+    for _ in range(2):
+        rest = np.where(
+            known, rest - voxels.local_means(rest, 0.3 * cell / voxels.grid.voxel_size, known), 0
+        )
     return bool(structures_in(voxels, rest, noise.sd, cell, noise.strides))

@@ -17,18 +17,21 @@ class Regional(NamedTuple):
     """Second moments of the noise in an atlas's (r,) means. Those of independent fits add up.
 
     The result's mean has this `variance`, and covaries so `with_input` and `with_reference`.
+    `floor` is what was taken from it on purpose.
     """
 
     variance: Floats
     with_input: Floats
     with_reference: Floats
     input_variance: Floats
+    floor: Floats
 
     @classmethod
     def of(cls, after: Floats, before: Floats, atlas: Atlas) -> Self:
         """From the (r, k) means of draws of noise, `after` their fit and `before` it."""
         pairs = (after, after), (after, before), (after, atlas.reference @ after), (before, before)
-        return cls(*(np.mean(first * second, axis=1) for first, second in pairs))
+        moments = [np.mean(first * second, axis=1) for first, second in pairs]
+        return cls._make([*moments, np.zeros(len(after))])
 
     def plus(self, variance: Floats, atlas: Atlas) -> Self:
         """With a `variance` more, of which no region shares any with another."""
@@ -42,7 +45,7 @@ class Regional(NamedTuple):
         throughout. Stein's (1981) unbiased estimate sees that wherever it matters: in a large
         region, whose input mean is precise.
         """
-        stein = removed**2 - self.input_variance + 2 * self.with_input
+        stein = (removed - self.floor) ** 2 - self.input_variance + 2 * self.with_input
         return np.asarray(np.sqrt(np.fmax(np.maximum(self.variance, self.with_input), stein)))
 
     def se_of_ratios(self, means: Floats, atlas: Atlas) -> Floats:
@@ -55,15 +58,11 @@ class Regional(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """The voxels' float32 (n,) `se`, and their `widening`: the RMS error over that.
-
-    `floor` is what was taken from the `regional` means on purpose.
-    """
+    """The voxels' float32 (n,) `se`, and their `widening`: the RMS error over that."""
 
     se: Floats
     widening: Floats
     regional: Regional | None
-    floor: Floats | float = 0.0
 
     def with_se(self, se: Floats, atlas: Atlas | None) -> Self:
         """Once something as local as the fit has changed the voxels' SE.

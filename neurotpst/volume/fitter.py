@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,21 @@ from neurotpst.volume.missing import observations
 from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.smoother import Smoother
 from neurotpst.volume.uncertainty import bootstrap
+
+
+class Task(NamedTuple):
+    """(n,) `values`, NaN where missing. Their `number` in a series seeds their bootstrap.
+
+    The `noise` is measured, unless it is given or they are `assessed` already. An adaptive fit
+    smooths `factor` times as heavily as the network says.
+    """
+
+    values: Floats
+    replicate: Floats | None
+    number: int
+    noise: NoiseModel | None = None
+    assessed: Assessment | None = None
+    factor: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +55,7 @@ class VolumeFit:
 
 @dataclass(frozen=True, eq=False)
 class VolumeFitter:
-    """Fits any number of frames on one meshed mask. Values are (n,), and NaN where missing."""
+    """Fits any number of frames on one meshed mask."""
 
     smoother: Smoother
     recipe: Recipe
@@ -50,20 +65,9 @@ class VolumeFitter:
         """The mask, laid in its mesh."""
         return self.smoother.meshed
 
-    def fit(
-        self,
-        values: Floats,
-        replicate: Floats | None = None,
-        frame: int = 0,
-        noise: NoiseModel | None = None,
-        assessed: Assessment | None = None,
-        factor: float = 1.0,
-    ) -> VolumeFit:
-        """The fit. `frame` gives each frame of a series its own bootstrap draws.
-
-        The noise is measured, unless its model is given or the frame is `assessed` already. An
-        adaptive fit smooths `factor` times as heavily as the network says.
-        """
+    def fit(self, task: Task) -> VolumeFit:
+        """The fit of one frame, or of one component of a series."""
+        values, replicate, frame, noise, assessed, factor = task
         smoother, recipe, data = self.smoother, self.recipe, observations(self.meshed, values)
         if assessed is None:
             # Setting up leaves a core idle for much of the time.
@@ -79,9 +83,7 @@ class VolumeFitter:
         else:
             solved = ways.linear(smoother, recipe, data, assessed, guided)
 
-        errors = None
-        if recipe.n_bootstrap:
-            errors = bootstrap(solved, values, guided, recipe, frame)
+        errors = bootstrap(solved, values, guided, recipe, frame) if recipe.n_bootstrap else None
         record = solved.record | {
             "noise_model": solved.noise.describe(self.meshed.grid.voxel_size),
             "missing_voxels": int(np.isnan(values).sum()),

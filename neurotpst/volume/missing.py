@@ -36,6 +36,5 @@ def observations(meshed: MeshedMask, values: Floats) -> Observations:
         nearest = ndimage.distance_transform_edt(
             unknown, meshed.grid.voxel_size, return_distances=False, return_indices=True
         )
-        numbers = np.cumsum(meshed.mask).reshape(meshed.mask.shape) - 1
-        values[orphans] = values[numbers[tuple(nearest)][meshed.mask][orphans]]
+        values[orphans] = values[meshed.numbers[tuple(nearest)][meshed.mask][orphans]]
     return Observations(values, observed | orphans)

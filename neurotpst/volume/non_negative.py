@@ -10,15 +10,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.meshers.split import connected_tetrahedra
 from neurotpst.runtime.messages import warn
 from neurotpst.solve.bounded import Sums, nearest_non_negative
 from neurotpst.solve.iterative.space import SoftSpace
-from neurotpst.spline.at_points import BasisAtPoints
+from neurotpst.spline.evaluate import evaluate
+from neurotpst.spline.moments import moments
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import symmetric
 from neurotpst.volume.amount.width import nominal_fwhm
@@ -64,7 +65,9 @@ class Constraint:
             floor = np.minimum(coefficients, floor)
             floor[self._numbering[self.meshed.located.tetrahedra[fitted < 0]]] = 0
         coefficients = (floor + self._constrained(coefficients - floor)).astype(np.float32)
-        spline = self._basis.values(coefficients[:, None])[:, 0]
+        spline = evaluate(self.meshed.located, self._numbering, self.degree, coefficients[:, None])[
+            :, 0
+        ]
         if term is None:
             # A voxel on a face can have a barycentric coordinate just under 0.
             return coefficients, np.maximum(spline, 0).astype(np.float32), None
@@ -76,7 +79,10 @@ class Constraint:
     def _constrained(self, coefficients: Floats) -> Floats:
         if coefficients.min() >= 0:
             return coefficients
-        masses = np.maximum(self._basis.moments(np.ones((len(self.weights), 1)))[:, 0], 0)
+        ones = np.ones((len(self.weights), 1))
+        masses = np.maximum(
+            moments(self.meshed.located, self._numbering, self.degree, ones)[:, 0], 0
+        )
         near = self._grown(self._holding(coefficients < 0), self._rings)
         free, matrix = self._problem(near)
         groups = connected_components(matrix, directed=False)[1]
@@ -129,19 +135,12 @@ class Constraint:
     @property
     def _regions(self) -> Ints:
         """The region of each coefficient. No connected part of the mesh holds two."""
-        numbering, size = self._numbering, int(self._numbering.max()) + 1
-        links = np.repeat(numbering[:, 0], numbering.shape[1]), numbering.ravel()
-        graph = coo_array((np.ones(numbering.size, bool), links), (size, size))
-        count, parts = connected_components(graph, directed=False)
-        regions = np.zeros(count, int)
-        holders = numbering[self.meshed.located.tetrahedra, 0]
-        regions[parts[holders]] = self.meshed.regions[self.meshed.mask]
-        return np.asarray(regions[parts])
+        meshed, parts = self.meshed, connected_tetrahedra(self.meshed.mesh)
+        of_part, regions = np.zeros(parts.max() + 1, int), np.zeros(self._numbering.max() + 1, int)
+        of_part[parts[meshed.located.tetrahedra]] = meshed.regions[meshed.mask]
+        regions[self._numbering] = of_part[parts, None]
+        return regions
 
     @cached_property
     def _numbering(self) -> Ints:
         return number_coefficients(self.meshed.mesh, self.degree)
-
-    @cached_property
-    def _basis(self) -> BasisAtPoints:
-        return BasisAtPoints(self.meshed.located, self._numbering, self.degree)

@@ -12,12 +12,11 @@ from scipy import special
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.measure import POOLED
 from neurotpst.runtime.messages import warn
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.fitter import VolumeFit
 
-# The SD, in voxels, over which σ is taken to be even, as the noise's level is.
-_POOLING = 3.0
 _ROUNDS = 6
 
 
@@ -28,13 +27,12 @@ def without_floor(fit: VolumeFit, voxels: Voxels, n_coils: float, atlas: Atlas |
     if np.mean(fit.fitted < -fit.noise_sd) > 0.01:
         warn("The image is partly negative, so it is no magnitude image. Leave out --rician.")
     means, variances, lifts = _moments(n_coils)
+    # σ is taken to be even over as many voxels as the noise's level is.
     unit = float(fit.noise_sd.mean(dtype=float))
-    seen, fitted = voxels.blurred(np.square(fit.noise_sd / unit), _POOLING), fit.fitted / unit
+    seen, fitted = voxels.blurred(np.square(fit.noise_sd / unit), POOLED), fit.fitted / unit
     sigma = fit.noise_sd / unit
     for _ in range(_ROUNDS):
-        sigma = np.sqrt(
-            seen / voxels.blurred(np.interp(fitted / sigma, means, variances), _POOLING)
-        )
+        sigma = np.sqrt(seen / voxels.blurred(np.interp(fitted / sigma, means, variances), POOLED))
 
     def signal(magnitudes: Floats) -> Floats:
         squares = np.maximum(magnitudes, 0) ** 2
@@ -46,7 +44,9 @@ def without_floor(fit: VolumeFit, voxels: Voxels, n_coils: float, atlas: Atlas |
         # Not the slope, which is infinite at the floor.
         low = np.maximum(fitted - errors.se / unit, means[0] * sigma)
         errors = errors.with_se((signal(low + 2 * errors.se / unit) - signal(low)) / 2, atlas)
-        errors = replace(errors, floor=atlas.means(fit.fitted - corrected) if atlas else 0.0)
+        if atlas and errors.regional:
+            regional = errors.regional._replace(floor=atlas.means(fit.fitted - corrected))
+            errors = replace(errors, regional=regional)
     term = corrected - fit.fitted + (0 if fit.term is None else fit.term)
     return replace(fit, fitted=corrected, errors=errors, term=term)
 

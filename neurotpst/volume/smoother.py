@@ -88,12 +88,9 @@ class Smoother:
 
     def in_bernstein_form(self, unknowns: Floats) -> Floats:
         """The spline's (n_coefficients, k) coefficients, from what its systems solve for."""
-        meshed = self.meshed
-        return (
-            interpolating(meshed.mesh, meshed.located, unknowns)
-            if meshed.by_differences
-            else unknowns
-        )
+        if not self.meshed.by_differences:
+            return unknowns
+        return interpolating(self.meshed.mesh, self.meshed.located, unknowns)
 
     def trials(self, observed: Bools) -> tuple[Callable[[Bools], System], Ints, Bools]:
         """Where to try penalties: a maker of systems, its voxels' numbers, and which to score.
@@ -116,6 +113,12 @@ class Smoother:
 
         return partial(search_penalty, self._direct(observed))
 
+    def edf(self, observed: Bools, penalty: float, probed: Floats) -> float:
+        """The hat matrix's trace: exact, or else Hutchinson's, from the fit to the probes."""
+        if self.is_direct:
+            return self._direct(observed).edf(penalty)
+        return float((self.yardstick.probes * probed).mean(axis=1).sum(where=observed, dtype=float))
+
     def has_deep_holes(self, observed: Bools) -> bool:
         """Whether filling the missing voxels takes the careful solver."""
         return self._hole_depth(observed) > _DEEP_HOLE * self.meshed.voxel_edge
@@ -128,11 +131,8 @@ class Smoother:
         if observed.all():
             return 0.0
         unknown = self.meshed.volume(observed * 1.0) == 0
-        return float(
-            ndimage.distance_transform_edt(unknown, self.meshed.grid.voxel_size)[
-                self.meshed.mask
-            ].max()
-        )
+        depths = ndimage.distance_transform_edt(unknown, self.meshed.grid.voxel_size)
+        return float(depths[self.meshed.mask].max())
 
     def _new_system(self, observed: Bools) -> System:
         if self.is_direct:

@@ -1,10 +1,10 @@
 """Fitting a large volume in overlapping tiles of one mesh, each a task of its own."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise, product
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from neurotpst.runtime.messages import progress
 from neurotpst.solve.differences.system import DifferenceSystem, Solver, solver
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
-from neurotpst.solve.protocol import random_trace
-from neurotpst.spline.at_points import BasisAtPoints
+from neurotpst.spline.evaluate import evaluate
 from neurotpst.spline.numbering import number_coefficients
 
 # A voxel's influence falls by e over about 1.4 smoothing lengths.
@@ -33,28 +32,6 @@ def restrict(meshed: MeshedMask, keep: Bools) -> tuple[Mesh, Located, Ints]:
     located = meshed.located.subset(voxels)
     owners = (np.cumsum(keep) - 1)[located.tetrahedra]
     return meshed.mesh.subset(keep), Located(owners, located.barycentric), voxels
-
-
-@dataclass(frozen=True, eq=False)
-class _Tile:
-    mesh: Mesh
-    degree: int
-    located: Located
-    weights: Floats
-    tensors: Floats | None
-    careful: bool
-    values: Floats
-    penalty: float
-    tolerance: float | None
-    core: Bools
-
-
-def _solve(tile: _Tile) -> Floats:
-    """The (core tetrahedra, m, k) coefficients."""
-    space = SoftSpace(tile.mesh, tile.degree, tile.located)
-    system = IterativeSystem(space, tile.weights).steered(tile.tensors, tile.careful)
-    coefficients = system.coefficients(tile.values, tile.penalty, tile.tolerance)
-    return np.asarray(coefficients[number_coefficients(tile.mesh, tile.degree)[tile.core]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,49 +62,46 @@ class TiledSystem:
         start: Floats | None = None,
     ) -> Floats:
         """The (n_coefficients, k) fits. Each tetrahedron takes those of the tile that holds it."""
+        meshed, centres = self.meshed, self.meshed.centres
+        cores = _groups(block_numbers(centres, meshed.grid.shape, self.edge))
 
-        def tiles() -> Iterator[_Tile]:
-            for core in self._cores:
-                keep = self._around(core, penalty)
-                mesh, located, voxels = restrict(self.meshed, keep)
-                tensors = None if self.tensors is None else self.tensors[keep]
-                data = self.weights[voxels], tensors, self.careful, values[voxels]
-                is_core = np.isin(np.flatnonzero(keep), core)
-                yield _Tile(mesh, self.degree, located, *data, penalty, tolerance, is_core)
+        def tile(core: Ints) -> Callable[[], Floats]:
+            keep = _around(centres, core, self._overlap(core, penalty) / meshed.grid.voxel_size)
+            mesh, located, voxels = restrict(meshed, keep)
+            space, tensors = (
+                (mesh, self.degree, located),
+                None if self.tensors is None else self.tensors[keep],
+            )
+            system = self.weights[voxels], tensors, self.careful
+            own = np.searchsorted(np.flatnonzero(keep), core)
+            return partial(_solve, space, system, (values[voxels], penalty, tolerance), own)
 
         coefficients = np.empty((self._numbering.max() + 1, values.shape[1]))
-        for done, solved in enumerate(self.workers.map(_solve, tiles())):
-            progress("Fitting tiles", done + 1, len(self._cores))
-            coefficients[self._numbering[self._cores[done]]] = solved
+        for core, solved in _in_tiles(self.workers, tile, cores):
+            coefficients[self._numbering[core]] = solved
         return coefficients
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the voxels."""
-        return BasisAtPoints(self.meshed.located, self._numbering, self.degree).values(coefficients)
-
-    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
-        """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
-        return random_trace(self.weights, probes, smoothed)
+        return evaluate(self.meshed.located, self._numbering, self.degree, coefficients)
 
     @cached_property
     def _numbering(self) -> Ints:
         return number_coefficients(self.meshed.mesh, self.degree)
 
-    @cached_property
-    def _cores(self) -> list[Ints]:
-        """Each tile's own tetrahedra."""
-        return _groups(block_numbers(self.meshed.centres, self.meshed.grid.shape, self.edge))
-
-    def _around(self, core: Ints, penalty: float) -> Bools:
-        meshed = self.meshed
+    def _overlap(self, core: Ints, penalty: float) -> float:
         stiffest = 1.0
         if self.tensors is not None:
             stiffest = np.quantile(np.trace(self.tensors[core], axis1=1, axis2=2), 0.95) / 2
-        length = (penalty * stiffest**2 * meshed.grid.voxel_volume) ** (1 / 4)
-        overlap = 2 * meshed.cell_edge + 2 * self.hole_depth + _LENGTHS_OF_OVERLAP * length
-        margin, centres = overlap / meshed.grid.voxel_size, meshed.centres
-        low, high = centres[core].min(axis=0) - margin, centres[core].max(axis=0) + margin
-        return np.asarray(((centres >= low) & (centres <= high)).all(axis=1))
+        length: float = (penalty * stiffest**2 * self.meshed.grid.voxel_volume) ** (1 / 4)
+        return 2 * self.meshed.cell_edge + 2 * self.hole_depth + _LENGTHS_OF_OVERLAP * length
+
+
+def _solve(space: tuple[Mesh, int, Located], system: Any, problem: Any, core: Ints) -> Floats:
+    """The (tetrahedra, m, k) coefficients in the `core` of a tile."""
+    weights, *steering = system
+    found = IterativeSystem(SoftSpace(*space), weights).steered(*steering).coefficients(*problem)
+    return np.asarray(found[number_coefficients(*space[:2])[core]])
 
 
 class TiledDifferences(DifferenceSystem):
@@ -142,51 +116,49 @@ class TiledDifferences(DifferenceSystem):
         self._edge, self._hole_depth, self._workers = edge, hole_depth, workers
 
     def _solver(self, penalty: float) -> Solver:
-        return partial(self._in_tiles, *self._scaled(penalty))
+        meshed, (tensors, factor) = self.meshed, self._scaled(penalty)
+        places, regions = np.argwhere(meshed.mask), meshed.regions[meshed.mask]
+        cores = _groups(block_numbers(places, meshed.grid.shape, self._edge))
+        least = 4 + 2 * self._hole_depth / meshed.grid.voxel_size
 
-    def _in_tiles(
-        self, tensors: Floats, factor: float, values: Floats, tolerance: float, start: Floats | None
-    ) -> Floats:
-        meshed, mask = self.meshed, self.meshed.mask
-        numbers = np.cumsum(mask, dtype=np.int32).reshape(mask.shape) - 1
-        cuts = [np.linspace(0, n, -(-n // self._edge) + 1, dtype=int) for n in mask.shape]
-        cubes = [np.transpose(ends) for ends in product(*map(pairwise, cuts))]
-        cubes = [cube for cube in cubes if mask[tuple(map(slice, *cube))].any()]
+        def tile(values: Floats, tolerance: float, core: Ints) -> Callable[[], Floats]:
+            lengths = np.sqrt(factor * np.quantile(tensors[core, :3], 0.95, axis=0))
+            own = np.flatnonzero(
+                _around(places, core, np.ceil(least + _LENGTHS_OF_OVERLAP * lengths))
+            )
+            box = np.zeros(np.ptp(places[own], axis=0) + 1, np.int32)
+            box[tuple((places[own] - places[own].min(axis=0)).T)] = regions[own]
+            system = (
+                voxels_of(box > 0, box, Grid(box.shape, np.eye(4))),
+                self.observed[own],
+                tensors[own],
+                factor,
+            )
+            return partial(_solve_box, system, values[own], tolerance, np.searchsorted(own, core))
 
-        def within(lows: Ints, highs: Ints) -> tuple[Ints, Ints]:
-            box = tuple(map(slice, np.maximum(lows, 0), highs))
-            return meshed.regions[box], numbers[box][mask[box]]
+        def solve(values: Floats, tolerance: float, _start: Floats | None) -> Floats:
+            fits = np.empty(len(values), np.float32)
+            for core, solved in _in_tiles(self._workers, partial(tile, values, tolerance), cores):
+                fits[core] = solved
+            return fits
 
-        def tiles() -> Iterator[_Box]:
-            for lows, highs in cubes:
-                core = within(lows, highs)[1]
-                lengths = np.sqrt(factor * np.quantile(tensors[core, :3], 0.95, axis=0))
-                holes = 2 * self._hole_depth / meshed.grid.voxel_size
-                margin = np.ceil(4 + holes + _LENGTHS_OF_OVERLAP * lengths).astype(int)
-                regions, own = within(lows - margin, highs + margin)
-                data = self.observed[own], factor * tensors[own], values[own]
-                yield _Box(regions, *data, tolerance, np.searchsorted(own, core))
-
-        fits = np.empty(len(values), np.float32)
-        for done, solved in enumerate(self._workers.map(_solve_box, tiles())):
-            progress("Fitting tiles", done + 1, len(cubes))
-            fits[within(*cubes[done])[1]] = solved
-        return fits
+        return solve
 
 
-class _Box(NamedTuple):
-    regions: Ints
-    observed: Bools
-    tensors: Floats
-    values: Floats
-    tolerance: float
-    core: Ints
+def _solve_box(system: Any, values: Floats, tolerance: float, core: Ints) -> Floats:
+    return solver(*system)(values, tolerance, None)[core]
 
 
-def _solve_box(box: _Box) -> Floats:
-    inside = box.regions > 0
-    voxels = voxels_of(inside, box.regions, Grid(inside.shape, np.eye(4)))
-    return solver(voxels, box.observed, box.tensors, 1.0)(box.values, box.tolerance, None)[box.core]
+def _in_tiles(workers: Workers, tile: Any, cores: list[Ints]) -> Iterator[tuple[Ints, Floats]]:
+    """Each core with its solution. `tile` makes a task of it, which holds only its own data."""
+    for done, solved in enumerate(workers.map(operator.call, map(tile, cores))):
+        progress("Fitting tiles", done + 1, len(cores))
+        yield cores[done], solved
+
+
+def _around(positions: Floats | Ints, core: Ints, margin: Floats) -> Bools:
+    low, high = positions[core].min(axis=0) - margin, positions[core].max(axis=0) + margin
+    return np.asarray(((positions >= low) & (positions <= high)).all(axis=1))
 
 
 def _groups(numbers: Ints) -> list[Ints]:

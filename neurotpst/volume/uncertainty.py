@@ -42,7 +42,7 @@ def bootstrap(
 
     # Differences are solved a column at a time, so a wide batch would only take memory.
     is_narrow = adapted and adapted.adaptation.smoother.meshed.by_differences
-    moments, regional = np.zeros((3, len(known))), np.zeros((4, len(atlas.labels) if atlas else 0))
+    moments, regional = np.zeros((3, len(known))), np.zeros(1)
     for count in batches(recipe.n_bootstrap, _ADAPTIVE_DRAWS if is_narrow else BATCH):
         before = draws(count)
         after = solved.of_noise(before)
@@ -51,7 +51,7 @@ def bootstrap(
             total += np.einsum("ij,ij->i", *pair, dtype=float)
         if atlas:
             means = atlas.means(after), atlas.means_of(known[:, None], before)
-            regional += count * np.array(Regional.of(*means, atlas))
+            regional = regional + count * np.array(Regional.of(*means, atlas))
     variance, with_input, of_input = moments / recipe.n_bootstrap
     ratio = partial(_pooled_ratio, noise, _POOLING * strides)
     errors = Errors(

@@ -74,7 +74,7 @@ def steered(
 
     system, amount, coefficients = adapted.system, adaptation.penalty, adapted.coefficients
     probed, choice = adapted.of_noise(smoother.yardstick.probes), choice or choose(assessed)
-    record = _record(smoother, system, amount, probed, data.observed, choice or recipe.penalty)
+    record = _record(smoother, amount, probed, data.observed, choice or recipe.penalty)
     fitted = system.fitted(coefficients[:, None])[:, 0]
     uniform = choice.penalty if choice else amount
     return Solved(coefficients, fitted, assessed.noise, adapted.of_noise, record, uniform, adapted)
@@ -100,7 +100,7 @@ def linear(
         left = structures_in(meshed, (rest - fitted[:, 0]) * data.observed, noise.sd, *scales)
         warn_of(left, meshed, noise.sd, is_linear=True)
     probed = fitted[:, 1:]
-    record = _record(smoother, system, amount, probed, data.observed, choice or recipe.penalty)
+    record = _record(smoother, amount, probed, data.observed, choice or recipe.penalty)
     of_noise = partial(smooth, system, penalty=amount, tolerance=ROUGH_TOLERANCE)
     return Solved(coefficients[:, 0], fitted[:, 0], noise, of_noise, record, amount)
 
@@ -131,16 +131,15 @@ def _system(smoother: Smoother, observed: Bools) -> System:
 
 def _record(
     smoother: Smoother,
-    system: System,
     amount: float,
     probed: Floats,
     observed: Bools,
     penalty: PenaltyChoice | float | str,
 ) -> dict[str, Any]:
-    """From the `system`'s fit to the probes. A `penalty` that is still a word had no data."""
+    """From the fit to the probes. A `penalty` that is still a word had no data."""
     if isinstance(penalty, str):
         return _entries(None, None, None)
-    edf = system.trace(amount, smoother.yardstick.probes, probed)
+    edf = smoother.edf(observed, amount, probed)
     fwhm = round(smoother.yardstick.fwhm(probed), 2)
     if not isinstance(penalty, PenaltyChoice):
         return _entries(penalty, edf, fwhm)

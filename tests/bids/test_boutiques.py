@@ -6,18 +6,16 @@ import sys
 
 from cohorts import ENVIRONMENT, ROOT, read_json, write_json
 
+from container.descriptor import descriptor
 from neurotpst.cli.arguments import given_options
 from neurotpst.cli.bids import build_parser
-from neurotpst.cli.boutiques import descriptor
 from neurotpst.options import OF_ONE_IMAGE, OPTIONS
 
 DESCRIPTOR = ROOT / "boutiques.json"
 
 
 def test_it_is_up_to_date_and_has_every_option():
-    assert read_json(DESCRIPTOR) == descriptor(), (
-        "python -m neurotpst.cli.boutiques > boutiques.json"
-    )
+    assert read_json(DESCRIPTOR) == descriptor(), "python container/descriptor.py > boutiques.json"
     offered = {name for name, option in OPTIONS.items() if option.flag} - set(OF_ONE_IMAGE)
     assert offered <= {each["id"].removeprefix("no_") for each in descriptor()["inputs"]}
 

@@ -4,8 +4,10 @@ import pytest
 from scipy import ndimage
 
 from neurotpst.imagefiles.foreground import find_foreground
-from neurotpst.simulate.anatomy import TRACERS, folded_head
-from neurotpst.simulate.scans import PROTOCOLS, reconstructed
+from neurotpst.simulate.anatomy import TRACERS
+from neurotpst.simulate.scans import reconstructed
+from phantoms.folded import folded_head
+from phantoms.protocols import PROTOCOLS
 
 pytestmark = pytest.mark.filterwarnings("error")
 RADIUS = np.linalg.norm(np.indices((48, 52, 40)).T - [23, 26, 20], axis=-1).T

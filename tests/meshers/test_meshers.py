@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import neurotpst as nt
 from neurotpst.datasets import horseshoe
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.quality import mesh_quality, shape_parameters
+from neurotpst.mesh.quality import points_held, shape_parameters
 from neurotpst.meshers import fill
 from neurotpst.meshers.from_mask import mesh_voxels
 from neurotpst.meshers.surface import Simplifier, Surface
@@ -164,10 +164,9 @@ def test_bad_requests_are_refused(options):
 
 def test_quality_of_a_regular_tetrahedron():
     mesh = nt.Mesh([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]], [[0, 1, 2, 3]])
-    quality = mesh_quality(mesh, np.array([[0, 0, 0], [0.1, 0, 0], [5, 5, 5]]))
-    assert quality["shape_max"] == pytest.approx(np.sqrt(24))
-    assert quality["volume_min"] == pytest.approx(8 / 3)
-    assert quality["points_median"] == 2
+    assert shape_parameters(mesh)[0] == pytest.approx(np.sqrt(24))
+    assert mesh.volumes[0] == pytest.approx(8 / 3)
+    assert points_held(mesh, np.array([[0, 0, 0], [0.1, 0, 0], [5, 5, 5]])).tolist() == [2]
 
 
 CLOUDS = {

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from neurotpst import InputError
+from neurotpst import InputError, denoise
 from neurotpst.options import OPTIONS, Settings
 
 
@@ -101,7 +101,7 @@ def test_a_joint_fit_may_be_linear(linear):
 
 def test_a_misspelt_name_gets_a_suggestion():
     with pytest.raises(InputError, match="Did you mean n_bootstrap"):
-        Settings.from_keywords({"bootstrap": 100})
+        denoise("scan.nii", bootstrap=100)
 
 
 def test_settings_can_be_stored():

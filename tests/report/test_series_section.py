@@ -18,7 +18,7 @@ def test_it_shows_the_components_and_a_local_components_own_curve():
     assert "jointly in space and time" in page
 
     views = series_views(result._inputs, result._maps, result.sidecar["series"])
-    assert np.array_equal(np.isfinite(views["components"][0]), MASK)
-    local = views["regions"][3]
-    assert local.after == pytest.approx(local.before, abs=0.12)
-    assert (np.diff(local.after)[::2] < -0.1).all()
+    assert np.array_equal(np.isfinite(views.components[0]), MASK)
+    before, after = list(views.curves.values())[3]
+    assert after == pytest.approx(before, abs=0.12)
+    assert (np.diff(after)[::2] < -0.1).all()

@@ -9,12 +9,9 @@ from importlib import import_module, invalidate_caches
 from pathlib import Path
 
 import numba
-import numpy as np
 import pytest
 
 from neurotpst.runtime import kernel_cache
-from neurotpst.runtime.compiled import in_place_kernel
-from neurotpst.runtime.scratch import scratch
 
 SOURCES = {
     "top": """
@@ -154,17 +151,3 @@ def test_a_temporary_folder_that_others_can_write_is_not_used(folder, monkeypatc
     kernel_cache.private_temporary_folder().chmod(0o777)
     with pytest.raises(PermissionError):
         kernel_cache.private_temporary_folder()
-
-
-def test_scratch_arrays_are_separate_and_in_c_order():
-    @in_place_kernel
-    def transposed_twice(values, out):
-        turned, other = scratch(values.shape[::-1], values.dtype), scratch((2,), np.int64)
-        for i, j in np.ndindex(values.shape):
-            turned[j, i], other[i % 2] = values[i, j], -1
-        for i, j in np.ndindex(values.shape):
-            out[i, j] = turned[j][i]
-
-    values, out = np.arange(15, dtype=np.float32).reshape(3, 5), np.zeros((3, 5))
-    transposed_twice(values, out)
-    assert np.array_equal(out, values)

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from neurotpst.simulate.anatomy import TRACERS, folded_head
+from neurotpst.simulate.anatomy import TRACERS
 from neurotpst.simulate.projection import N_SUBSETS, Projector
 from neurotpst.simulate.scanner import Reconstruction, Scanner, rotated
+from phantoms.folded import folded_head
 
 RADII = np.hypot(*(np.indices((40, 40)) - 19.5))[..., None] * np.ones(6)
 CYLINDER = (RADII < 14).astype(np.float32)

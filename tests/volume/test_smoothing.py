@@ -19,7 +19,8 @@ from volumes import (
 )
 
 import neurotpst as nt
-from neurotpst.simulate.phantom import with_noise
+from neurotpst.volume.adaptive import adaptation
+from phantoms.templates import with_noise
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -157,14 +158,15 @@ def test_frames_get_their_own_penalties_unless_they_share_one():
     np.testing.assert_allclose(shared.img.dataobj[..., 1], expected, atol=1e-5)
 
 
-# An adaptive fit is itself solved only to 0.006 noise SDs.
-@pytest.mark.parametrize(("settings", "within"), [({}, 0.008), ({"fwhm": 8}, 0.003)])
-def test_tiles_agree_with_the_whole_fit(settings, within):
+@pytest.mark.parametrize("settings", [{}, {"fwhm": 8}])
+def test_tiles_agree_with_the_whole_fit(settings, monkeypatch):
+    # An adaptive fit stops 0.01 noise SDs from its solution, which would hide what the tiles do.
+    monkeypatch.setattr(adaptation, "TOLERANCE", 1e-3)
     mask = np.ones((72, 14, 14), dtype=bool)
     noisy = shells(72)[:, 30:44, 30:44] + 0.2 * noise(mask.shape)
     difference = denoised(noisy, mask, tile_size=18, **settings) - denoised(noisy, mask, **settings)
-    assert 0 < rms(difference) < within * 0.2
-    assert abs(difference).max() < 16 * within * 0.2
+    assert 0 < rms(difference) < 0.003 * 0.2
+    assert abs(difference).max() < 0.05 * 0.2
 
 
 def test_a_mesh_that_misses_voxels_is_refused():

@@ -56,15 +56,11 @@ def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
 
 
 def best_segmentations(image: File, files: Iterable[File], name: str | None) -> tuple[File, ...]:
-    """The seg-`name`_dseg in its space among its subject's `files`; several if they are equals.
-
-    sMRIPrep and early PETPrep call it desc-`name`.
-    """
+    """The seg-`name`_dseg in its space among its subject's `files`; several if they are equals."""
     own, space = image.name, space_of(image.name)
 
     def fits(other: Name) -> bool:
-        called = other.entities.get("seg") or other.entities.get("desc")
-        if other.suffix != "dseg" or name is None or called != name:
+        if other.suffix != "dseg" or name is None or other.segmentation != name:
             return False
         if other.folder.name == "anat" and space is not None:
             return space_of(other, is_anatomy=True) == space
@@ -75,15 +71,8 @@ def best_segmentations(image: File, files: Iterable[File], name: str | None) -> 
         other = file.name
         session, resolution = (_agreement(key, own, other) for key in ("ses", "res"))
         shared = len(other.without("desc").items() & own.without().items())
-        is_beside = other.folder == own.folder
-        return (
-            file.dataset == image.dataset,
-            "seg" in other.entities,
-            session,
-            is_beside,
-            resolution,
-            shared,
-        )
+        is_own, is_beside = file.dataset == image.dataset, other.folder == own.folder
+        return is_own, "seg" in other.entities, session, is_beside, resolution, shared
 
     return _best([file for file in files if fits(file.name)], rank)
 

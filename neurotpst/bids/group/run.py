@@ -16,6 +16,7 @@ from neurotpst.bids.group.regions import read_regions, regions_table
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import MODALITIES, OTHER_OUTPUTS, Name
 from neurotpst.errors import InputError
+from neurotpst.report.wording import by_frame
 from neurotpst.runtime.atomic import check_outputs, staged
 
 TABLE, PAGE, REGIONS = "group_metrics.tsv", "group_report.html", "group_regions.tsv"
@@ -98,5 +99,4 @@ def _finished(record: dict[str, Any], sidecar: Path) -> Row:
 
 def _typical(value: Any) -> float | None:
     """A volume's number, or the median of a series' numbers."""
-    numbers = [n for n in (value if isinstance(value, list) else [value]) if n is not None]
-    return float(median(numbers)) if numbers else None
+    return float(median(numbers)) if (numbers := by_frame(value)) else None

@@ -115,12 +115,13 @@ def _settings(job: Job, partners: dict[str, File], facts: FrameFacts) -> Setting
     if own := partners.get("atlas_img"):
         tables = own.dataset.inherited(own.name, "dseg", ".tsv")
         # One that names no segmentation is that of the tissue classes.
-        tables = [path for path in tables if {"seg", "desc"} & {*Name.parse(path.name).entities}]
+        tables = [path for path in tables if Name.parse(path.name).segmentation]
         options.setdefault("atlas_names", tables[-1] if tables else None)
     if image.file.name.entities.get("part") in ("real", "imag"):
         dropped = [OPTIONS[name].flag for name in _FOR_MAGNITUDES if options.pop(name, None)]
         facts.warnings += [f"It holds signed data, so {flag} was left out." for flag in dropped]
-    return Settings.from_keywords(options | {name: file.path for name, file in partners.items()})
+    options |= {name: file.path for name, file in partners.items()}
+    return Settings(**options)
 
 
 def _partners(job: Job) -> dict[str, File]:

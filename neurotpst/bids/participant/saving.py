@@ -29,8 +29,7 @@ def save(
 
     What other segmentations left stays if it `is_same_fit` as theirs, and otherwise goes.
     """
-    atlas = partners["atlas_img"].name.entities if "atlas_img" in partners else {}
-    segmentation = atlas.get("seg") or atlas.get("desc")
+    segmentation = partners["atlas_img"].name.segmentation if "atlas_img" in partners else None
     paths, tables, sidecars = _paths(image.name, segmentation, output)
     folder = paths["image"].parent
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,10 +1,12 @@
 """Conjugate gradients on the stencil, preconditioned by the diagonal."""
 
+from typing import Any
+
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import ConvergenceError
-from neurotpst.runtime.compiled import in_parallel, in_place_kernel
+from neurotpst.runtime.compiled import in_parallel, kernel
 from neurotpst.solve.differences.stencil import RUN, Stencil, add_diagonal, add_roughness
 
 MAX_STEPS = 5000
@@ -49,7 +51,7 @@ class Equations:
         while len(gains) <= MAX_STEPS and np.isfinite(rho):
             if not rho:
                 return x
-            curvature = sum(in_parallel(_redirect, stencil.slabs, np.float32(ratio), *vectors))
+            curvature = sum(in_parallel(_redirect, stencil.slabs, np.float32(ratio), vectors))
             length = rho / (curvature + self._add_roughness(p, q))
             gains.append(gains[-1] + length * rho)
             previous, (rho, size) = rho, self._advance(vectors, length)
@@ -63,7 +65,7 @@ class Equations:
         )
 
     def _advance(self, vectors: tuple[Floats | Ints, ...], length: float) -> Floats:
-        sums = in_parallel(_advance, self.stencil.slabs, np.float32(length), *vectors)
+        sums = in_parallel(_advance, self.stencil.slabs, np.float32(length), vectors)
         return np.asarray(np.sum(sums, axis=0))
 
     def _add_roughness(self, u: Floats, out: Floats) -> float:
@@ -71,19 +73,10 @@ class Equations:
         return sum(sum(in_parallel(add_roughness, half, *self._terms, u, out)) for half in halves)
 
 
-@in_place_kernel
-def _redirect(
-    span: tuple[int, int],
-    ratio: float,
-    starts: Ints,
-    weights: Floats,
-    inverse: Floats,
-    x: Floats,
-    r: Floats,
-    p: Floats,
-    q: Floats,
-) -> float:
+@kernel
+def _redirect(span: tuple[int, int], ratio: float, vectors: tuple[Any, ...]) -> float:
     """The next direction p, and the data's part of q = Ap and of p · q."""
+    starts, weights, inverse, _, r, p, q = vectors
     total = 0.0
     for first in starts[span[0] : span[1]]:
         own = np.float32(0)
@@ -96,19 +89,10 @@ def _redirect(
     return total
 
 
-@in_place_kernel
-def _advance(
-    span: tuple[int, int],
-    length: float,
-    starts: Ints,
-    weights: Floats,
-    inverse: Floats,
-    x: Floats,
-    r: Floats,
-    p: Floats,
-    q: Floats,
-) -> tuple[float, float]:
+@kernel
+def _advance(span: tuple[int, int], length: float, vectors: tuple[Any, ...]) -> tuple[float, float]:
     """Step along p. Returns the preconditioned r · r, and the weighted x · x."""
+    starts, weights, inverse, x, r, p, q = vectors
     rho = size = 0.0
     for first in starts[span[0] : span[1]]:
         own_rho = own_size = np.float32(0)

@@ -11,8 +11,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.meshers.split import count_parts
-from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
-from neurotpst.runtime.scratch import scratch
+from neurotpst.runtime.compiled import inner_kernel, kernel
 
 ROWS, COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
 # Where each entry of the matrix stands among the six.
@@ -113,7 +112,7 @@ def _fitting(present: Bools, steps: tuple[int, int, int]) -> Ints:
     return bits
 
 
-@in_place_kernel
+@kernel
 def _fill_runs(places: Ints, numbers: Ints, tensors: Floats, factor: float, runs: Floats) -> None:
     run = 0
     for voxel, place in enumerate(places):
@@ -123,7 +122,7 @@ def _fill_runs(places: Ints, numbers: Ints, tensors: Floats, factor: float, runs
             runs[run, entry, place % RUN] = factor * tensors[voxel, entry]
 
 
-@in_place_kernel
+@kernel
 def add_roughness(
     span: tuple[int, int],
     starts: Ints,
@@ -136,7 +135,7 @@ def add_roughness(
     """Add half the gradient of the roughness of `u` to `out`, and return the roughness."""
     (x, y), z, end = steps, np.uint64(1), np.uint64(RUN)
     zero, quarter, two = np.float32(0), np.float32(0.25), np.float32(2)
-    g = scratch((6, RUN + 2), np.float32)
+    g = np.empty((6, RUN + 2), np.float32)
     for entry in range(6):
         g[entry, 0] = g[entry, RUN + 1] = 0
     total = 0.0
@@ -210,7 +209,7 @@ def _dot(a: tuple[float, ...], b: tuple[float, ...]) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@in_place_kernel
+@kernel
 def add_diagonal(
     starts: Ints, steps: tuple[np.uint64, np.uint64], fits: Ints, tensors: Floats, out: Floats
 ) -> None:

@@ -16,12 +16,11 @@ from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.compiled import current_threads, side_by_side
 from neurotpst.solve.differences.conjugate import WEIGHT_OF_A_GUESS, Equations
 from neurotpst.solve.differences.stencil import Stencil
-from neurotpst.solve.protocol import random_trace
+from neurotpst.solve.protocol import TOLERANCE
 
 # It gives the fit to (n,) values, to a tolerance, from a start if there is one.
 Solver = Callable[[Floats, float, Floats | None], Floats]
 
-TOLERANCE = 1e-2
 # A missing voxel's first guess is the mean of the data within this SD, in voxels.
 _FILLING = 1.5
 
@@ -82,10 +81,6 @@ class DifferenceSystem:
         """The (n, k) values at the voxels."""
         return coefficients
 
-    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
-        """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
-        return random_trace(self.observed, probes, smoothed)
-
     def _solver(self, penalty: float) -> Solver:
         if self._latest is None or self._latest[0] != penalty:
             self._latest = penalty, solver(self.meshed, self.observed, *self._scaled(penalty))
@@ -111,7 +106,7 @@ class DifferenceSystem:
     def _filled(self, values: Floats) -> Floats:
         if self.observed.all():
             return values
-        total, weight = (self.meshed.blurred(v, _FILLING) for v in (values, self.observed * 1.0))
+        total, weight = (self.meshed.blurred(v, _FILLING) for v in (values, self.observed))
         return np.where(self.observed, values, total / (weight + WEIGHT_OF_A_GUESS))
 
 

@@ -92,8 +92,7 @@ class Equations:
 
     def _times(self, coefficients: Floats, penalty: float) -> Floats:
         blocks, coupling = self.matrix(penalty)
-        local = coefficients[self.space.numbering].transpose(0, 2, 1)
-        total = self.space.sum_shared(local @ blocks)
+        total = self.space.sum_shared(blocks @ coefficients[self.space.numbering])
         return total if coupling is None else np.asarray(total + coupling @ coefficients)
 
 

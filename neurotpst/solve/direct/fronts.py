@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.runtime.compiled import kernel
 from neurotpst.runtime.machine import check_memory
 
 
@@ -135,7 +135,7 @@ def count_variables(fronts: list[Front]) -> int:
     return sum(front.n_inner for front in fronts)
 
 
-@in_place_kernel
+@kernel
 def add_blocks(blocks: Floats, positions: Ints, total: Floats) -> None:
     """Add each of the (t, m, m) `blocks` to `total`, at its row of the (t, m) `positions`."""
     for t in range(len(blocks)):

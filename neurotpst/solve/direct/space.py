@@ -64,8 +64,8 @@ class DirectSpace:
         return blocks, sparse.csr_array(entries, shape=(self.n_coefficients,) * 2)
 
     def sum_shared(self, local: Floats) -> Floats:
-        """Add (T, k, m) values of each tetrahedron's coefficients into (n_coefficients, k)."""
-        rows = local.transpose(0, 2, 1).reshape(self.numbering.size, -1)
+        """Add (T, m, k) values of each tetrahedron's coefficients into (n_coefficients, k)."""
+        rows = local.reshape(self.numbering.size, -1)
         count = len(rows)
         scatter = sparse.csc_array((np.ones(count), self.numbering.ravel(), np.arange(count + 1)))
         return np.asarray(scatter @ rows)

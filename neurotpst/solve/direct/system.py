@@ -16,7 +16,7 @@ from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.solve.direct.spectrum import Spectrum
 from neurotpst.spline.evaluate import evaluate
-from neurotpst.spline.moments import gram_blocks, moments, quadratic_form_coefficients
+from neurotpst.spline.moments import gram_blocks, local_moments, quadratic_form_coefficients
 
 # Above this dimension, a sparse factorisation at each penalty is less work than dense eigenvectors.
 _LARGEST_SPECTRUM = 2500
@@ -74,9 +74,9 @@ class DirectSystem:
         return known, origin + means
 
     def moments(self, values: Floats) -> Floats:
-        """(T, k, m): each tetrahedron's share of the right-hand sides, for finite `values`."""
+        """(T, m, k): each tetrahedron's share of the right-hand sides, for finite `values`."""
         weighted = values * self.weights[:, None]
-        return moments(self.located, len(self.space.numbering), self.space.degree, weighted)
+        return local_moments(self.located, len(self.space.numbering), self.space.degree, weighted)
 
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
         """Itself: a factorisation is as accurate in holes as anywhere."""
@@ -102,10 +102,6 @@ class DirectSystem:
     def edf(self, penalty: float) -> float:
         """The effective degrees of freedom: the exact trace of the hat matrix."""
         return self.equations.edf(penalty)
-
-    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
-        """`edf`, which needs no probes."""
-        return self.edf(penalty)
 
     def leverage(self, penalty: float) -> Floats:
         """The (n,) diagonal of the hat matrix."""

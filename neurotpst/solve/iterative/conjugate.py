@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import ConvergenceError
-from neurotpst.runtime.compiled import current_threads, in_parallel
+from neurotpst.runtime.compiled import in_parallel
 from neurotpst.runtime.lanes import aligned_zeros
 from neurotpst.solve.iterative import sweeps
 from neurotpst.solve.iterative.ordering import SweepOrder
-from neurotpst.solve.iterative.steps import step_tasks, take_steps
 
 MAX_STEPS = 5000
 STEPS_BETWEEN_TESTS = 3
@@ -44,38 +44,42 @@ def conjugate_gradients(
     sum of squares. The iteration stops when its latest steps have lowered the objective by less
     than `tolerance`² of what is left, so the fit is within about `tolerance` noise SDs.
     """
-    lower, order, width = matrix.lower, matrix.order, (0,) * right.shape[1]
+    lower, (_, slabs, separators), width = matrix.lower, matrix.order, (0,) * right.shape[1]
     x, r, p, t, s = aligned_zeros((5, *right.shape), right.dtype)
-    sweeps.solve_down((0, len(x)), lower, right, t, r, np.zeros(len(width)), width)
-
-    tasks, n_steps = step_tasks(order), 1 if matrix.correction else STEPS_BETWEEN_TESTS
-    n_tasks, n_threads = len(tasks[0]), min(current_threads(), len(order.slabs))
-    team = [member / n_threads for member in range(n_threads)]
+    even = list(pairwise(np.linspace(0, len(x), len(slabs) + 1, dtype=int).tolist()))
+    sweeps.solve_down((0, len(x)), lower, right, t, r, width)
     previous, current = np.zeros(len(width)), np.einsum("ij,ij->j", r, r, dtype=float)
     # Below this floor the objective is lost in rounding.
     floor = 100 * np.finfo(right.dtype).eps * sums_of_squares
-    gains = np.zeros((0, len(width)))
-    running = np.ones(len(width), dtype=bool)
-    while len(gains) < MAX_STEPS and np.isfinite(current).all():
+    gains, running = [np.zeros(len(width))], np.ones(len(width), dtype=bool)
+
+    def over(top: Floats, bottom: Floats) -> Floats:
+        """0 for the columns that are finished, so that they stay as they are."""
+        return np.asarray(top / np.where(running & (bottom > 0), bottom, np.inf), right.dtype)
+
+    while len(gains) <= MAX_STEPS and np.isfinite(current).all():
         z = r
         if matrix.correction:
             z = np.ascontiguousarray(r + matrix.correction(r))
             current = np.einsum("ij,ij->j", r, z)
-        squares, products = (np.zeros((n, n_tasks, len(width))) for n in (n_steps + 2, n_steps))
-        squares[:2, 0] = previous, current
-        counters = np.zeros((n_steps, n_tasks, 1), np.int64), np.zeros(1, np.int64)
-        state = (x, r, z, p, t, s), (squares, products), running
-        in_parallel(take_steps, team, tasks, counters, lower, *state, width)
-
-        rho, curvature = squares.sum(axis=1)[1:], products.sum(axis=1)
-        previous, current = rho[-2:]
-        gains = np.vstack([gains, rho[:-1] ** 2 / np.where(curvature > 0, curvature, np.inf)])
-        left = np.maximum(sums_of_squares - gains.sum(axis=0), floor)
-        latest = gains[-max(2, len(gains) // 8) :].sum(axis=0)
-        running &= ~(latest <= tolerance**2 * left) & ~(current <= 1e-20 * floor)
+        in_parallel(sweeps.redirect, even, over(current, previous), z, p, t, width)
+        for spans in (separators, slabs):
+            in_parallel(sweeps.solve_up, spans, lower, t, width)
+        shares = in_parallel(sweeps.solve_down, slabs, lower, p, t, s, width)
+        shares += in_parallel(sweeps.solve_down, separators, lower, p, t, s, width)
+        length = over(current, np.sum(shares, axis=0))
+        gains.append(gains[-1] + length * current)
+        previous, current = (
+            current,
+            sum(in_parallel(sweeps.advance, even, length, t, s, x, r, width)),
+        )
+        if matrix.correction or len(gains) % STEPS_BETWEEN_TESTS == 1:
+            left = np.maximum(sums_of_squares - gains[-1], floor)
+            latest = gains[-1] - gains[max(len(gains) - 1 - max(2, len(gains) // 8), 0)]
+            running &= ~(latest <= tolerance**2 * left) & ~(current <= 1e-20 * floor)
         if not running.any() and np.isfinite(current).all():
             return np.asarray(x)
     raise ConvergenceError(
-        f"The solver did not converge in {len(gains)} steps, so there is no result. "
+        f"The solver did not converge in {len(gains) - 1} steps, so there is no result. "
         "Try a less extreme amount of smoothing, a lower degree or a mesh of better shape."
     )

@@ -5,19 +5,17 @@ them come last. The cut depends on the problem alone, so results do not depend o
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from neurotpst.arrays import Ints
-from neurotpst.runtime.compiled import in_place_kernel
 
 _SMALLEST_SLAB = 10_000
 
 
-@dataclass(frozen=True)
-class SweepOrder:
+class SweepOrder(NamedTuple):
     """Each unknown's new `rank`, and (start, stop) spans of ranks that can run side by side."""
 
     rank: Ints
@@ -27,42 +25,12 @@ class SweepOrder:
 
 def sweep_order(groups: Sequence[Ints], size: int) -> SweepOrder:
     """Order `size` unknowns, which are coupled within each row of each of the `groups`."""
-    lowest, highest = np.arange(size), np.arange(size)
-    for group in groups:
-        _extend_reach(group, lowest, highest)
-
-    n_slabs = 1
-    while size >= 2 * n_slabs * _SMALLEST_SLAB and _separable(lowest, highest, 2 * n_slabs):
-        n_slabs *= 2
-    slab = np.arange(size) * n_slabs // size
-    piece = np.where(slab[lowest] < slab, n_slabs + slab - 1, slab).astype(np.int16)
+    band = max(np.ptp(group.T.copy(), axis=0).max(initial=0) for group in groups)
+    # A slab is two bands thick, so that no two separators have a neighbour in common.
+    n_slabs = 2 ** int(np.log2(max(size / max(3 * band, _SMALLEST_SLAB), 1)))
+    slab, within = np.divmod(np.arange(size), -(-(size + band) // n_slabs))
+    piece = np.where(within >= within.max() + 1 - band * (n_slabs > 1), n_slabs + slab, slab)
     rank = np.empty(size, dtype=np.int32)
-    rank[np.argsort(piece, kind="stable")] = np.arange(size)
+    rank[np.argsort(piece.astype(np.int16), kind="stable")] = np.arange(size)
     pieces = list(pairwise([0, *np.cumsum(np.bincount(piece)).tolist()]))
     return SweepOrder(rank, pieces[:n_slabs], pieces[n_slabs:])
-
-
-def _separable(lowest: Ints, highest: Ints, n_slabs: int) -> bool:
-    """Whether no two separators would have a neighbour in common."""
-    slab = np.arange(len(lowest)) * n_slabs // len(lowest)
-    rows = np.flatnonzero(slab[lowest] < slab)
-    firsts = np.flatnonzero(np.diff(slab[rows], prepend=-1))
-    low, high = (
-        np.minimum.reduceat(lowest[rows], firsts),
-        np.maximum.reduceat(highest[rows], firsts),
-    )
-    return bool(np.all(high[:-1] < low[1:]))
-
-
-@in_place_kernel
-def _extend_reach(group: Ints, lowest: Ints, highest: Ints) -> None:
-    for row in range(len(group)):
-        low = high = group[row, 0]
-        for place in range(group.shape[1]):
-            low, high = min(low, group[row, place]), max(high, group[row, place])
-        for place in range(group.shape[1]):
-            unknown = group[row, place]
-            lowest[unknown], highest[unknown] = (
-                min(lowest[unknown], low),
-                max(highest[unknown], high),
-            )

@@ -4,13 +4,13 @@ Taking the planes out before an iterative solve, and fitting them again after it
 and keeps each part's mean to rounding, however loosely the rest has converged.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.spline.at_points import BasisAtPoints
 
 
 def plane_basis(points: Floats, parts: Ints) -> Any:
@@ -29,16 +29,16 @@ def plane_basis(points: Floats, parts: Ints) -> Any:
 
 
 class PlaneFit:
-    """Weighted least squares on the `planes` of `plane_basis`, from the moments BᵀWy."""
+    """Weighted least squares on the `planes` of `plane_basis`, from the moments BᵀWy.
 
-    def __init__(self, planes: Any, basis: BasisAtPoints, weights: Floats) -> None:
+    `gram` multiplies by BᵀWB.
+    """
+
+    def __init__(self, planes: Any, gram: Callable[[Floats], Floats]) -> None:
         n_parts = planes.shape[1] // 4
         self._planes = planes
         # Parts share no coefficient, so four columns hold the planes of them all.
-        columns = planes.data.reshape(-1, 4)
-        moments = np.hstack(
-            [basis.moments(weights[:, None] * basis.values(c[:, None])) for c in columns.T]
-        )
+        moments = gram(planes.data.reshape(-1, 4))
         self.moments = sparse.csr_array(
             (moments.ravel(), planes.indices, planes.indptr), planes.shape
         )

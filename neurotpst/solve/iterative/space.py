@@ -9,16 +9,15 @@ from scipy import sparse
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.meshers.split import join
-from neurotpst.runtime.compiled import in_place_kernel
+from neurotpst.meshers.split import connected_tetrahedra
 from neurotpst.runtime.machine import check_memory
 from neurotpst.solve.iterative.coarse import COARSE_CELLS, spline_values
 from neurotpst.solve.iterative.ordering import sweep_order
 from neurotpst.solve.iterative.planes import plane_basis
 from neurotpst.spline.assembly import Assembler, Blocks
-from neurotpst.spline.at_points import BasisAtPoints
 from neurotpst.spline.bernstein import basis_values, multi_indices, n_basis
-from neurotpst.spline.moments import gram_terms
+from neurotpst.spline.evaluate import evaluate
+from neurotpst.spline.moments import gram_terms, moments
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import SoftPenalty
 
@@ -46,15 +45,21 @@ class SoftSpace:
         self.assembler = Assembler(members, self.penalty.couplings, self.size)
         self._ranks = members[0]
 
-        self.basis = BasisAtPoints(located, self._ranks, degree)
-
         # One tetrahedron of each coefficient, and its place there.
         homes = np.empty(self.size, dtype=np.int32)
         homes[self._ranks.ravel()] = np.arange(numbering.size, dtype=np.int32)
         self._homes, self._places = np.divmod(homes, numbering.shape[1])
-        self._parts = _connected_parts(mesh).astype(np.int32)[self._homes]
+        self._parts = connected_tetrahedra(mesh).astype(np.int32)[self._homes]
         # A plane's Bernstein coefficients are its values at the domain points.
         self.planes = plane_basis(self._domain_points(), self._parts)
+
+    def values(self, coefficients: Floats) -> Floats:
+        """B @ (n_coefficients, k) `coefficients`."""
+        return evaluate(self.located, self._ranks, self.degree, coefficients)
+
+    def moments(self, values: Floats) -> Floats:
+        """Bᵀ @ (n, k) `values`."""
+        return moments(self.located, self._ranks, self.degree, values)
 
     def gram(self, weights: Floats, dtype: type) -> Floats:
         """The entries of BᵀWB on the assembler's pattern."""
@@ -85,20 +90,3 @@ class SoftSpace:
 def _rows(values: Floats, columns: Ints, n_columns: int) -> Any:
     starts = np.arange(0, values.size + 1, values.shape[1], dtype=np.int32)
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), n_columns))
-
-
-def _connected_parts(mesh: Mesh) -> Ints:
-    """(T,): the part of each tetrahedron, joined through shared vertices."""
-    parents = np.arange(len(mesh.vertices))
-    _join_corners(mesh.tetrahedra, parents)
-    return np.asarray(np.unique(parents[mesh.tetrahedra[:, 0]], return_inverse=True)[1])
-
-
-@in_place_kernel
-def _join_corners(tetrahedra: Ints, parents: Ints) -> None:
-    """Union-find, which spares every run the import of SciPy's graphs and linear algebra."""
-    for t in range(len(tetrahedra)):
-        for corner in range(1, 4):
-            join(parents, tetrahedra[t, 0], tetrahedra[t, corner])
-    for vertex in range(len(parents)):
-        parents[vertex] = parents[parents[vertex]]

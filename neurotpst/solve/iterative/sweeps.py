@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.compiled import in_place_kernel, inner_kernel
+from neurotpst.runtime.compiled import kernel
 from neurotpst.runtime.lanes import Width, load, store, widen
 
 OMEGA = 1.25
@@ -25,7 +25,7 @@ class Triangle(NamedTuple):
     values: Floats
 
 
-@in_place_kernel
+@kernel
 def scale_sum(
     span: Span, gram: Floats, penalty: Triangle, amount: float, scale: Floats, out: Floats
 ) -> None:
@@ -36,7 +36,7 @@ def scale_sum(
             out[entry] = (gram[entry] + amount * values[entry]) * scale[row] * scale[columns[entry]]
 
 
-@inner_kernel
+@kernel
 def solve_up(span: Span, lower: Triangle, t: Floats, width: Width) -> None:
     """t ← (I + Lᵀ)⁻¹ t."""
     starts, columns, values = lower
@@ -50,12 +50,12 @@ def solve_up(span: Span, lower: Triangle, t: Floats, width: Width) -> None:
             store(t, column, load(t, column, width) - values[entry] * solved)
 
 
-@in_place_kernel
+@kernel
 def solve_down(
-    span: Span, lower: Triangle, p: Floats, t: Floats, s: Floats, out: Floats, width: Width
-) -> None:
-    """s = (I + L)⁻¹ (p + (ω − 2) t). Adds the span's share of p · (s + t) to `out`."""
-    starts, columns, values = lower
+    span: Span, lower: Triangle, p: Floats, t: Floats, s: Floats, width: Width
+) -> Floats:
+    """s = (I + L)⁻¹ (p + (ω − 2) t). Returns the span's share of p · (s + t)."""
+    (starts, columns, values), out = lower, np.zeros(len(width))
     total = load(out, 0, width)
     for row in range(span[0], span[1]):
         p_row, t_row = load(p, row, width), load(t, row, width)
@@ -65,13 +65,15 @@ def solve_down(
         store(s, row, s_row)
         total = total + widen(p_row * (s_row + t_row))
     store(out, 0, total)
+    return out
 
 
-@inner_kernel
+@kernel
 def advance(
-    span: Span, alpha: Floats, t: Floats, s: Floats, x: Floats, r: Floats, out: Floats, width: Width
-) -> None:
-    """x += αt and r −= α(s + t). Adds the span's share of r · r to `out`."""
+    span: Span, alpha: Floats, t: Floats, s: Floats, x: Floats, r: Floats, width: Width
+) -> Floats:
+    """x += αt and r −= α(s + t). Returns the span's share of r · r."""
+    out = np.zeros(len(width))
     step, total = load(alpha, 0, width), load(out, 0, width)
     for row in range(span[0], span[1]):
         move = step * load(t, row, width)
@@ -80,9 +82,10 @@ def advance(
         store(r, row, residual)
         total = total + widen(residual * residual)
     store(out, 0, total)
+    return out
 
 
-@inner_kernel
+@kernel
 def redirect(span: Span, beta: Floats, z: Floats, p: Floats, t: Floats, width: Width) -> None:
     """p ← z + βp, with a copy in t for the next pass up."""
     keep = load(beta, 0, width)

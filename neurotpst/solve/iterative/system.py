@@ -13,7 +13,6 @@ from neurotpst.solve.iterative.conjugate import ScaledMatrix, conjugate_gradient
 from neurotpst.solve.iterative.planes import PlaneFit
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.sweeps import OMEGA, Triangle, scale_sum
-from neurotpst.solve.protocol import random_trace
 from neurotpst.spline.soft_penalty import symmetric
 
 BATCH = 16
@@ -32,7 +31,9 @@ class IterativeSystem:
 
     def __init__(self, space: SoftSpace, weights: Floats) -> None:
         self.space, self.weights = space, weights
-        self._planes = PlaneFit(space.planes, space.basis, weights)
+        self._planes = PlaneFit(
+            space.planes, lambda c: space.moments(weights[:, None] * space.values(c))
+        )
         self._grams: dict[type, Floats] = {}
         self._set_penalty(None, careful=False)
 
@@ -70,11 +71,7 @@ class IterativeSystem:
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""
-        return self.space.basis.values(self._ranked(coefficients))
-
-    def trace(self, penalty: float, probes: Floats, smoothed: Floats) -> float:
-        """The effective degrees of freedom, from the fit `smoothed` to white `probes`."""
-        return random_trace(self.weights, probes, smoothed)
+        return self.space.values(self._ranked(coefficients))
 
     def _ranked(self, coefficients: Floats) -> Floats:
         ranked = np.empty(coefficients.shape)
@@ -90,7 +87,7 @@ class IterativeSystem:
         centred = values - origin
         whole = np.einsum("i,ij,ij->j", weights, centred, centred)
         centred *= weights[:, None]
-        moments = space.basis.moments(centred)
+        moments = space.moments(centred)
         planes = self._planes.of_values(moments)
         rest = whole - np.einsum("ij,ij->j", planes, space.planes.T @ moments)
         moments -= self._planes.moments @ planes

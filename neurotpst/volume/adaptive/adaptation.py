@@ -10,13 +10,13 @@ from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.protocol import System
+from neurotpst.solve.protocol import TOLERANCE, System
 from neurotpst.volume.adaptive.residual import Structure, relaxed, structures_in
 from neurotpst.volume.adaptive.steering import Steering, steer
 from neurotpst.volume.smoother import Smoother
 
-# In noise SDs: for a fit that only shows a spread, and for the result.
-ROUGH_TOLERANCE, _TOLERANCE = 4e-2, 1e-2
+# In noise SDs: for a fit that only shows a spread.
+ROUGH_TOLERANCE = 4e-2
 _MOST_REPAIRS = 3
 # The squared FWHM, in voxels, of the filter under a constant W = I.
 _SQUARED_WIDTH = 5.9
@@ -50,7 +50,7 @@ class Adaptation:
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
             system = self.smoother.steered(self.observed, tensors, careful)
-            start = coefficients = system.coefficients(column, self.penalty, _TOLERANCE, start)
+            start = coefficients = system.coefficients(column, self.penalty, TOLERANCE, start)
             residual = (values - system.fitted(coefficients)[:, 0]) * self.observed
             widths = self._widths(tensors)
             left = structures_in(meshed, residual, self.noise.sd, widths, meshed.strides)

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.runtime.compiled import in_parallel, in_place_kernel, side_by_side, spans
+from neurotpst.runtime.compiled import in_parallel, kernel, side_by_side, spans
 from neurotpst.runtime.lanes import load, store
 
 # Six voxels by sixteen channels fill the vector registers of most processors.
@@ -124,7 +124,7 @@ def gathered(taps: Taps, features: Floats, kernel: Floats, offset: Floats) -> Fl
     return out[: count + 1]
 
 
-@in_place_kernel
+@kernel
 def _convolve(
     span: tuple[int, int],
     rows: Ints,

@@ -5,11 +5,12 @@ spectrum or overall level may be, and whatever the network made of the image.
 """
 
 from dataclasses import dataclass
+from math import erf
 
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Floats, Ints
+from neurotpst.arrays import Floats, Ints, sampled, sds_holding
 from neurotpst.mesh.filters import along_axes, blur, gaussian_matrix
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
@@ -20,14 +21,11 @@ from neurotpst.volume.adaptive.view import nearest_points
 CLEAR = 5.5
 # A repair costs a solve, so it takes more than a structure that is merely clear.
 _WORTH_A_SOLVE = 6.5
-# Spreads come from a high quantile, since a residual's tails are heavier than a Gaussian's.
-_TWO_SDS = 0.9545
 # The voxels above this quantile of the widths are few, so their spread comes from their median.
-_HEAVIEST, _MEDIAN_IN_SDS = 0.97, 0.6745
+_HEAVIEST = 0.97
 # The SD of the first Gaussian that looks for structure, in voxels of the thinned grid. Each further
 # one is twice as wide. A filter loses nothing much wider than this share of its FWHM.
 _FINEST, _LOST_OF_FWHM = 0.9, 0.45
-_MOST_SAMPLES = 100_000
 # A blob of SD σ voxels is kept nearly whole at a penalty of σ⁴ times this.
 _KEEPING = 0.02
 # A loss of this many noise SDs, over a blob, is worth a warning.
@@ -72,17 +70,18 @@ def structures_in(
     inside, edges = voxels.mask[thinned], voxels.grid.voxel_size
     heavy, least = np.zeros(0, int), CLEAR
     if isinstance(fwhm, np.ndarray):
-        widths, fwhm = fwhm, float(np.quantile(fwhm[:: 1 + len(fwhm) // _MOST_SAMPLES], _HEAVIEST))
+        widths, fwhm = fwhm, float(np.quantile(sampled(fwhm), _HEAVIEST))
         is_heavy = widths >= fwhm
         heavy, least = np.flatnonzero(voxels.volume(is_heavy)[thinned]), _WORTH_A_SOLVE
     found, sd = [], _FINEST * float(np.median(strides * edges))
     while True:
         filters = zip(volume.shape, sd / edges, thinned, strict=True)
         scores = np.abs(along_axes(volume, [gaussian_matrix(n, s)[rows] for n, s, rows in filters]))
-        sample = scores[inside][:: 1 + scores.size // _MOST_SAMPLES]
-        spread = np.quantile(sample, _TWO_SDS) / 2 + 1e-9 if len(sample) else np.inf
+        sample = sampled(scores[inside])
+        # From the quantile at two SDs, since a residual's tails are heavier than a Gaussian's.
+        spread = np.quantile(sample, erf(np.sqrt(2))) / 2 + 1e-9 if len(sample) else np.inf
         if len(heavy):
-            spread = max(spread, np.median(scores.take(heavy)) / _MEDIAN_IN_SDS)
+            spread = max(spread, np.median(scores.take(heavy)) / sds_holding(0.5))
         if (highest := scores.max()) > least * spread:
             found.append(Structure(scores / np.float32(spread), sd, strides, size * float(highest)))
         if (sd := 2 * sd) > _LOST_OF_FWHM * fwhm:

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints, sampled
 from neurotpst.mesh.filters import along_axes, gaussian_matrix
 from neurotpst.noise.model import NoiseModel
 from neurotpst.solve.differences.stencil import COLUMNS, ROWS
@@ -24,7 +24,6 @@ _LINEAR_RANGE = 1.5
 # Training saw little beyond this many, so an image with no noise is shown no more.
 _LARGEST = 1e3
 _FREQUENCIES = (np.arange(24) + 0.5) / 48
-_MOST_SAMPLES = 100_000
 _TINY = np.float32(1e-6)
 
 
@@ -80,7 +79,7 @@ class View:
             band = has_data * (finer - coarser) / (local * np.float32(sizes[number + 1]))
             np.clip(band, -_LARGEST, _LARGEST, out=band)
             maps[1:, number] = _LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE)
-            sample = np.abs(band[has_data > 0.5][:: 1 + len(band) // _MOST_SAMPLES])
+            sample = np.abs(sampled(band[has_data > 0.5]))
             typical[number] = np.median(sample) if len(sample) else 0
         maps[1:, -2], maps[1:, -1] = has_data, 1 - weights[-2]
         facts = noise.detail or 0, noise.detail is None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.mesh.filters import FWHM_PER_SD, sds_that_correlate
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
 from neurotpst.runtime.messages import progress
@@ -82,19 +82,12 @@ def _tensors(meshed: MeshedMask, stretches: Floats) -> Floats:
 
 def _widths_in(meshed: MeshedMask, yardstick: Yardstick, smoothed: Floats) -> Floats:
     """The (3,) FWHMs, in voxels, of the Gaussians that correlate neighbours as in `smoothed`."""
-    numbers = np.cumsum(meshed.mask).reshape(meshed.mask.shape) - 1
     deep_regions = meshed.regions * (meshed.volume(yardstick.deep * 1.0) > 0)
-    fwhms = np.geomspace(_NARROWEST, 300, 200)
-    taps = np.exp(-0.5 * np.minimum(np.arange(-600, 601) * FWHM_PER_SD / fwhms[:, None], 20) ** 2)
-    known = np.square(np.diff(taps)).sum(axis=1) / (2 * np.square(taps).sum(axis=1))
-    widths = np.ones(3)
+    correlations = np.zeros(3)
     for axis in range(3):
-        regions, voxels = np.moveaxis(deep_regions, axis, 0), np.moveaxis(numbers, axis, 0)
+        regions, voxels = np.moveaxis(deep_regions, axis, 0), np.moveaxis(meshed.numbers, axis, 0)
         paired = (regions[1:] == regions[:-1]) & (regions[1:] > 0)
         if paired.any():
-            first, second = smoothed[voxels[:-1][paired]], smoothed[voxels[1:][paired]]
-            roughness = np.square(first - second).sum() / (first**2 + second**2).sum()
-            widths[axis] = np.exp(
-                np.interp(-np.log(roughness + 1e-30), -np.log(known), np.log(fwhms))
-            )
-    return widths
+            first, second = smoothed[[voxels[:-1][paired], voxels[1:][paired]]].astype(float)
+            correlations[axis] = 2 * np.vdot(first, second) / (first**2 + second**2).sum()
+    return (FWHM_PER_SD * sds_that_correlate(correlations)).clip(_NARROWEST)

@@ -7,7 +7,7 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.choice import N_FOLDS, PenaltyChoice
 from neurotpst.noise.model import NoiseModel
-from neurotpst.solve.protocol import smooth
+from neurotpst.solve.protocol import TOLERANCE, smooth
 from neurotpst.volume.amount import criteria
 from neurotpst.volume.amount.width import n_probes, white_probes
 from neurotpst.volume.assessment import Assessment
@@ -15,7 +15,6 @@ from neurotpst.volume.missing import Observations
 from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.smoother import Smoother
 
-_TRIAL_TOLERANCE = 1e-2
 # In voxel edges. It is only where the search starts.
 _TYPICAL_PENALTY = 0.1
 
@@ -58,7 +57,7 @@ def _search(
     if method != "cp" and (search := smoother.exact_search(observed)):
         return search(values[:, None], method, rng)
 
-    trial = partial(smooth, system, tolerance=_TRIAL_TOLERANCE)
+    trial = partial(smooth, system, tolerance=TOLERANCE)
     if method == "gcv":
         probes = white_probes(len(voxels), n_probes(len(voxels)), rng)
         criterion = criteria.gcv(trial, values[voxels], probes, scored)
@@ -71,7 +70,7 @@ def _search(
 
         def without(held_out: Bools) -> criteria.Smooth:
             kept = observed[voxels] & ~held_out
-            return partial(smooth, system_for(kept), tolerance=_TRIAL_TOLERANCE)
+            return partial(smooth, system_for(kept), tolerance=TOLERANCE)
 
         criterion = criteria.block_cv(without, values[voxels], folds, scored)
 

@@ -80,10 +80,7 @@ class Yardstick:
         edge, target = self._meshed.voxel_edge, np.log(self._gain_at(fwhm))
         # The secant method on logarithms, where the noise left is close to a straight line.
         bounds = np.log([1e-7 * edge, 1e9 * edge])
-        position, slope = (
-            np.clip(np.log(nominal_penalty(fwhm, edge)), *bounds),
-            -0.65,
-        )
+        position, slope = np.clip(np.log(nominal_penalty(fwhm, edge)), *bounds), -0.65
         misses: dict[float, float] = {}
         while len(misses) < 12 and position not in misses and slope < -_LEVEL:
             progress("Matching the penalty to the FWHM")
@@ -106,10 +103,8 @@ class Yardstick:
 
     def gaussian(self, fwhm: Floats | float) -> Floats:
         """The `probes` through a Gaussian of `fwhm` mm, or of (3,) widths."""
-        meshed = self._meshed
-        sds = fwhm / FWHM_PER_SD / meshed.grid.voxel_size
-        totals = [meshed.blurred(probe, sds) for probe in self.probes.T]
-        return np.transpose(totals / meshed.blurred(np.ones(len(self.probes)), sds))
+        sds = fwhm / FWHM_PER_SD / self._meshed.grid.voxel_size
+        return np.transpose([self._meshed.local_means(probe, sds) for probe in self.probes.T])
 
     def gain(self, smoothed: Floats) -> float:
         """The share of the probes' variance that is left in `smoothed`."""

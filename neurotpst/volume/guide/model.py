@@ -14,7 +14,7 @@ from neurotpst.runtime.messages import note, progress, warn
 from neurotpst.volume.guide.alignment import Alignment, align
 from neurotpst.volume.guide.anatomy import Anatomy, covariates
 from neurotpst.volume.guide.detail import Neighbourhood, standardised, whitened, without_extremes
-from neurotpst.volume.guide.weights import Windows, regional_weights, upheld
+from neurotpst.volume.guide.weights import WINDOWS, regional_weights, upheld
 
 # The guide is moved by up to this many mm, but by no fewer or more voxels than these.
 _REACH_MM, _REACH_VOXELS = 8.0, (2, 8)
@@ -86,13 +86,13 @@ class Guide:
         nothing = Term(self, np.zeros(len(values), np.float32), 0.0)
         if not known.any():
             return nothing
-        basis = self._usual_basis if present.all() else self._basis(known)
+        whitening, details = self._usual_basis if present.all() else self._basis(known)
         scaled = np.zeros(len(values), np.float32)
         scaled[known], unit = standardised(values[known])
         image = self._fine.detail(scaled, known)
         image[known] = without_extremes(image[known])
-        amounts = basis.details @ image
-        guide = amounts @ basis.details
+        amounts = details @ image
+        guide = amounts @ details
         weights = regional_weights(image, guide, known, self._windows)
         if not weights.any():
             return nothing
@@ -101,7 +101,7 @@ class Guide:
         if not known.all():
             # Far from data nothing vouches for the guide.
             weights *= np.minimum(self._fine.sum(known * np.float32(1)), 1)
-        term = weights * self._broad.detail(amounts @ basis.whitening @ self.covariates)
+        term = weights * self._broad.detail(amounts @ whitening @ self.covariates)
         share = max(0.0, float((1 - left) * known[present].mean()))
         return Term(self, np.float32(unit) * term, share)
 
@@ -146,21 +146,15 @@ class Guide:
         return Neighbourhood(self.voxels.mask, _BROAD * self._unit)
 
     @cached_property
-    def _windows(self) -> Windows:
-        return Windows.on(self.voxels.mask, self._unit)
+    def _windows(self) -> list[Neighbourhood]:
+        return [Neighbourhood(self.voxels.mask, size * self._unit) for size in WINDOWS]
 
     @cached_property
-    def _usual_basis(self) -> "_Basis":
+    def _usual_basis(self) -> tuple[Floats, Floats]:
         return self._basis(self.covered)
 
-    def _basis(self, known: Bools) -> "_Basis":
+    def _basis(self, known: Bools) -> tuple[Floats, Floats]:
+        """(j, k) combinations of the covariates, and their orthonormal (j, n) details."""
         details = np.array(in_parallel(self._fine.detail, list(self.covariates), known))
         whitening = whitened(details)
-        return _Basis(whitening, whitening @ details)
-
-
-class _Basis(NamedTuple):
-    """Orthonormal (j, n) `details` of the combinations `whitening` (j, k) of the covariates."""
-
-    whitening: Floats
-    details: Floats
+        return whitening, whitening @ details

@@ -4,15 +4,14 @@ A regression's error is read from how its residuals happen to match the guide in
 That holds for correlated noise, and counts an anatomy that the guide gets wrong as noise too.
 """
 
-from typing import NamedTuple, Self
-
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, sds_holding
 from neurotpst.volume.guide.detail import Neighbourhood
 
-# The windows' SDs, in voxel edges or SDs of the image's resolution.
-_WINDOWS = (1.0, 1.7, 4.0)
+# The smallest thing that the image shows, a patch that holds its noise, and a region. They are SDs,
+# in voxel edges or in SDs of the image's resolution.
+WINDOWS = (1.0, 1.7, 4.0)
 # Σw / Σw² of a Gaussian window in three dimensions.
 _WINDOW_RATIO = 2**1.5
 # The χ² that the best of all blurs, shifts and hats reaches by chance, with room to spare.
@@ -21,24 +20,12 @@ _CHANCE = 100.0
 _CONTRADICTION = 2.5
 # A spot is given up whole once this share of it is contradicted.
 _SHARE_OF_SPOT = 0.25
-_MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _TINY = 1e-12
 
 
-class Windows(NamedTuple):
-    """The smallest thing that the image shows, a patch that holds its noise, and a region."""
-
-    spot: Neighbourhood
-    patch: Neighbourhood
-    region: Neighbourhood
-
-    @classmethod
-    def on(cls, mask: Bools, unit: Floats) -> Self:
-        """For an image whose finest detail has the (3,) size `unit`, in voxels."""
-        return cls(*(Neighbourhood(mask, size * unit) for size in _WINDOWS))
-
-
-def regional_weights(image: Floats, guide: Floats, known: Bools, windows: Windows) -> Floats:
+def regional_weights(
+    image: Floats, guide: Floats, known: Bools, windows: list[Neighbourhood]
+) -> Floats:
     """The (n,) local slope of the `image`'s detail on the `guide`'s, its least-squares fit.
 
     Each region's slope is shrunk towards 1, as far as regions are found to be alike. All are 0 if
@@ -48,7 +35,7 @@ def regional_weights(image: Floats, guide: Floats, known: Bools, windows: Window
     explained = float(squares.sum())
     if explained < _TINY:
         return np.zeros_like(image)
-    patch, region = windows.patch, windows.region
+    _, patch, region = windows
     excess, energy = region.sum(products), region.sum(squares) + _TINY
     by_chance = patch.sum(products - excess / energy * squares)
     noise = float(np.mean(by_chance**2) / np.mean(patch.count * squares))
@@ -61,14 +48,14 @@ def regional_weights(image: Floats, guide: Floats, known: Bools, windows: Window
     return np.asarray(belief * np.maximum(1 + excess / (energy + noise / spread), 0))
 
 
-def upheld(image: Floats, guide: Floats, known: Bools, windows: Windows) -> Floats:
+def upheld(image: Floats, guide: Floats, known: Bools, windows: list[Neighbourhood]) -> Floats:
     """The (n,) share of the `guide`'s detail to keep: less in spots that the `image` lacks."""
-    spot, region, misses = windows.spot, windows.region, guide - image
+    (spot, _, region), misses = windows, guide - image
     shortfall, energy = spot.sum(misses * guide), spot.sum(guide**2) + _TINY
     level = region.mean(np.abs(misses), known)
     scores = shortfall / (np.sqrt(energy) * level + _TINY)
     telling = known & (energy > 1e-4 * energy[known].mean())
-    error = float(np.median(np.abs(scores[telling]))) / _MEDIAN_OF_ABSOLUTE_NORMAL
+    error = float(np.median(np.abs(scores[telling]))) / sds_holding(0.5)
     contradicted = np.clip(scores / (error + _TINY) - _CONTRADICTION, 0, 1)
     doubt = np.minimum(spot.mean(contradicted) / _SHARE_OF_SPOT, 1)
     return np.asarray(1 - doubt * np.clip(shortfall / energy, 0, 1))

@@ -9,12 +9,11 @@ import numpy as np
 
 from neurotpst.arrays import Floats, rms
 from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.solve.iterative.system import BATCH
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.errors import Errors, Regional
 from neurotpst.volume.fitter import VolumeFit
 from neurotpst.volume.series.residual.additions import AddedSplines
-
-_FRAMES_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +71,13 @@ class Mixture:
             shares = np.column_stack([shares, np.maximum(1 - shares.sum(axis=1), 0)])
         ses, widenings = np.array([(each.se, each.widening) for each in parts]).swapaxes(0, 1)
         mixed = zip(_mixed(shares, ses**2), _mixed(shares, (ses * widenings) ** 2), strict=True)
+        regionals = np.array([each.regional for each in parts])
         for frame, (variance, squared_error) in enumerate(mixed):
             added = self.added.additions.variance(frame) if self.added else np.zeros(len(variance))
             regional = None
             if self.atlas:
-                sums = np.tensordot(shares[frame], np.array([each.regional for each in parts]), 1)
-                regional = self._regional(self.atlas, frame, Regional(*sums), variance, added)
+                sums = Regional(*np.tensordot(shares[frame], regionals, 1))
+                regional = self._regional(self.atlas, frame, sums, variance, added)
             se = self.units[frame] * np.sqrt(variance + added)
             widening = np.sqrt((squared_error + added + 1e-30) / (variance + added + 1e-30))
             yield Errors(se.astype(np.float32), widening.astype(np.float32), regional)
@@ -124,5 +124,5 @@ class Mixture:
 
 def _mixed(weights: Floats, rows: Floats) -> Iterator[Floats]:
     """The rows of `weights` @ `rows`, a few at a time."""
-    for first in range(0, len(weights), _FRAMES_AT_ONCE):
-        yield from weights[first : first + _FRAMES_AT_ONCE].astype(np.float32) @ rows
+    for first in range(0, len(weights), BATCH):
+        yield from weights[first : first + BATCH].astype(np.float32) @ rows

@@ -11,10 +11,9 @@ from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.errors import Errors, Regional
-from neurotpst.volume.fitter import VolumeFit
+from neurotpst.volume.fitter import Task, VolumeFit
 from neurotpst.volume.series.cells import Cells
 from neurotpst.volume.series.courses import Courses, principal_courses
-from neurotpst.volume.series.frames import Task
 from neurotpst.volume.series.levels import Levels, measure_levels
 from neurotpst.volume.series.stack import Stack
 

@@ -4,28 +4,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
 
-from neurotpst.arrays import Floats
-from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.compiled import current_threads, side_by_side
-from neurotpst.volume.assessment import Assessment
-from neurotpst.volume.fitter import VolumeFit, VolumeFitter
+from neurotpst.volume.fitter import Task, VolumeFit, VolumeFitter
 
 # Beyond this, the parts of one frame keep the threads busy, in less memory.
 _MOST_VOXELS_AT_ONCE = 4_000_000
-
-
-class Task(NamedTuple):
-    """The arguments of `VolumeFitter.fit`, for a frame or a component."""
-
-    values: Floats
-    replicate: Floats | None
-    number: int
-    noise: NoiseModel | None = None
-    assessed: Assessment | None = None
-    factor: float = 1.0
 
 
 def fit_frames(
@@ -52,4 +37,4 @@ def fit_frames(
 
 
 def _fit(task: Task, fitter: VolumeFitter) -> VolumeFit:
-    return fitter.fit(*task)
+    return fitter.fit(task)

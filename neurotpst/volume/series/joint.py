@@ -10,7 +10,7 @@ from neurotpst.arrays import Floats
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import in_runs, progress, warn
-from neurotpst.volume.fitter import VolumeFit, VolumeFitter
+from neurotpst.volume.fitter import Task, VolumeFit, VolumeFitter
 from neurotpst.volume.series.combine import Mixture
 from neurotpst.volume.series.components import components_of
 from neurotpst.volume.series.corrupt import corrupt_frames
@@ -45,7 +45,7 @@ class JointFit:
         mixed, n_voxels = self.mixture.frames(), len(self.mixture.fits[0].fitted)
         for number in range(self._n_frames):
             if number in self.apart:
-                yield self.fitter.fit(np.full(n_voxels, self.apart[number]), None, number)
+                yield self.fitter.fit(Task(np.full(n_voxels, self.apart[number]), None, number))
             else:
                 yield self.fitter.constrained_mixture(next(mixed))
 

@@ -21,7 +21,7 @@ _SHARED_WIDTH, _OWN_WIDTH = 1.3, 2.0
 # Motion correction smooths each frame's finest noise differently. Coarser detail may therefore
 # raise a frame's level by this factor. What goes beyond it is that frame's own signal.
 _INTERPOLATION = 1.25
-_SAMPLE_FRAMES = 8
+SAMPLE_FRAMES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def _noise_widths(series: Floats, mask: Bools) -> Floats:
     """From the correlation of neighbours in what the other frames cannot predict of a few."""
     covariance = gram(series)
     ridge = np.diag(1e-4 * np.diag(covariance) + 1e-30)
-    few = np.eye(len(ridge))[:, :: 1 + len(ridge) // _SAMPLE_FRAMES]
+    few = np.eye(len(ridge))[:, :: 1 + len(ridge) // SAMPLE_FRAMES]
     weights = np.linalg.solve(covariance + ridge, few)
     volume, correlations = np.full(mask.shape, np.nan, np.float32), []
     for own in (series @ (weights / np.abs(weights).max(axis=0)).astype(np.float32)).T:

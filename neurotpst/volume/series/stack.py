@@ -37,9 +37,8 @@ class Stack:
 
     def image(self, course: Floats) -> Floats:
         """The (n,) mixture of the frames by a (frames,) `course`; NaN where none has a value."""
-        return np.where(self.observed, self.values @ course.astype(np.float32), np.nan).astype(
-            float
-        )
+        mixture = self.values @ course.astype(np.float32)
+        return np.where(self.observed, mixture, np.nan).astype(float)
 
     def noise_in(self, course: Floats) -> Floats:
         """The same mixture of `noise`, made up for gaps; NaN where most of it is missing."""
@@ -107,11 +106,8 @@ def _fill(values: Floats, missing: Bools) -> None:
         courses = np.linalg.eigh(gram(values))[1][:, -_PREDICTORS:].astype(np.float32)
         scores = np.column_stack([values @ courses, np.ones(len(values), np.float32)])
         for frame in lacking:
-            gaps, own, course = (
-                missing[:, frame],
-                values[:, frame].copy(),
-                np.append(courses[frame], 0),
-            )
+            gaps, own = missing[:, frame], values[:, frame].copy()
+            course = np.append(courses[frame], 0)
             others = scores - np.outer(own, course).astype(np.float32)
             known = others[~gaps].astype(float)
             weights = np.linalg.lstsq(known.T @ known, known.T @ own[~gaps], rcond=1e-6)[0]

@@ -114,7 +114,13 @@ def test_derivatives_up_to_the_smoothness_do_not_jump(order, seed):
     assert np.array_equal(sides[1].tetrahedra, other)
     for derivative in multi_indices(smoothness)[:, 1:]:
         near, far = (
-            evaluate(side, system.space.numbering, degree, coefficients, (mesh, derivative))
+            evaluate(
+                side,
+                system.space.numbering,
+                degree,
+                coefficients,
+                mesh.barycentric_gradients.repeat(derivative, axis=2),
+            )
             for side in sides
         )
         assert abs(near - far).max() < 1e-9 * (1 + abs(near).max())

@@ -8,9 +8,10 @@ from volumes import ball, denoised, image, noise, rms
 
 import neurotpst as nt
 from neurotpst.cli.main import main
-from neurotpst.simulate.anatomy import folded_head
-from neurotpst.simulate.guided import Patient
-from neurotpst.simulate.scans import PROTOCOLS, reconstructed
+from neurotpst.simulate.scans import reconstructed
+from phantoms.folded import folded_head
+from phantoms.guided import Patient
+from phantoms.protocols import PROTOCOLS
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::neurotpst.NeurotpstWarning", "error::RuntimeWarning"

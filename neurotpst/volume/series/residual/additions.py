@@ -8,10 +8,8 @@ from scipy import sparse
 
 from neurotpst.arrays import Floats
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.protocol import System
-
-_SPLINES_AT_ONCE = 16
-_TOLERANCE = 1e-2
+from neurotpst.solve.iterative.system import BATCH
+from neurotpst.solve.protocol import TOLERANCE, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +64,10 @@ def as_splines(additions: Additions, system: System, penalty: float) -> AddedSpl
     sizes, courses = np.linalg.eigh(additions.courses.T @ (overlaps @ additions.courses))
     courses = courses[:, sizes > 1e-9 * sizes.max()]
     coefficients, fitted = [], []
-    for first in range(0, courses.shape[1], _SPLINES_AT_ONCE):
+    for first in range(0, courses.shape[1], BATCH):
         progress("Fitting what is faint or rare", first, courses.shape[1])
-        weights = additions.courses @ courses[:, first : first + _SPLINES_AT_ONCE]
-        solved = system.coefficients(additions.images @ weights, penalty, _TOLERANCE)
+        weights = additions.courses @ courses[:, first : first + BATCH]
+        solved = system.coefficients(additions.images @ weights, penalty, TOLERANCE)
         coefficients.append(solved.T.astype(np.float32))
         fitted.append(system.fitted(solved).T.astype(np.float32))
     return AddedSplines(additions, courses, np.vstack(coefficients), np.vstack(fitted))

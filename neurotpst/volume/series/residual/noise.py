@@ -6,8 +6,7 @@ from typing import Self
 import numpy as np
 
 from neurotpst.arrays import Floats
-
-_SAMPLE_FRAMES = 8
+from neurotpst.volume.series.levels import SAMPLE_FRAMES
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +19,7 @@ class ResidualNoise:
     @classmethod
     def of(cls, residual: Floats, level: Floats, widths: Floats) -> Self:
         """In a typical frame of the whitened (n, frames) `residual`, given its (n,) `level`."""
-        sample = residual[:, :: 1 + residual.shape[1] // _SAMPLE_FRAMES] / level[:, None]
+        sample = residual[:, :: 1 + residual.shape[1] // SAMPLE_FRAMES] / level[:, None]
         sd = level * max(np.median(sample.std(axis=0)), 1e-6)
         return cls(sd, widths)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, sds_holding
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.volume.series.cells import Cells, row_blocks
 from neurotpst.volume.series.levels import Levels
@@ -15,7 +15,8 @@ _THRESHOLDS = {0.0: 5.5, 0.7: 4.9, 1.4: 4.7, 2.8: 4.7}
 _RUN = 4
 _SAMPLE, _SLABS = 20_000, 7
 # The median, and the 90th and 99th percentiles, of the size of unit Gaussian noise.
-_QUANTILES, _GAUSSIAN = (0.5, 0.9, 0.99), (0.6745, 1.6449, 2.5758)
+_QUANTILES = 0.5, 0.9, 0.99
+_GAUSSIAN = tuple(map(sds_holding, _QUANTILES))
 
 
 class Search:

@@ -4,22 +4,16 @@ import math
 
 import pytest
 
-from neurotpst.runtime import cgroups, machine
+from neurotpst.runtime import machine
 
-V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"
-V1 = """31 23 0:27 {0} /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory
-32 23 0:28 {0} /sys/fs/cgroup/cpu,cpuacct rw - cgroup cgroup rw,cpu,cpuacct
-33 23 0:29 {0} /sys/fs/cgroup/cpuset rw - cgroup cgroup rw,cpuset
-34 23 0:30 / /sys/fs/cgroup/unified rw - cgroup2 cgroup2 rw"""
 IN_V1 = "5:cpuset:/other\n4:memory:{0}\n3:cpu,cpuacct:{0}\n0::/"
 V1_TOP = {"memory/memory.limit_in_bytes": 2000}
 SYSTEMS = {
-    "Docker, v2": ("0::/", V2, {"memory.max": 2000}),
-    "Docker, v1": (IN_V1.format("/docker/a b"), V1.format(r"/docker/a\040b"), V1_TOP),
-    "a group out of sight": (IN_V1.format("/../elsewhere"), V1.format("/"), V1_TOP),
+    "Docker, v2": ("0::/", {"memory.max": 2000}),
+    "Docker, v1": (IN_V1.format("/docker/a b"), V1_TOP),
+    "a group out of sight": (IN_V1.format("/../elsewhere"), V1_TOP),
     "Slurm, v2": (
         "0::/slurm/job_7/step_0",
-        V2,
         {
             "slurm/memory.max": 9000,
             "slurm/job_7/memory.max": 2000,
@@ -29,7 +23,6 @@ SYSTEMS = {
     ),
     "Slurm, v1": (
         IN_V1.format("/job_7/step_0"),
-        V1.format("/"),
         {name.replace("/", "/job_7/"): value for name, value in V1_TOP.items()}
         | {
             "memory/job_7/step_0/memory.limit_in_bytes": 9223372036854771712,
@@ -39,19 +32,19 @@ SYSTEMS = {
 }
 
 
-@pytest.mark.parametrize(("groups", "mounts", "limits"), SYSTEMS.values(), ids=SYSTEMS)
-def test_the_tightest_limit_above_the_process_holds(tmp_path, groups, mounts, limits):
+@pytest.mark.parametrize(("groups", "limits"), SYSTEMS.values(), ids=SYSTEMS)
+def test_the_tightest_limit_above_the_process_holds(tmp_path, groups, limits):
     files = {f"sys/fs/cgroup/{name}": value for name, value in limits.items()}
-    for name, text in (files | {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}).items():
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert cgroups.memory_bytes(tmp_path) == 2000
+    assert machine.group_memory(tmp_path) == 2000
 
 
 def test_without_control_groups_there_is_no_limit(tmp_path):
-    assert cgroups.memory_bytes(tmp_path) == math.inf
+    assert machine.group_memory(tmp_path) == math.inf
 
 
 def test_the_memory_limit_follows_the_group(monkeypatch):
-    monkeypatch.setattr(cgroups, "memory_bytes", lambda: 2000)
+    monkeypatch.setattr(machine, "group_memory", lambda: 2000)
     assert machine.memory_limit() == 2000

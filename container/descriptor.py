@@ -1,6 +1,6 @@
 """The Boutiques descriptor of the BIDS App, made from its parser and the options.
 
-To renew it: ``python -m neurotpst.cli.boutiques > boutiques.json``.
+To renew it: ``python container/descriptor.py > boutiques.json``.
 """
 
 import argparse

@@ -1,0 +1,1 @@
+"""Simulated studies whose truth is known, for the tests, the benchmarks and the notebooks."""
