@@ -42,9 +42,12 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
 
     def vertex_copies(holders: Ints, voxels: Ints) -> Ints:
         corners = tetrahedra[holders]
-        found = np.zeros_like(corners)
-        _look_up_parts(corners, voxels, boxes, np.where(divided, starts, -1), parts, found)
-        return np.asarray(first_copy[corners] + found)
+        copies, (rows, columns) = first_copy[corners], np.nonzero(divided[corners])
+        own, places = corners[rows, columns], np.zeros(len(rows), int)
+        for axis, (low, high) in enumerate(boxes.T):
+            places = places * (high - low)[own] + voxels[rows, axis] - low[own]
+        copies[rows, columns] += parts[starts[own] + places]
+        return np.asarray(copies)
 
     affected = np.asarray(divided[tetrahedra].any(axis=1))
     moved = affected[located.tetrahedra]
@@ -179,22 +182,6 @@ def _number_sets(parents: Ints) -> int:
         elif parents[item] >= 0:
             parents[item] = parents[parents[item]]
     return count
-
-
-@kernel
-def _look_up_parts(
-    corners: Ints, voxels: Ints, boxes: Ints, starts: Ints, parts: Ints, found: Ints
-) -> None:
-    """The part that each voxel belongs to, as seen from each of four vertices."""
-    for row in range(len(corners)):
-        for corner in range(4):
-            vertex = corners[row, corner]
-            if starts[vertex] >= 0:
-                offset = 0
-                for axis in range(3):
-                    low, high = boxes[vertex, 0, axis], boxes[vertex, 1, axis]
-                    offset = offset * (high - low) + voxels[row, axis] - low
-                found[row, corner] = parts[starts[vertex] + offset]
 
 
 def _held_voxels(

@@ -31,11 +31,10 @@ _HIGHEST = 0.47
 # Noise is seldom wider than this FWHM, again in mm or in voxels; a scanner's blurred signal is.
 _WIDE_MM, _WIDE_VOXELS = (4.5, 6.5), (2.25, 3.25)
 # A flattening counts against a candidate up to these multiples of its frequency: always, and if
-# its Gaussian is wide. Power more than `_DECADES` below its own is a floor, and tells nothing.
-_NEAR, _FAR, _DECADES = 1.25, 1.9, 3.0
-# Each of these costs a candidate a factor e. Depth counts from `_DEEP` decades below the first one.
-_COST_OF_FLATTENING, _COST_OF_DETAIL, _COST_OF_DEPTH = 0.035, 0.05, 0.3
-_DEEP = 3.5
+# its Gaussian is wide.
+_NEAR, _FAR = 1.25, 1.9
+# Each of these costs a candidate a factor e.
+_COST_OF_FLATTENING, _COST_OF_DETAIL = 0.035, 0.05
 _MOST_TAKEN = 0.6
 # At the shoulder itself a sixth of the power is still signal, so the noise is read this far above
 # it, as a share of the lowest candidate. What signal is left there steepens the Gaussian a little.
@@ -78,7 +77,7 @@ def separate(curvature: Curvature, voxel_edge: float, stated_sds: Floats | None)
     fits = [fit_at(frequency) for frequency in ladder]
     heights = np.array([fit.height for fit in fits]) / np.log(10)
 
-    costs = _cost_of_shape(ladder, fits, heights, voxel_edge)
+    costs = _cost_of_shape(ladder, fits, voxel_edge)
     if stated_sds is not None:
         costs += _cost_of_disagreeing(fits, stated_sds * lengths)
     anchors = ladder[ladder <= max(_HIGHEST / np.median(lengths), lowest)]
@@ -163,9 +162,7 @@ def _closeness(squares: Floats, anchor: float) -> Floats:
     return np.where(distances < 12, np.exp(-0.5 * np.minimum(distances, 12)), 0)
 
 
-def _cost_of_shape(
-    anchors: Floats, fits: list[_Gaussian], heights: Floats, voxel_edge: float
-) -> Floats:
+def _cost_of_shape(anchors: Floats, fits: list[_Gaussian], voxel_edge: float) -> Floats:
     """A candidate is in the signal if the spectrum still flattens above it."""
     slopes = np.array([fit.slope for fit in fits]) / anchors
     fwhm = FWHM_PER_SD * np.sqrt(np.maximum(slopes, 0) / anchors / 8) / np.pi
@@ -173,13 +170,10 @@ def _cost_of_shape(
         np.interp(fwhm * voxel_edge, _WIDE_MM, [0, 1]), np.interp(fwhm, _WIDE_VOXELS, [0, 1])
     )
     ratios = anchors / anchors[:, None]
-    in_view = (ratios >= 1) & (heights > heights[:, None] - _DECADES)
-    counts = in_view * np.where(ratios <= _NEAR, 1, is_wide[:, None] * (ratios <= _FAR))
+    counts = (ratios >= 1) * np.where(ratios <= _NEAR, 1, is_wide[:, None] * (ratios <= _FAR))
     # The constant keeps chance from counting where the spectrum is nearly flat.
     drops = (slopes[:, None] - slopes) / (np.abs(slopes) + 2 / anchors)[:, None]
-    flattening = (counts * drops).max(axis=1)
-    depth = np.maximum(heights[0] - heights - _DEEP, 0)
-    return np.asarray(flattening / _COST_OF_FLATTENING + depth / _COST_OF_DEPTH)
+    return np.asarray((counts * drops).max(axis=1) / _COST_OF_FLATTENING)
 
 
 def _cost_of_disagreeing(fits: list[_Gaussian], stated_sds: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """What every iterative solve on one mesh and one set of points has in common."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.meshers.split import connected_tetrahedra
+from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.machine import check_memory
 from neurotpst.solve.iterative.coarse import COARSE_CELLS, spline_values
 from neurotpst.solve.iterative.ordering import sweep_order
@@ -35,7 +36,9 @@ class SoftSpace:
             "Use a lower degree, larger cells, or --tile-size.",
         )
         self.mesh, self.degree, self.located = mesh, degree, located
-        numbering = number_coefficients(mesh, degree)
+        numbering, _ = beside(
+            partial(number_coefficients, mesh, degree), lambda: mesh.interior_faces
+        )
         self.size = int(numbering.max()) + 1
         self.penalty = SoftPenalty(mesh, degree, numbering)
         self.order = sweep_order(self.penalty.members, self.size)

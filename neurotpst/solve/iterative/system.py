@@ -1,13 +1,14 @@
 """The soft spline's least-squares problem, solved iteratively."""
 
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats
-from neurotpst.runtime.compiled import in_parallel, spans
+from neurotpst.runtime.compiled import beside, in_parallel, spans
 from neurotpst.solve.iterative.coarse import coarse_correction
 from neurotpst.solve.iterative.conjugate import ScaledMatrix, conjugate_gradients
 from neurotpst.solve.iterative.planes import PlaneFit
@@ -137,7 +138,9 @@ class IterativeSystem:
     def _build_matrix(self, penalty: float) -> tuple[ScaledMatrix, Floats]:
         assembler = self.space.assembler
         on_diagonal = assembler.starts[1:] - 1
-        entries, gram = self._penalty_entries(self._precision), self._gram(self._precision)
+        # The Bernstein basis grows ill-conditioned with the degree.
+        dtype = np.float32 if self.space.degree <= 3 and not self.careful else np.float64
+        entries, gram = beside(partial(self._penalty_entries, dtype), partial(self._gram, dtype))
         stiffness = (
             entries[on_diagonal].sum(dtype=float) / gram[on_diagonal].sum(dtype=float) or 1.0
         )
@@ -161,11 +164,6 @@ class IterativeSystem:
         strictly_lower = sparse.tril(assembler.matrix(lower.values), -1, format="csr")
         correct = coarse_correction(coarse_gram + amount * coarse_penalty, prolong, strictly_lower)
         return ScaledMatrix(lower, self.space.order, correct), scale
-
-    @property
-    def _precision(self) -> type:
-        # The Bernstein basis grows ill-conditioned with the degree.
-        return np.float32 if self.space.degree <= 3 and not self.careful else np.float64
 
     def _penalty_entries(self, dtype: type) -> Floats:
         entries = self._penalties.get(dtype)
