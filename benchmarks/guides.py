@@ -16,10 +16,9 @@ from markdown_rows import print_table
 import neurotpst as nt
 from neurotpst.simulate.anatomy import template_head
 from neurotpst.simulate.phantom import Phantom
-from neurotpst.simulate.scans import reconstructed
 from phantoms.folded import folded_head
 from phantoms.guided import Patient
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 SMALL_FIELD = (144, 144, 112)
 OFF_1, OFF_4 = (0.6, 0.8, 0), (0, 2.4, 3.2)

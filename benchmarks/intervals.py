@@ -11,8 +11,7 @@ from scipy import ndimage
 import neurotpst as nt
 from neurotpst.arrays import rms
 from neurotpst.simulate.anatomy import GREY, template_head
-from neurotpst.simulate.scans import reconstructed
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 # The edges of the cubes whose grey matter makes a region.
 EDGES_MM = 8, 16, 32

@@ -25,12 +25,11 @@ from neurotpst.estimate.standard_errors import standard_errors
 from neurotpst.report.metrics import error_metrics
 from neurotpst.runtime.compiled import threads
 from neurotpst.simulate.anatomy import template_head
-from neurotpst.simulate.scans import reconstructed
 from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.spline.evaluate import evaluate
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 DOMAINS = {"cuboid": slotted_cuboid(), "horseshoe": horseshoe()}
 SIGNALS = {"cuboid": ("smooth", "rough"), "horseshoe": ("smooth", "sine")}

@@ -3,10 +3,9 @@
 import numpy as np
 
 import neurotpst as nt
-from neurotpst.simulate.scans import reconstructed
 from neurotpst.volume.atlas import Atlas
 from phantoms.folded import folded_head
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 SIZES, EDGES, N_SCANS = ((84, 84, 64), (128, 128, 100)), (6, 12), 24
 

@@ -3,10 +3,9 @@
 from functools import cache, partial
 
 from neurotpst.simulate.anatomy import template_head
-from neurotpst.simulate.scanner import Reconstruction
-from neurotpst.simulate.scans import Protocol, reconstructed
 from phantoms.folded import folded_head
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, Protocol, reconstructed
+from phantoms.scanner import Reconstruction
 
 N_DRAWS = 3
 _PERSON = partial(template_head, person=1)

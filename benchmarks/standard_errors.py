@@ -8,9 +8,8 @@ from markdown_rows import print_table
 
 import neurotpst as nt
 from neurotpst.arrays import rms
-from neurotpst.simulate.scans import reconstructed
 from phantoms.folded import folded_head
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 BOOTSTRAPPED = 3
 RUNS = [

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.simulate.anatomy import GREY, OTHER, WHITE, Head
-from neurotpst.simulate.scanner import Reconstruction, Scanner
+from neurotpst.simulate.scanner import BRAIN_MM3
+from phantoms.scanner import Reconstruction, Scanner
 
 FRAME_MINUTES = (0.5,) * 4 + (1.0,) * 3 + (2.0,) * 5 + (5.0,) * 9 + (10.0,) * 3
 _DROP_MINUTE = 40
@@ -23,8 +24,8 @@ _EFFLUX = 0.12
 _FOCUS_MM = 10
 # Logan's plot is straight from here on.
 _LOGAN_MINUTE = 20
-# The counts and the regions are for a brain of this many mm³. A smaller one gets its share.
-_BRAIN_MM3, _N_REGIONS, _FEWEST_REGIONS = 1.9e6, 116, 8
+# Like the counts, the regions are for a whole brain. A smaller one gets its share.
+_N_REGIONS, _FEWEST_REGIONS = 116, 8
 _REFERENCE_SHARE = 0.08
 
 
@@ -87,7 +88,7 @@ def dynamic_scans(
 ) -> list[DynamicPhantom]:
     """One scan for each seed. The truth is the same reconstruction of the expected counts."""
     rng, durations = np.random.default_rng(kinetics_seed), np.array(minutes)
-    share = np.count_nonzero(head.brain) / _BRAIN_MM3
+    share = np.count_nonzero(head.brain) / BRAIN_MM3
     labels, n_regions = _labels(head, max(round(_N_REGIONS * share), _FEWEST_REGIONS), rng)
     curves = _curves(n_regions, durations.sum(), rng)
     ends = np.rint(np.cumsum(durations) / _STEP_MINUTES).astype(int)

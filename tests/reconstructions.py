@@ -3,9 +3,8 @@
 from functools import cache
 
 import neurotpst as nt
-from neurotpst.simulate.scans import reconstructed
 from phantoms.folded import folded_head
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 
 @cache

@@ -14,7 +14,7 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
-from neurotpst.simulate.scanner import Reconstruction, Scanner, rotated
+from phantoms.scanner import Reconstruction, Scanner, rotated
 from training.anatomy import Anatomy, field, log_uniform, real, spots, synthetic
 
 

@@ -37,10 +37,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     from neurotpst.image.denoise import denoise
     from neurotpst.simulate.anatomy import template_head
-    from neurotpst.simulate.scans import OSEM, reconstructed
+    from neurotpst.simulate.scanner import fdg_scan
 
     progress("Scanning and reconstructing a head")
-    (brain,) = reconstructed(template_head(person=1), OSEM)
+    brain = fdg_scan(template_head(person=1))
     progress("Tuning a Gaussian on the truth")
     fwhm, gaussian = brain.best_gaussian()
     result = denoise(
@@ -85,7 +85,7 @@ def _prepare(folder: Path, images: list[Path]) -> None:
 def _draw(brain: "Phantom", versions: dict[str, Any], path: Path) -> None:
     from nibabel.affines import voxel_sizes
 
-    from neurotpst.report.comparison import comparison
+    from neurotpst.report.slices import comparison
 
     progress("Drawing")
     titled = {f"{name}: RMSE {brain.rmse(volume):.3f}": volume for name, volume in versions.items()}

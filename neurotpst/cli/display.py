@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from neurotpst.errors import NeurotpstWarning
-from neurotpst.runtime.log import Statements, printable
+from neurotpst.runtime.log import Statements, listening, printable
 from neurotpst.runtime.messages import logger
 
 
@@ -24,17 +24,11 @@ def closing_line(text: str) -> None:
 def display(*, quiet: bool) -> Iterator[None]:
     """Show warnings on standard error, and notes and progress too unless `quiet`."""
     handler = _Live() if sys.stderr.isatty() and not quiet else Statements()
-    level = logger.level
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
-    logger.addHandler(handler)
-    try:
-        with closing(handler), warnings.catch_warnings():
-            warnings.simplefilter("always", NeurotpstWarning)
-            warnings.showwarning = lambda message, *_, **__: handler.say(f"warning: {message}")
-            yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
+    level = logging.WARNING if quiet else logging.INFO
+    with listening(handler, level), closing(handler), warnings.catch_warnings():
+        warnings.simplefilter("always", NeurotpstWarning)
+        warnings.showwarning = lambda message, *_, **__: handler.say(f"warning: {message}")
+        yield
 
 
 class _Live(Statements):

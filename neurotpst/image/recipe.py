@@ -1,4 +1,4 @@
-"""Settling what the frames have in common. A penalty that they share is settled here alone."""
+"""Settling what the frames have in common: a guide, a penalty, or their whole fit."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,9 +11,10 @@ from neurotpst.arrays import Floats, mean_volume
 from neurotpst.errors import InputError
 from neurotpst.image.inputs import Inputs
 from neurotpst.image.mesh_choice import stated_fwhm
+from neurotpst.imagefiles.scan import Scan
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.options import Settings
-from neurotpst.runtime.messages import note
+from neurotpst.runtime.messages import note, warn
 from neurotpst.solve.protocol import smooth
 from neurotpst.volume.amount.axes import TOLERANCE, match_widths
 from neurotpst.volume.amount.search import chosen_penalty
@@ -26,6 +27,18 @@ from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.smoother import Smoother
 
 _FRAMES_FOR_SHARED_PENALTY = 12
+_KINDS = {"pet": "dynamic PET", "dwi": "diffusion MRI"}
+_HARMED = {
+    "bold": (
+        "BOLD",
+        "makes their noise dependent, so that an analysis finds far more false positives",
+    ),
+    "asl": (
+        "ASL",
+        "can remove the small difference between label and control, which is the perfusion. It "
+        "also makes their noise dependent, so that an analysis finds more false positives",
+    ),
+}
 
 
 def settled(
@@ -95,3 +108,32 @@ def _shared_penalty(smoother: Smoother, inputs: Inputs, recipe: Recipe) -> float
         if choice := chosen_penalty(smoother, recipe, observations(meshed, frame.values), assessed):
             logs.append(np.log(choice.penalty))
     return float(np.exp(np.median(logs))) if logs else recipe.penalty
+
+
+def is_joint(scan: Scan, settings: Settings, kind: str | None) -> bool:
+    """Decide, and say why. `settings` are as given; `kind` is a BIDS suffix, if one is known."""
+    is_automatic = settings.series == "auto"
+    if not scan.is_series or settings.series == "separate":
+        return False
+    if is_automatic and _asks_for_a_filter(settings):
+        return False
+    if kind in _HARMED:
+        name, harm = _HARMED[kind]
+        if is_automatic:
+            note(f"The frames are {name}, so they were fitted separately.")
+        else:
+            warn(f"The frames are {name}, and a joint fit {harm}. Leave out --series joint.")
+    elif is_automatic and kind in _KINDS:
+        note(f"The frames are {_KINDS[kind]}, so they were fitted jointly (see --series).")
+    elif is_automatic:
+        note(
+            "The frames were fitted separately, since nothing says that they are dynamic PET or "
+            "diffusion MRI. If they are, --series joint removes far more noise."
+        )
+    return not is_automatic or kind in _KINDS
+
+
+def _asks_for_a_filter(settings: Settings) -> bool:
+    """These options promise that each frame goes through a linear filter, on its own."""
+    is_fixed = settings.fwhm is not None or isinstance(settings.penalty, float)
+    return is_fixed or settings.shared_penalty or not settings.adaptive

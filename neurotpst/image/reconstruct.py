@@ -38,10 +38,11 @@ def draw(
         )
     n_frames = math.prod(spline.coefficients.shape[1:])
     together = max(1, _BATCH_VALUES // len(voxels))
+    parts = np.split(voxels, range(_CHUNK_VOXELS, len(voxels), _CHUNK_VOXELS))
     for first in range(0, n_frames, together):
         progress("Drawing", first, n_frames)
         batch = _frames(spline, slice(first, first + together))
-        chunks = [_values(batch, _centres(grid, part), derivatives) for part in _chunks(voxels)]
+        chunks = [_values(batch, _centres(grid, part), derivatives) for part in parts]
         for frame in range(batch.coefficients.shape[1]):
             volume = np.full(grid.shape, outside, dtype=np.float32)
             volume[inside] = np.concatenate([chunk[:, frame] for chunk in chunks])
@@ -93,7 +94,3 @@ def _holding_voxels(support: VoxelSupport, points: Floats) -> Floats:
 
 def _centres(grid: Grid, voxels: Ints) -> Floats:
     return grid.to_world(np.column_stack(np.unravel_index(voxels, grid.shape)))
-
-
-def _chunks(voxels: Ints) -> list[Ints]:
-    return np.split(voxels, range(_CHUNK_VOXELS, len(voxels), _CHUNK_VOXELS))

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,32 +28,25 @@ if TYPE_CHECKING:
     from neurotpst.spline.spline import Spline
 
 
+@dataclass(eq=False)
 class DenoiseResult:
     """A denoised image, with its uncertainty, its metrics and the record of how it was made.
 
     Images are float32 NIfTI on the input's grid and header, and are built when first asked for.
     """
 
-    def __init__(
-        self,
-        inputs: Inputs,
-        settings: Settings,
-        maps: dict[str, Floats],
-        regions: Regions | None,
-        description: dict[str, Any],
-        make_spline: Callable[[], "Spline"],
-        messages: Messages,
-    ) -> None:
-        self._inputs = inputs
-        self._settings = settings.resolved()
-        self._maps = maps
-        self._regions = regions
-        self._description = description
-        self._make_spline = make_spline
-        self._messages = messages
+    _inputs: Inputs
+    _settings: Settings
+    _maps: dict[str, Floats]
+    _regions: Regions | None
+    _description: dict[str, Any]
+    _make_spline: Callable[[], "Spline"]
+    _messages: Messages
+
+    def __post_init__(self) -> None:
         # Now, because the caller may change or delete the input before asking.
-        self._metric_rows = metric_rows(inputs, maps["fit"])
-        if settings.outside == "keep" and not inputs.scan.is_series:
+        self._metric_rows = metric_rows(self._inputs, self._maps["fit"])
+        if self._settings.outside == "keep" and not self._inputs.scan.is_series:
             self.img  # noqa: B018
 
     def __repr__(self) -> str:

@@ -11,10 +11,9 @@ from neurotpst.arrays import Floats
 from neurotpst.estimate.bootstrap import interval
 from neurotpst.image.inputs import Inputs, load_inputs
 from neurotpst.image.mesh_choice import planned
-from neurotpst.image.recipe import settled
+from neurotpst.image.recipe import is_joint, settled
 from neurotpst.image.regions import Regions
 from neurotpst.image.result import DenoiseResult
-from neurotpst.image.series import is_joint
 from neurotpst.imagefiles.sidecar import Sidecar
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.options import Settings
@@ -83,7 +82,7 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
             description["series"] = {"fit": "separate"}
         parts = maps.pop("spline").T, maps.get("guide")
         make_spline = partial(_spline, inputs, meshed, resolved, *parts)
-        return DenoiseResult(inputs, given, maps, regions, description, make_spline, said)
+        return DenoiseResult(inputs, resolved, maps, regions, description, make_spline, said)
 
 
 def _sidecar_of(img: Any, inputs: Inputs) -> Sidecar:

@@ -65,9 +65,8 @@ class Layout:
     @classmethod
     def from_bytes(cls, stored: bytes) -> Self:
         """Undo `to_bytes`."""
-        kind: Any = (
-            nib.Nifti2Header if len(stored) == nib.Nifti2Header.sizeof_hdr else nib.Nifti1Header
-        )
+        is_wide = len(stored) == nib.Nifti2Header.sizeof_hdr
+        kind: Any = nib.Nifti2Header if is_wide else nib.Nifti1Header
         try:
             header = kind(stored, check=False)
             affine = header.get_best_affine()
@@ -132,9 +131,8 @@ class Layout:
         data = self.to_stored(canonical.astype(dtype, copy=False))
         if data.size == np.prod(self.shape):
             data = data.reshape(self.shape)
-        kind: Any = (
-            nib.Nifti2Image if isinstance(self.header, nib.Nifti2Header) else nib.Nifti1Image
-        )
+        is_wide = isinstance(self.header, nib.Nifti2Header)
+        kind: Any = nib.Nifti2Image if is_wide else nib.Nifti1Image
         img: nib.Nifti1Image = kind(data, self.affine.copy(), self.header, dtype=np.dtype(dtype))
         return img
 

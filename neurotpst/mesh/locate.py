@@ -36,10 +36,8 @@ class BoxTree:
         n_leaves = 2 ** int(np.log2(max(len(tetrahedra) / _LEAF_SIZE, 1)))
         self._starts = np.arange(n_leaves + 1) * len(tetrahedra) // n_leaves
         # The highest corner is negated, so that one minimum widens a box both ways.
-        corners = np.hstack([vertices, -vertices]), tetrahedra[self._order].T
-        leaves = np.min(
-            [np.minimum.reduceat(corners[0][c], self._starts[:-1]) for c in corners[1]], axis=0
-        )
+        signed, corners = np.hstack([vertices, -vertices]), tetrahedra[self._order].T
+        leaves = np.min([np.minimum.reduceat(signed[c], self._starts[:-1]) for c in corners], 0)
         levels = [leaves + 4 * _TOLERANCE * np.tile(leaves[:, :3] + leaves[:, 3:], 2)]
         while len(levels[0]) > 1:
             levels.insert(0, np.minimum(levels[0][::2], levels[0][1::2]))

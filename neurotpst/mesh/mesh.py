@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.checks import check_elements, checked_arrays, checked_points
-from neurotpst.mesh.faces import edges_of, faces_and_sides, interior_faces
+from neurotpst.mesh.faces import edges_of, faces_and_sides, interior_faces, ranked
 from neurotpst.mesh.locate import BoxTree, Located
 
 
@@ -82,11 +82,8 @@ class Mesh:
     def subset(self, keep: Bools | Ints) -> Self:
         """The mesh of the tetrahedra that `keep` selects, without the vertices it does not use."""
         tetrahedra = self.tetrahedra[keep]
-        used = np.zeros(len(self.vertices), dtype=bool)
-        used[tetrahedra] = True
-        return self.unchecked(
-            self.vertices[used], (np.cumsum(used, dtype=np.int32) - 1)[tetrahedra]
-        )
+        used = np.bincount(tetrahedra.ravel(), minlength=len(self.vertices)) > 0
+        return self.unchecked(self.vertices[used], ranked(tetrahedra[..., None]))
 
     @cached_property
     def _determinants(self) -> Floats:

@@ -38,14 +38,10 @@ def fitted_mesh(
     unit = grid.voxel_volume ** (1 / 3)
     mask, local, origin = _cropped(mask, grid, unit)
     extra = np.empty((0, 3)) if points is None else (points - origin) / unit
-    volume = float(mask.sum())
-    edge = cell_size / unit if cell_size else _edge_for(volume / (n_tetrahedra or 1))
+    volume = float(mask.sum()) / (n_tetrahedra or 1)
+    edge = cell_size / unit if cell_size else (volume / REGULAR_VOLUME) ** (1 / 3)
     mesh = _simplest_needed(mask, local, extra, mesher, edge, n_tetrahedra)
     return Mesh.unchecked(mesh.vertices * unit + origin, mesh.tetrahedra)
-
-
-def _edge_for(tetrahedron_volume: float) -> float:
-    return float((tetrahedron_volume / REGULAR_VOLUME) ** (1 / 3))
 
 
 def _cropped(mask: Bools, grid: Grid, unit: float) -> tuple[Bools, Grid, Floats]:
@@ -121,8 +117,9 @@ def _sized(
         progress("Meshing")
         surface = simplifier.surface(edge)
         # Every face has a tetrahedron behind it, so too many faces need not be tried.
-        if count and not tried:
-            edge, surface = _with_fewer_faces(simplifier, edge, surface, count / 1.3)
+        if count and not tried and (excess := len(surface.faces) / (count / 1.3)) > 1:
+            edge *= np.sqrt(excess)
+            surface = simplifier.surface(edge)
         mesh = _covering(surface, covered, mesher, edge, volume)
         tried.append(mesh)
         if count is None:
@@ -132,15 +129,6 @@ def _sized(
             break
         edge *= np.clip((len(mesh.tetrahedra) / count) ** 0.37, 0.6, 1.5)
     return min(tried, key=lambda mesh: miss(len(mesh.tetrahedra), count or 1))
-
-
-def _with_fewer_faces(
-    simplifier: Simplifier, edge: float, surface: Surface, n_faces: float
-) -> tuple[float, Surface]:
-    if len(surface.faces) <= n_faces:
-        return edge, surface
-    edge *= np.sqrt(len(surface.faces) / n_faces)
-    return edge, simplifier.surface(edge)
 
 
 def _covering(surface: Surface, covered: Floats, mesher: str, edge: float, volume: float) -> Mesh:

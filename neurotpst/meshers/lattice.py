@@ -53,7 +53,7 @@ def lattice_mesh(
     used.ravel()[corners] = True
     vertices = grid.to_world(first + np.argwhere(used) * step)
     mesh = Mesh.unchecked(vertices, (np.cumsum(used) - 1)[corners])
-    return mesh, Located((np.cumsum(kept) - 1)[holders], barycentric)
+    return mesh, Located((np.cumsum(kept, dtype=np.int32) - 1)[holders], barycentric)
 
 
 def _check_size(n_boxes: float) -> None:

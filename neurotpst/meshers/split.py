@@ -58,7 +58,7 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
     copy_numbers = ranked(wanted)
     copies = np.empty((copy_numbers.max() + 1, 4), int)
     copies[copy_numbers] = wanted
-    owners = (np.cumsum(~affected) - 1)[located.tetrahedra]
+    owners = (np.cumsum(~affected, dtype=np.int32) - 1)[located.tetrahedra]
     owners[moved] = np.count_nonzero(~affected) + copy_numbers[: np.count_nonzero(moved)]
 
     corners = np.vstack([first_copy[tetrahedra[~affected]], copies])

@@ -12,7 +12,6 @@ between two of them leans to the one with less noise.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -50,6 +49,8 @@ _FLAT = (1.0, 2.5)
 # A ramp is read this far above the noise's height, and levels off below this share of it.
 _RAMP_ABOVE, _RAMP_FOOT, _STEEPEST_RAMP = 1.2, 0.2, 1.5
 _STEPS_BETWEEN_TESTS = 4
+# Their (3, ...) squared frequencies, their shares of all, and how many independent values all is.
+_Cells = tuple[Floats, Floats, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +67,14 @@ class Separation:
 
 def separate(curvature: Curvature, voxel_edge: float, stated_sds: Floats | None) -> Separation:
     """Find the noise in an image's spectrum. `stated_sds` is a filter said to apply, in voxels."""
-    image, spacing, n_independent = curvature.spectrum, curvature.spacing, curvature.n_independent
+    image, spacing = curvature.spectrum, curvature.spacing
     lengths = np.where(np.isfinite(spacing), spacing, 1)
     squares = image.frequencies(spacing) ** 2
-    radii = np.sqrt(squares.sum(axis=0))
+    cells, radii = (squares, image.weights, curvature.n_independent), np.sqrt(squares.sum(axis=0))
     lowest = min(_LOWEST_PER_MM * voxel_edge, _LOWEST_PER_VOXEL)
     ladder = lowest * _STEP ** np.arange(np.log(max(0.8 * radii.max() / lowest, 2)) / np.log(_STEP))
     logs = np.log(image.power + 1e-14 * image.power.max())
-    fit_at = partial(_Gaussian.near, logs, squares, image.weights, n_independent)
-    fits = [fit_at(frequency) for frequency in ladder]
+    fits = [_Gaussian.near(logs, cells, frequency) for frequency in ladder]
     heights = np.array([fit.height for fit in fits]) / np.log(10)
 
     costs = _cost_of_shape(ladder, fits, voxel_edge)
@@ -89,8 +89,8 @@ def separate(curvature: Curvature, voxel_edge: float, stated_sds: Floats | None)
     for index in np.flatnonzero(weights).tolist():
         reading = anchors[index] + _BEYOND * lowest
         sure = 1 - survey.detail(index)
-        ramp = sure * _ramp(logs, squares, image.weights, n_independent, reading)
-        fit = _Gaussian.near(logs - ramp, squares, image.weights, n_independent, reading)
+        ramp = sure * _ramp(logs, cells, reading)
+        fit = _Gaussian.near(logs - ramp, cells, reading)
         continued = fit.height - fall * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
         # The tests miss about as much detail as they find.
         continued += ramp + 2 * np.log(sure)
@@ -116,9 +116,8 @@ class _Gaussian:
     slope: float
 
     @classmethod
-    def near(
-        cls, logs: Floats, squares: Floats, shares: Floats, n_independent: float, anchor: float
-    ) -> "_Gaussian":
+    def near(cls, logs: Floats, cells: _Cells, anchor: float) -> "_Gaussian":
+        squares, shares, n_independent = cells
         closeness = _closeness(squares, anchor)
         near = closeness > 0
         weights = shares[near] * closeness[near]
@@ -134,18 +133,15 @@ class _Gaussian:
         return cls(float(height), falls, fall, 2 * fall / middle.sum() * anchor**2)
 
 
-def _ramp(
-    logs: Floats, squares: Floats, shares: Floats, n_independent: float, reading: float
-) -> Floats:
+def _ramp(logs: Floats, cells: _Cells, reading: float) -> Floats:
     """The log of a reconstruction's ramp, which leaves little noise at low frequencies in a slice.
 
     Signal hides those, except where the frequency across the slices is high. It is read there.
     """
+    (squares, shares, n_independent), anchor = cells, _RAMP_ABOVE * reading
     ramp = np.log(squares[0] + squares[1] + (_RAMP_FOOT * reading) ** 2) / 2
-    fit_to = partial(_Gaussian.near, squares=squares, shares=shares, n_independent=n_independent)
-    anchor = _RAMP_ABOVE * reading
     own, seen = (
-        each + np.tensordot(fit_to(each, anchor=anchor).falls, squares, 1) for each in (ramp, logs)
+        v + np.tensordot(_Gaussian.near(v, cells, anchor).falls, squares, 1) for v in (ramp, logs)
     )
     weights = shares * _closeness(squares, anchor)
     own = own - np.average(own, weights=weights)

@@ -1,5 +1,8 @@
-"""Loading a point cloud from a table, or from a PLY or VTK file."""
+"""A point cloud's file: reading a table, PLY or VTK, and writing a table with a fit's columns."""
 
+import csv
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,14 +12,14 @@ from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
 from neurotpst.mesh.files import read_with_meshio
 from neurotpst.points.numbers import read_numbers
-from neurotpst.points.table import Table, columns_named, read_table
-from neurotpst.points.text import Row
+from neurotpst.points.table import Row, Table, columns_named, read_table
 from neurotpst.runtime.messages import note
-from neurotpst.runtime.text import is_numeric
+from neurotpst.runtime.text import as_text, is_numeric
 
 XYZ = ("x", "y", "z")
 _VALUE_NAMES = ("value", "values", "intensity")
 _MESHIO_SUFFIXES = (".ply", ".vtk", ".vtu")
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
 
 @dataclass(frozen=True)
@@ -134,3 +137,37 @@ def _meshio_table(path: Path) -> Table:
     cells = zip(*columns, strict=True)
     rows = [Row(number, list(map(str, row))) for number, row in enumerate(cells, start=1)]
     return Table(path, names, rows, ",")
+
+
+def delimiter_for(path: Path) -> str:
+    """The delimiter that the name of an output asks for."""
+    if path.suffix.lower() not in _DELIMITERS:
+        raise InputError(f"The output {path} must end in one of {', '.join(_DELIMITERS)}.")
+    return _DELIMITERS[path.suffix.lower()]
+
+
+def write_cloud(path: Path, cloud: Cloud, added: Mapping[str, Floats]) -> None:
+    """Write the cloud's own columns, then the (n,) `added` ones. NaN is an empty cell."""
+    taken = {name.casefold() for name, _ in cloud.columns} | set(added)
+    columns = [
+        [as_text(_unlike(name, taken) if name.casefold() in added else name), *_cells(column)]
+        for name, column in cloud.columns
+    ]
+    columns += [[name, *_cells(column)] for name, column in added.items()]
+    # Excel reads UTF-8 only after a byte-order mark, which other readers are better without.
+    is_ascii = all("".join(column).isascii() for column in columns)
+    with path.open("w", encoding="utf-8" if is_ascii else "utf-8-sig", newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter_for(path), lineterminator="\n")
+        writer.writerows(zip(*columns, strict=True))
+
+
+def _unlike(name: str, taken: set[str]) -> str:
+    while name.casefold() in taken:
+        name = f"input_{name}"
+    return name
+
+
+def _cells(column: Floats | list[str]) -> list[str]:
+    if isinstance(column, list):
+        return [as_text(cell) for cell in column]
+    return ["" if math.isnan(number) else repr(number) for number in column.tolist()]

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.points.table import Table
-from neurotpst.points.text import Row
+from neurotpst.points.table import Row, Table
 from neurotpst.runtime.text import is_numeric
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "#nv", "nan", "-nan", "null", "none", "."})

@@ -10,9 +10,8 @@ from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
 from neurotpst.mesh.files import mesh_paths
 from neurotpst.options import Settings
-from neurotpst.points.cloud import Reading, load_cloud
+from neurotpst.points.cloud import Reading, delimiter_for, load_cloud, write_cloud
 from neurotpst.points.fit import estimates, fit_cloud, fit_metrics
-from neurotpst.points.writer import delimiter_for, write_cloud
 from neurotpst.report.metrics import metrics_table
 from neurotpst.runtime.atomic import check_outputs, staged
 from neurotpst.runtime.messages import warn

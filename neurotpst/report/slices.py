@@ -3,6 +3,7 @@
 Volumes are in the canonical orientation, and are drawn with the subject's left on the left.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, Self
@@ -18,6 +19,7 @@ OUTLINE = "#ffb000"
 _AXIAL = 2
 _MARGIN = 0.08
 _SIDES = ("PA", "LR", "LR")
+_TITLE_INCHES, _WIDTH_INCHES = 0.4, 7.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,20 @@ class Planes:
         panel.set_axis_off()
         for letter, x, side in zip(_SIDES[axis], (0.02, 0.98), ("left", "right"), strict=True):
             panel.text(x, 0.02, letter, ha=side, color="white", size=14, transform=panel.transAxes)
+
+
+def comparison(volumes: Mapping[str, Floats], mask: Bools, voxel_size: Floats) -> Figure:
+    """Three planes of each canonical volume under its title, two to a line, on one grey scale."""
+    planes = Planes.through(mask, voxel_size)
+    scale = colour_scale(np.concatenate([volume[mask] for volume in volumes.values()]))
+    n_lines, heights = -(-len(volumes) // 2), (_TITLE_INCHES, _WIDTH_INCHES * planes.row_aspect)
+    figure = Figure(figsize=(2 * _WIDTH_INCHES, n_lines * sum(heights)), facecolor="black")
+    cells = np.ravel(figure.subfigures(n_lines, 2))  # type: ignore[arg-type]
+    for cell, (title, volume) in zip(cells, volumes.items(), strict=False):
+        heading, body = cell.subfigures(2, 1, height_ratios=heights)
+        heading.text(0.5, 0.3, title, ha="center", color="white", size=16, parse_math=False)
+        planes.draw_row(body, np.where(mask, volume, np.nan), scale, "gray")
+    return figure
 
 
 def colour_scale(values: Floats) -> tuple[float, float]:

@@ -127,9 +127,8 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
         by = f"by {' or '.join(criteria)}" if criteria else "from the data"
         yield f"The roughness penalty was chosen{scope} {by}."
     if is_joint(sidecar):
-        width = span(
-            [each["equivalent_fwhm_mm"] for each in sidecar["series"]["components"]], ".1f"
-        )
+        widths = [each["equivalent_fwhm_mm"] for each in sidecar["series"]["components"]]
+        width = span(widths, ".1f")
         yield f"The components were smoothed as much as by Gaussians of {width} mm FWHM."
     elif width := span(sidecar.get("equivalent_fwhm_mm"), ".1f"):
         yield f"The fit removed as much white noise as a Gaussian filter of {width} mm FWHM."

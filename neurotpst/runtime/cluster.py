@@ -177,7 +177,7 @@ class _Cluster(Workers):
 
     @contextmanager
     def _sharing(self, shared: Any) -> Iterator[str | None]:
-        """As a plugin, which the scheduler also gives to a worker that joins or restarts."""
+        """As a plugin, which reaches new workers too. A future would draw the tasks to one."""
         if shared is None:
             yield None
             return

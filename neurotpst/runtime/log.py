@@ -56,15 +56,22 @@ def shown(verbose: bool) -> Iterator[None]:
     if not verbose:
         yield
         return
-    handler, level = Statements(), logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
+    with listening(handler := Statements(), logging.INFO):
         yield
         handler.say(f"Finished after {_duration(handler.age)}.")
+
+
+@contextmanager
+def listening(handler: logging.Handler, level: int) -> Iterator[None]:
+    """Give the `handler` the messages of this `level` and above, inside the block."""
+    earlier = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(level)
+    try:
+        yield
     finally:
         logger.removeHandler(handler)
-        logger.setLevel(level)
+        logger.setLevel(earlier)
 
 
 def _duration(seconds: float) -> str:

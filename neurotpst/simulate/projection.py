@@ -1,6 +1,5 @@
 """Parallel projection of each axial slice, as sparse matrices."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -51,9 +50,3 @@ class Projector:
         starts = np.arange(0, weights.size + 1, 2 * len(angles), dtype=np.int32)
         columns = np.stack([rays, rays + 1], axis=-1).ravel()
         return sparse.csr_array((weights, columns, starts), (len(x), len(angles) * self.n_bins))
-
-
-@lru_cache(maxsize=2)
-def projector_for(shape: tuple[int, int]) -> Projector:
-    """Scans of one size share their matrices."""
-    return Projector(shape)

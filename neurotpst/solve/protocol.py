@@ -18,16 +18,9 @@ class System(Protocol):
         """
 
     def coefficients(
-        self,
-        values: Floats,
-        penalty: float,
-        tolerance: float | None = None,
-        start: Floats | None = None,
+        self, values: Floats, penalty: float, tolerance: float | None = None
     ) -> Floats:
-        """The (n_coefficients, k) fits to (n, k) `values`, to `tolerance` noise SDs or better.
-
-        `start` holds coefficients that are near the answer, if there are any.
-        """
+        """The (n_coefficients, k) fits to (n, k) `values`, to `tolerance` noise SDs or better."""
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""

@@ -38,13 +38,10 @@ class SoftPenalty:
         _, _, back, apex = mesh.interior_faces.T
         # One over the height, at the back.
         steepness = np.linalg.norm(mesh.barycentric_gradients[back, apex], axis=1)
-        areas, edges = (
-            3 * mesh.volumes[back] * steepness,
-            np.cbrt(3 * mesh.volumes[across.sides].sum(axis=0)),
-        )
-        self._jumps = Blocks(
-            tables[:, None], kinds, (degree**4 * areas * steepness**2 / edges)[:, None]
-        )
+        areas = 3 * mesh.volumes[back] * steepness
+        edges = np.cbrt(3 * mesh.volumes[across.sides].sum(axis=0))
+        weights = degree**4 * areas * steepness**2 / edges
+        self._jumps = Blocks(tables[:, None], kinds, weights[:, None])
         self._one_kind = np.zeros(len(numbering), dtype=np.int32)
         self.members: tuple[Ints, ...] = (numbering, near_faces)
 
@@ -60,10 +57,8 @@ class SoftPenalty:
         weights = (JUMP_WEIGHT if tensors is None else STEERED_JUMP_WEIGHT) * self._jumps.weights
         if tensors is not None:
             front, apex, back, _ = mesh.interior_faces.T
-            normals, means = (
-                mesh.barycentric_gradients[front, apex],
-                (tensors[front] + tensors[back]) / 2,
-            )
+            normals = mesh.barycentric_gradients[front, apex]
+            means = (tensors[front] + tensors[back]) / 2
             stiffness = np.einsum("fi,fij,fj->f", normals, means, normals)
             weights[:, 0] *= (stiffness / np.einsum("fi,fi->f", normals, normals)) ** 2
         terms = energy_terms(self.degree)[None]

@@ -17,8 +17,7 @@ from neurotpst.mesh.mesh import Mesh
 from neurotpst.spline.evaluate import evaluate
 from neurotpst.spline.file import read_spline, write_spline
 from neurotpst.spline.numbering import number_coefficients
-from neurotpst.spline.support import VoxelSupport
-from neurotpst.spline.voxel_term import interpolate
+from neurotpst.spline.support import VoxelSupport, interpolate
 
 
 @dataclass(frozen=True, eq=False, repr=False)

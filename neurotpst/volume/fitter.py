@@ -79,9 +79,9 @@ class VolumeFitter:
         if recipe.keeps_input:
             solved = ways.kept(smoother, values, data, assessed)
         elif recipe.adaptive and np.ptp(data.values[data.observed]):
-            solved = ways.steered(smoother, recipe, data, assessed, guided, factor)
+            solved = ways.steered(smoother, recipe, (data, assessed, guided), factor)
         else:
-            solved = ways.linear(smoother, recipe, data, assessed, guided)
+            solved = ways.linear(smoother, recipe, (data, assessed, guided))
 
         errors = bootstrap(solved, values, guided, recipe, frame) if recipe.n_bootstrap else None
         record = solved.record | {

@@ -18,8 +18,7 @@ from neurotpst.meshers.split import connected_tetrahedra
 from neurotpst.runtime.messages import warn
 from neurotpst.solve.bounded import Sums, nearest_non_negative
 from neurotpst.solve.iterative.space import SoftSpace
-from neurotpst.spline.evaluate import evaluate
-from neurotpst.spline.moments import moments
+from neurotpst.spline.evaluate import evaluate, moments
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import symmetric
 from neurotpst.volume.amount.width import nominal_fwhm

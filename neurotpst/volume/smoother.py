@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.mesh.locate import Located
-from neurotpst.mesh.mesh import Mesh
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.limits import MAX_ITERATIVE_DEGREE
@@ -32,8 +30,7 @@ if TYPE_CHECKING:
 
 PenaltySearch = Callable[[Floats, str, np.random.Generator], PenaltyChoice]
 
-_SAMPLE_VOXELS = 250_000
-_SAMPLE_EDGE, _SAMPLE_MARGIN = 32, 4
+_SAMPLE_VOXELS, _SAMPLE_EDGE = 250_000, 32
 # Inside holes deeper than this many voxels, sweeps alone converge too slowly.
 _DEEP_HOLE = 3
 
@@ -51,7 +48,6 @@ class Smoother:
         self.meshed, self.degree, self.smoothness, self._tiling = meshed, degree, smoothness, tiling
         self.is_direct = smoothness != "soft" or degree > MAX_ITERATIVE_DEGREE
         self._latest: tuple[Bools, System] | None = None
-        self._latest_direct: DirectSystem | None = None
         self.tensors: Floats | None = None
 
     def has_room_for(self, count: int) -> bool:
@@ -92,18 +88,21 @@ class Smoother:
             return unknowns
         return interpolating(self.meshed.mesh, self.meshed.located, unknowns)
 
-    def trials(self, observed: Bools) -> tuple[Callable[[Bools], System], Ints, Bools]:
-        """Where to try penalties: a maker of systems, its voxels' numbers, and which to score.
+    def trials(self, observed: Bools) -> tuple[Callable[[Bools], System], Ints]:
+        """Where to try penalties: a maker of systems, and its voxels' numbers.
 
         A large volume is represented by blocks spread evenly through it.
         """
-        if self._sample is not None:
-            mesh, located, voxels, is_core = self._sample
-            if (scored := is_core & observed[voxels]).any():
+        meshed, share = self.meshed, _SAMPLE_VOXELS / self.meshed.count
+        # A block must hold many cells, and the sample must save most of the work.
+        if not self.is_direct and share < 0.5 and meshed.cell_edge <= 4 * meshed.voxel_edge:
+            blocks = block_numbers(meshed.centres, meshed.grid.shape, _SAMPLE_EDGE)
+            # Every block has the same chance, and golden-ratio steps spread the chosen ones.
+            mesh, located, voxels = restrict(meshed, blocks * (np.sqrt(5) - 1) / 2 % 1 < share)
+            if observed[voxels].any():
                 space = SoftSpace(mesh, self.degree, located)
-                return lambda kept: IterativeSystem(space, self.weights(kept)), voxels, scored
-        maker = self._with_kinks if self.meshed.by_differences else self.system
-        return maker, np.arange(len(observed)), observed
+                return lambda kept: IterativeSystem(space, self.weights(kept)), voxels
+        return self._with_kinks if meshed.by_differences else self.system, np.arange(len(observed))
 
     def exact_search(self, observed: Bools) -> PenaltySearch | None:
         """The paper's search with exact traces, where the spline is solved directly."""
@@ -111,12 +110,12 @@ class Smoother:
             return None
         from neurotpst.estimate.penalty import search_penalty
 
-        return partial(search_penalty, self._direct(observed))
+        return partial(search_penalty, cast("DirectSystem", self.system(observed)))
 
     def edf(self, observed: Bools, penalty: float, probed: Floats) -> float:
         """The hat matrix's trace: exact, or else Hutchinson's, from the fit to the probes."""
         if self.is_direct:
-            return self._direct(observed).edf(penalty)
+            return cast("DirectSystem", self.system(observed)).edf(penalty)
         return float((self.yardstick.probes * probed).mean(axis=1).sum(where=observed, dtype=float))
 
     def has_deep_holes(self, observed: Bools) -> bool:
@@ -136,7 +135,12 @@ class Smoother:
 
     def _new_system(self, observed: Bools) -> System:
         if self.is_direct:
-            return self._direct(observed)
+            # Imported late, with SciPy's linear algebra, which the default never needs.
+            from neurotpst.solve.direct.system import DirectSystem
+
+            progress("Setting up the spline")
+            spline = self.meshed.mesh, self.degree, self.smoothness
+            return DirectSystem(*spline, self.meshed.located, observed * 1.0)
         if not self.meshed.by_differences:
             return self._with_kinks(observed)
         if self._tiling is None:
@@ -155,36 +159,7 @@ class Smoother:
         edge, workers = self._tiling
         return TiledSystem(meshed, self.degree, weights, edge, self._hole_depth(observed), workers)
 
-    def _direct(self, observed: Bools) -> "DirectSystem":
-        # Imported late, with SciPy's linear algebra, which the default never needs.
-        from neurotpst.solve.direct.system import DirectSystem
-
-        meshed, latest = self.meshed, self._latest_direct
-        if latest is None or not np.array_equal(latest.weights, observed):
-            progress("Setting up the spline")
-            spline = meshed.mesh, self.degree, self.smoothness
-            self._latest_direct = latest = DirectSystem(*spline, meshed.located, observed * 1.0)
-        return latest
-
     @cached_property
     def _space(self) -> SoftSpace:
         progress("Setting up the spline")
         return SoftSpace(self.meshed.mesh, self.degree, self.meshed.located)
-
-    @cached_property
-    def _sample(self) -> tuple[Mesh, Located, Ints, Bools] | None:
-        meshed = self.meshed
-        n_voxels = meshed.count
-        is_coarse = meshed.cell_edge > _SAMPLE_MARGIN * meshed.voxel_edge
-        if self.is_direct or is_coarse or n_voxels < 2 * _SAMPLE_VOXELS:
-            return None
-        blocks = block_numbers(np.argwhere(meshed.mask), meshed.grid.shape, _SAMPLE_EDGE)
-        # Every block has the same chance, and golden-ratio steps spread the chosen ones.
-        occupied = np.flatnonzero(np.bincount(blocks))
-        order = occupied[np.argsort(np.arange(len(occupied)) * (np.sqrt(5) - 1) / 2 % 1)]
-        count = np.searchsorted(np.cumsum(np.bincount(blocks)[order]), _SAMPLE_VOXELS * 0.6) + 1
-        is_core = np.isin(blocks, order[:count])
-        near = ndimage.maximum_filter(meshed.volume(is_core * 1.0) > 0, 2 * _SAMPLE_MARGIN + 1)
-        nearest = np.clip(np.rint(meshed.centres).astype(int), 0, np.array(near.shape) - 1)
-        mesh, located, voxels = restrict(meshed, near[tuple(nearest.T)])
-        return mesh, located, voxels, is_core[voxels]

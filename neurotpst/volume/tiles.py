@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def restrict(meshed: MeshedMask, keep: Bools) -> tuple[Mesh, Located, Ints]:
     """The tetrahedra that `keep` selects, the voxels located in them, and those voxels' numbers."""
     voxels = np.flatnonzero(keep[meshed.located.tetrahedra])
     located = meshed.located.subset(voxels)
-    owners = (np.cumsum(keep) - 1)[located.tetrahedra]
+    owners = (np.cumsum(keep, dtype=np.int32) - 1)[located.tetrahedra]
     return meshed.mesh.subset(keep), Located(owners, located.barycentric), voxels
 
 
@@ -55,29 +55,22 @@ class TiledSystem:
         return replace(self, tensors=tensors, careful=careful)
 
     def coefficients(
-        self,
-        values: Floats,
-        penalty: float,
-        tolerance: float | None = None,
-        start: Floats | None = None,
+        self, values: Floats, penalty: float, tolerance: float | None = None
     ) -> Floats:
         """The (n_coefficients, k) fits. Each tetrahedron takes those of the tile that holds it."""
         meshed, centres = self.meshed, self.meshed.centres
         cores = _groups(block_numbers(centres, meshed.grid.shape, self.edge))
 
-        def tile(core: Ints) -> Callable[[], Floats]:
+        def task(core: Ints) -> Callable[[], Floats]:
             keep = _around(centres, core, self._overlap(core, penalty) / meshed.grid.voxel_size)
             mesh, located, voxels = restrict(meshed, keep)
-            space, tensors = (
-                (mesh, self.degree, located),
-                None if self.tensors is None else self.tensors[keep],
-            )
-            system = self.weights[voxels], tensors, self.careful
+            tensors = None if self.tensors is None else self.tensors[keep]
             own = np.searchsorted(np.flatnonzero(keep), core)
-            return partial(_solve, space, system, (values[voxels], penalty, tolerance), own)
+            tile = _Tile(mesh, self.degree, located, self.weights[voxels], tensors, self.careful)
+            return partial(tile.solve, values[voxels], penalty, tolerance, own)
 
         coefficients = np.empty((self._numbering.max() + 1, values.shape[1]))
-        for core, solved in _in_tiles(self.workers, tile, cores):
+        for core, solved in _in_tiles(self.workers, task, cores):
             coefficients[self._numbering[core]] = solved
         return coefficients
 
@@ -97,11 +90,19 @@ class TiledSystem:
         return 2 * self.meshed.cell_edge + 2 * self.hole_depth + _LENGTHS_OF_OVERLAP * length
 
 
-def _solve(space: tuple[Mesh, int, Located], system: Any, problem: Any, core: Ints) -> Floats:
-    """The (tetrahedra, m, k) coefficients in the `core` of a tile."""
-    weights, *steering = system
-    found = IterativeSystem(SoftSpace(*space), weights).steered(*steering).coefficients(*problem)
-    return np.asarray(found[number_coefficients(*space[:2])[core]])
+class _Tile(NamedTuple):
+    mesh: Mesh
+    degree: int
+    located: Located
+    weights: Floats
+    tensors: Floats | None
+    careful: bool
+
+    def solve(self, values: Floats, penalty: float, tolerance: float | None, core: Ints) -> Floats:
+        """The (tetrahedra, m, k) coefficients in its `core`."""
+        system = IterativeSystem(SoftSpace(self.mesh, self.degree, self.located), self.weights)
+        found = system.steered(self.tensors, self.careful).coefficients(values, penalty, tolerance)
+        return np.asarray(found[number_coefficients(self.mesh, self.degree)[core]])
 
 
 class TiledDifferences(DifferenceSystem):
@@ -121,37 +122,32 @@ class TiledDifferences(DifferenceSystem):
         cores = _groups(block_numbers(places, meshed.grid.shape, self._edge))
         least = 4 + 2 * self._hole_depth / meshed.grid.voxel_size
 
-        def tile(values: Floats, tolerance: float, core: Ints) -> Callable[[], Floats]:
+        def task(values: Floats, tolerance: float, core: Ints) -> Callable[[], Floats]:
             lengths = np.sqrt(factor * np.quantile(tensors[core, :3], 0.95, axis=0))
-            own = np.flatnonzero(
-                _around(places, core, np.ceil(least + _LENGTHS_OF_OVERLAP * lengths))
-            )
+            margin = np.ceil(least + _LENGTHS_OF_OVERLAP * lengths)
+            own = np.flatnonzero(_around(places, core, margin))
             box = np.zeros(np.ptp(places[own], axis=0) + 1, np.int32)
             box[tuple((places[own] - places[own].min(axis=0)).T)] = regions[own]
-            system = (
-                voxels_of(box > 0, box, Grid(box.shape, np.eye(4))),
-                self.observed[own],
-                tensors[own],
-                factor,
-            )
-            return partial(_solve_box, system, values[own], tolerance, np.searchsorted(own, core))
+            voxels = voxels_of(box > 0, box, Grid(box.shape, np.eye(4)))
+            make = partial(solver, voxels, self.observed[own], tensors[own], factor)
+            return partial(_solve_box, make, values[own], tolerance, np.searchsorted(own, core))
 
         def solve(values: Floats, tolerance: float, _start: Floats | None) -> Floats:
             fits = np.empty(len(values), np.float32)
-            for core, solved in _in_tiles(self._workers, partial(tile, values, tolerance), cores):
+            for core, solved in _in_tiles(self._workers, partial(task, values, tolerance), cores):
                 fits[core] = solved
             return fits
 
         return solve
 
 
-def _solve_box(system: Any, values: Floats, tolerance: float, core: Ints) -> Floats:
-    return solver(*system)(values, tolerance, None)[core]
+def _solve_box(make: Callable[[], Solver], values: Floats, tolerance: float, core: Ints) -> Floats:
+    return make()(values, tolerance, None)[core]
 
 
-def _in_tiles(workers: Workers, tile: Any, cores: list[Ints]) -> Iterator[tuple[Ints, Floats]]:
-    """Each core with its solution. `tile` makes a task of it, which holds only its own data."""
-    for done, solved in enumerate(workers.map(operator.call, map(tile, cores))):
+def _in_tiles(workers: Workers, task: Any, cores: list[Ints]) -> Iterator[tuple[Ints, Floats]]:
+    """Each core with its solution. `task` makes a call of it, which holds only its own data."""
+    for done, solved in enumerate(workers.map(operator.call, map(task, cores))):
         progress("Fitting tiles", done + 1, len(cores))
         yield cores[done], solved
 

@@ -31,6 +31,8 @@ _FACTORS = (1e-4, 10)
 # So it is shown this share of the guide's term too, and is given no credit for the rest.
 _SHOWN_OF_A_GUIDE = 0.5
 
+Frame = tuple[Observations, Assessment, Term | None]
+
 
 class Solved(NamedTuple):
     """The spline's `coefficients`, and the `fitted` values: its own, plus any `term`.
@@ -49,15 +51,9 @@ class Solved(NamedTuple):
     term: Floats | None = None
 
 
-def steered(
-    smoother: Smoother,
-    recipe: Recipe,
-    data: Observations,
-    assessed: Assessment,
-    term: Term | None,
-    factor: float,
-) -> Solved:
-    """The adaptive fit to what a guide's `term` leaves of the `data`."""
+def steered(smoother: Smoother, recipe: Recipe, frame: Frame, factor: float) -> Solved:
+    """The adaptive fit to what a guide's term leaves of the data."""
+    data, assessed, term = frame
     choose, choice = partial(chosen_penalty, smoother, recipe, data), None
     if recipe.penalty != "gcv":
         # Another criterion moves the network's amount as far as it moves a linear fit's.
@@ -80,10 +76,9 @@ def steered(
     return Solved(coefficients, fitted, assessed.noise, adapted.of_noise, record, uniform, adapted)
 
 
-def linear(
-    smoother: Smoother, recipe: Recipe, data: Observations, assessed: Assessment, term: Term | None
-) -> Solved:
+def linear(smoother: Smoother, recipe: Recipe, frame: Frame) -> Solved:
     """The fit to the same under one penalty, which is the recipe's or its criterion's."""
+    data, assessed, term = frame
     meshed, assessed = smoother.meshed, assessed.corrected()
     # Every penalty gives a constant image back.
     amount = recipe.penalty if isinstance(recipe.penalty, float) else meshed.voxel_edge

@@ -8,7 +8,7 @@ from volumes import image
 
 import neurotpst as nt
 from neurotpst.cli.main import main
-from neurotpst.image.series import is_joint
+from neurotpst.image.recipe import is_joint
 from neurotpst.imagefiles.scan import load_scan
 from neurotpst.imagefiles.sidecar import Sidecar
 from neurotpst.options import Settings

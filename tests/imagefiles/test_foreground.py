@@ -5,9 +5,8 @@ from scipy import ndimage
 
 from neurotpst.imagefiles.foreground import find_foreground
 from neurotpst.simulate.anatomy import TRACERS
-from neurotpst.simulate.scans import reconstructed
 from phantoms.folded import folded_head
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 pytestmark = pytest.mark.filterwarnings("error")
 RADIUS = np.linalg.norm(np.indices((48, 52, 40)).T - [23, 26, 20], axis=-1).T

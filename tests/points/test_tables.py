@@ -7,8 +7,7 @@ import pytest
 from mutations import mutate
 
 from neurotpst import InputError, NeurotpstWarning
-from neurotpst.points.cloud import Reading, load_cloud
-from neurotpst.points.writer import write_cloud
+from neurotpst.points.cloud import Reading, load_cloud, write_cloud
 
 BODY = "0.5,-1.25,3,10.5\n1e-3,2,4.75,\n7,8,-9.5,0.125\n"
 CLEAN = "x,y,z,value\n" + BODY

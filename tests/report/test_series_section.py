@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dynamics import MASK, fit, noise_of, spot, truth
 
-from neurotpst.image.series_views import series_views
+from neurotpst.image.views import series_views
 
 
 def test_it_shows_the_components_and_a_local_components_own_curve():

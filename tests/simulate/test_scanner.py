@@ -3,8 +3,10 @@ import pytest
 
 from neurotpst.simulate.anatomy import TRACERS
 from neurotpst.simulate.projection import N_SUBSETS, Projector
-from neurotpst.simulate.scanner import Reconstruction, Scanner, rotated
+from neurotpst.simulate.scanner import fdg_scan
 from phantoms.folded import folded_head
+from phantoms.protocols import PROTOCOLS, reconstructed
+from phantoms.scanner import Reconstruction, Scanner, rotated
 
 RADII = np.hypot(*(np.indices((40, 40)) - 19.5))[..., None] * np.ones(6)
 CYLINDER = (RADII < 14).astype(np.float32)
@@ -57,3 +59,10 @@ def test_larger_voxels_hold_the_same_activity():
     fine, coarse = (folded_head((60, 60, 48), voxel) for voxel in ((2, 2, 2), (3, 3, 4)))
     totals = [each.uptake(TRACERS["fdg"]).sum() * np.prod(each.voxel) for each in (fine, coarse)]
     assert totals[0] == pytest.approx(totals[1], rel=1e-4)
+
+
+def test_the_demo_s_scan_is_the_benchmarks_osem_before_its_rounding():
+    head = folded_head((56, 56, 40))
+    demo, (named,) = fdg_scan(head), reconstructed(head, PROTOCOLS["osem"])
+    np.testing.assert_allclose(demo.truth, named.truth, atol=1e-6)
+    np.testing.assert_allclose(demo.noisy, named.noisy, atol=1e-3)

@@ -11,7 +11,7 @@ from neurotpst import InputError, Mesh, Spline
 from neurotpst.mesh.grid import Grid
 from neurotpst.spline.bernstein import basis_values, gram_matrix, multi_indices
 from neurotpst.spline.energy import energy_blocks
-from neurotpst.spline.moments import gram_blocks
+from neurotpst.spline.evaluate import gram_blocks
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.support import VoxelSupport
 

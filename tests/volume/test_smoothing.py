@@ -19,6 +19,7 @@ from volumes import (
 )
 
 import neurotpst as nt
+from neurotpst.volume import smoother
 from neurotpst.volume.adaptive import adaptation
 from phantoms.templates import with_noise
 
@@ -167,6 +168,17 @@ def test_tiles_agree_with_the_whole_fit(settings, monkeypatch):
     difference = denoised(noisy, mask, tile_size=18, **settings) - denoised(noisy, mask, **settings)
     assert 0 < rms(difference) < 0.003 * 0.2
     assert abs(difference).max() < 0.05 * 0.2
+
+
+def test_a_sample_of_a_large_volume_chooses_about_the_same_penalty(monkeypatch):
+    mask = ball(48)
+    noisy = image(waves(48) + shells(48) + 0.2 * noise(mask.shape))
+    whole = nt.denoise(noisy, image(mask), adaptive=False).sidecar["equivalent_fwhm_mm"]
+    monkeypatch.setattr(smoother, "_SAMPLE_VOXELS", mask.sum() // 3)
+    monkeypatch.setattr(smoother, "_SAMPLE_EDGE", 16)
+    sampled = nt.denoise(noisy, image(mask), adaptive=False).sidecar["equivalent_fwhm_mm"]
+    assert sampled != whole
+    assert sampled == pytest.approx(whole, rel=0.1)
 
 
 def test_a_mesh_that_misses_voxels_is_refused():

@@ -6,9 +6,8 @@ from volumes import VOXELS_PER_MM_FWHM, ball, centred, denoised, image, noise, r
 import neurotpst as nt
 from neurotpst.estimate.bootstrap import mammen_weights
 from neurotpst.simulate.anatomy import GREY
-from neurotpst.simulate.scans import reconstructed
 from phantoms.folded import folded_head
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 MASK, TRUTH = ball(30), shells(30)
 IS_WEAK = centred(30)[0] < 0

@@ -43,12 +43,8 @@ def find_images(
     segmentation: str | None = None,
 ) -> list[Image]:
     """The selected images, in the order of their names. The first dataset is BIDS_DIR."""
-    suffixes = [
-        *selection.modalities,
-        "mask",
-        *["T1w"] * with_guides,
-        *["dseg"] * bool(segmentation),
-    ]
+    partners = {"mask": True, "T1w": with_guides, "dseg": segmentation}
+    suffixes = [*selection.modalities, *filter(partners.get, partners)]
     subjects = selection.values("participant")
     files = [file for dataset in datasets for file in dataset.files(suffixes, subjects)]
     of_subject = defaultdict(list)
@@ -67,14 +63,8 @@ def find_images(
         near = of_subject[file.name.folder.parts[0]]
         anatomy = [each for each in near if with_guides and selection.passes_filter(each.name)]
         masks, guides = best_masks(file, near), best_guides(file, anatomy)
-        return Image(
-            file,
-            masks,
-            guides,
-            best_segmentations(file, near, segmentation),
-            None if file.dataset == raw else raw,
-            twins,
-        )
+        atlases = best_segmentations(file, near, segmentation)
+        return Image(file, masks, guides, atlases, None if file.dataset == raw else raw, twins)
 
     return [image(*alike) for _, alike in sorted(by_output.items())]
 

@@ -100,11 +100,5 @@ def tally(rows: list[Row]) -> str:
 
 def cohort_page(rows: list[Row], title: str, table: str) -> HTMLReport:
     """The page, which links to each report and to the file `table` beside it."""
-    return render(
-        "cohort.html",
-        title=title,
-        rows=rows,
-        tally=tally(rows),
-        table=table,
-        rule={"sds": _ROBUST_SDS, "peers": _FEWEST_PEERS},
-    )
+    rule = {"sds": _ROBUST_SDS, "peers": _FEWEST_PEERS}
+    return render("cohort.html", title=title, rows=rows, tally=tally(rows), table=table, rule=rule)

@@ -26,9 +26,7 @@ def denoise_images(
     workers: Workers,
     *,
     nprocs: int | None,
-    force: bool,
-    ignore_recon_filter: bool,
-    save_noise: bool,
+    **switches: bool,
 ) -> list[tuple[Image, Outcome]]:
     """Denoise `images` into `output`. `options` are those of `denoise` that the user gave."""
     options = {name: _located(name, value) for name, value in options.items()}
@@ -38,7 +36,7 @@ def denoise_images(
         at_once, threads = 1, options.get("n_jobs", 1)
     derivative.prepare_folder(output, datasets)
     options["n_jobs"] = threads
-    jobs = [Job(image, output, options, force, ignore_recon_filter, save_noise) for image in images]
+    jobs = [Job(image, output, options, **switches) for image in images]
     for job in jobs:
         if not job.sidecar.exists():
             message = "Its run is still going, or was stopped."

@@ -56,7 +56,7 @@ class DifferenceSystem:
         tolerance: float | None = None,
         start: Floats | None = None,
     ) -> Floats:
-        """The (n, k) fits to the (n, k) `values`."""
+        """The (n, k) fits to the (n, k) `values`, from a `start` that is near them if any."""
         # Errors at missing voxels barely show in the objective.
         strictness = 100 if self._careful else 1 if self.observed.all() else 10
         solve = self._solver(penalty)

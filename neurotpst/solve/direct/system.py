@@ -15,8 +15,12 @@ from neurotpst.solve.direct.equations import Equations
 from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.solve.direct.spectrum import Spectrum
-from neurotpst.spline.evaluate import evaluate
-from neurotpst.spline.moments import gram_blocks, local_moments, quadratic_form_coefficients
+from neurotpst.spline.evaluate import (
+    evaluate,
+    gram_blocks,
+    local_moments,
+    quadratic_form_coefficients,
+)
 
 # Above this dimension, a sparse factorisation at each penalty is less work than dense eigenvectors.
 _LARGEST_SPECTRUM = 2500
@@ -39,10 +43,7 @@ class DirectSystem:
         weights: Floats | None = None,
     ) -> None:
         self.space = DirectSpace(mesh, degree, smoothness)
-        self.located = Located(
-            np.ascontiguousarray(located.tetrahedra, dtype=np.int32),
-            np.ascontiguousarray(located.barycentric, dtype=np.float64),
-        )
+        self.located = located
         self.weights = np.where(located.tetrahedra >= 0, 1.0 if weights is None else weights, 0.0)
         self._coverage = Coverage(mesh, self._gram(1))
         _check_parts(self._coverage)
@@ -85,11 +86,7 @@ class DirectSystem:
         return self
 
     def coefficients(
-        self,
-        values: Floats,
-        penalty: float,
-        tolerance: float | None = None,
-        start: Floats | None = None,
+        self, values: Floats, penalty: float, tolerance: float | None = None
     ) -> Floats:
         """The (n_coefficients, k) fits to (n, k) `values`, exact whatever the `tolerance`."""
         centred, means = self.centred(values)

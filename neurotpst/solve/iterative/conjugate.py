@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import ConvergenceError
 from neurotpst.runtime.compiled import in_parallel
 from neurotpst.runtime.lanes import aligned_zeros
 from neurotpst.solve.iterative import sweeps
-from neurotpst.solve.iterative.ordering import SweepOrder
+from neurotpst.solve.iterative.sweeps import SweepOrder
 
 MAX_STEPS = 5000
 STEPS_BETWEEN_TESTS = 3
@@ -26,23 +25,15 @@ class ScaledMatrix:
     order: SweepOrder
     correction: Callable[[Floats], Floats] | None = None
 
-    def times(self, vectors: Floats) -> Floats:
-        """The product with (n, k) `vectors`."""
-        starts, columns, values = self.lower
-        pattern = values, columns.view(np.int32), starts.view(np.int32)
-        lower = sparse.csr_array(pattern, shape=(len(vectors),) * 2)
-        diagonal = values[starts[1:] - 1, None]
-        return np.asarray(lower @ vectors + lower.T @ vectors - diagonal * vectors)
-
 
 def conjugate_gradients(
-    matrix: ScaledMatrix, right: Floats, sums_of_squares: Floats, tolerance: float
+    matrix: ScaledMatrix, right: Floats, sum_of_squares: float, tolerance: float
 ) -> Floats:
     """Solve for the (n, width) right-hand sides of least-squares problems.
 
-    Each problem's objective starts at its entry in `sums_of_squares`, and ends near the noise's
-    sum of squares. The iteration stops when its latest steps have lowered the objective by less
-    than `tolerance`² of what is left, so the fit is within about `tolerance` noise SDs.
+    Each one's objective starts at `sum_of_squares`, and ends near the noise's. The iteration stops
+    when its latest steps have lowered that by less than `tolerance`² of what is left, so the fit is
+    within about `tolerance` noise SDs.
     """
     lower, (_, slabs, separators), width = matrix.lower, matrix.order, (0,) * right.shape[1]
     x, r, p, t, s = aligned_zeros((5, *right.shape), right.dtype)
@@ -50,7 +41,7 @@ def conjugate_gradients(
     sweeps.solve_down((0, len(x)), lower, right, t, r, width)
     previous, current = np.zeros(len(width)), np.einsum("ij,ij->j", r, r, dtype=float)
     # Below this floor the objective is lost in rounding.
-    floor = 100 * np.finfo(right.dtype).eps * sums_of_squares
+    floor = 100 * np.finfo(right.dtype).eps * sum_of_squares
     gains, running = [np.zeros(len(width))], np.ones(len(width), dtype=bool)
 
     def over(top: Floats, bottom: Floats) -> Floats:
@@ -69,12 +60,10 @@ def conjugate_gradients(
         shares += in_parallel(sweeps.solve_down, separators, lower, p, t, s, width)
         length = over(current, np.sum(shares, axis=0))
         gains.append(gains[-1] + length * current)
-        previous, current = (
-            current,
-            sum(in_parallel(sweeps.advance, even, length, t, s, x, r, width)),
-        )
+        shares = in_parallel(sweeps.advance, even, length, t, s, x, r, width)
+        previous, current = current, np.sum(shares, axis=0)
         if matrix.correction or len(gains) % STEPS_BETWEEN_TESTS == 1:
-            left = np.maximum(sums_of_squares - gains[-1], floor)
+            left = np.maximum(sum_of_squares - gains[-1], floor)
             latest = gains[-1] - gains[max(len(gains) - 1 - max(2, len(gains) // 8), 0)]
             running &= ~(latest <= tolerance**2 * left) & ~(current <= 1e-20 * floor)
         if not running.any() and np.isfinite(current).all():

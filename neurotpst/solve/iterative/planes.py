@@ -4,45 +4,24 @@ Taking the planes out before an iterative solve, and fitting them again after it
 and keeps each part's mean to rounding, however loosely the rest has converged.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from neurotpst.arrays import Floats, Ints
-
-
-def plane_basis(points: Floats, parts: Ints) -> Any:
-    """CSR (n, 4 · parts): 1, x, y and z on each part, about its centre and in units of its size."""
-    counts = np.maximum(np.bincount(parts), 1)
-    centres = np.column_stack([np.bincount(parts, axis) / counts for axis in points.T])
-    values = np.ones((len(points), 4))
-    offsets = points - centres[parts]
-    sizes = np.sqrt(np.bincount(parts, np.einsum("ij,ij->i", offsets, offsets)) / counts)
-    values[:, 1:] = offsets / sizes[parts, None]
-    columns = 4 * parts.astype(np.int32)[:, None] + np.arange(4, dtype=np.int32)
-    starts = np.arange(0, values.size + 1, 4, dtype=np.int32)
-    return sparse.csr_array(
-        (values.ravel(), columns.ravel(), starts), (len(points), 4 * len(counts))
-    )
+from neurotpst.arrays import Floats
+from neurotpst.solve.iterative.space import SoftSpace
 
 
 class PlaneFit:
-    """Weighted least squares on the `planes` of `plane_basis`, from the moments BᵀWy.
+    """Weighted least squares on the planes of a `space`, from the moments BᵀWy."""
 
-    `gram` multiplies by BᵀWB.
-    """
-
-    def __init__(self, planes: Any, gram: Callable[[Floats], Floats]) -> None:
-        n_parts = planes.shape[1] // 4
-        self._planes = planes
+    def __init__(self, space: SoftSpace, weights: Floats) -> None:
+        self._planes = planes = space.planes
         # Parts share no coefficient, so four columns hold the planes of them all.
-        moments = gram(planes.data.reshape(-1, 4))
+        moments = space.moments(weights[:, None] * space.values(planes.data.reshape(-1, 4)))
         self.moments = sparse.csr_array(
             (moments.ravel(), planes.indices, planes.indptr), planes.shape
         )
-        grams = (planes.T @ moments).reshape(n_parts, 4, 4)
+        grams = (planes.T @ moments).reshape(-1, 4, 4)
         # A sheet or a single voxel does not fix every slope.
         self._inverses = np.linalg.pinv(grams, rcond=1e-10, hermitian=True)
 
@@ -55,6 +34,5 @@ class PlaneFit:
         return self._solved(self.moments.T @ coefficients)
 
     def _solved(self, right: Floats) -> Floats:
-        return np.asarray(self._inverses @ right.reshape(-1, 4, right.shape[1])).reshape(
-            right.shape
-        )
+        by_part = self._inverses @ right.reshape(-1, 4, right.shape[1])
+        return np.asarray(by_part.reshape(right.shape))

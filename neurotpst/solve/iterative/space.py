@@ -13,12 +13,10 @@ from neurotpst.meshers.split import connected_tetrahedra
 from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.machine import check_memory
 from neurotpst.solve.iterative.coarse import COARSE_CELLS, spline_values
-from neurotpst.solve.iterative.ordering import sweep_order
-from neurotpst.solve.iterative.planes import plane_basis
+from neurotpst.solve.iterative.sweeps import sweep_order
 from neurotpst.spline.assembly import Assembler, Blocks
 from neurotpst.spline.bernstein import basis_values, multi_indices, n_basis
-from neurotpst.spline.evaluate import evaluate
-from neurotpst.spline.moments import gram_terms, moments
+from neurotpst.spline.evaluate import evaluate, gram_terms, moments
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import SoftPenalty
 
@@ -54,7 +52,7 @@ class SoftSpace:
         self._homes, self._places = np.divmod(homes, numbering.shape[1])
         self._parts = connected_tetrahedra(mesh).astype(np.int32)[self._homes]
         # A plane's Bernstein coefficients are its values at the domain points.
-        self.planes = plane_basis(self._domain_points(), self._parts)
+        self.planes = _plane_basis(self._domain_points(), self._parts)
 
     def values(self, coefficients: Floats) -> Floats:
         """B @ (n_coefficients, k) `coefficients`."""
@@ -88,6 +86,17 @@ class SoftSpace:
         shares = (multi_indices(self.degree) / self.degree)[self._places]
         corners, vertices = self.mesh.tetrahedra[self._homes], self.mesh.vertices
         return np.asarray(_rows(shares, corners, len(vertices)) @ vertices)
+
+
+def _plane_basis(points: Floats, parts: Ints) -> Any:
+    """CSR (n, 4 · parts): 1, x, y and z on each part, about its centre and in units of its size."""
+    counts = np.maximum(np.bincount(parts), 1)
+    centres = np.column_stack([np.bincount(parts, axis) / counts for axis in points.T])
+    values = np.ones((len(points), 4))
+    offsets = points - centres[parts]
+    sizes = np.sqrt(np.bincount(parts, np.einsum("ij,ij->i", offsets, offsets)) / counts)
+    values[:, 1:] = offsets / sizes[parts, None]
+    return _rows(values, np.add.outer(4 * parts, np.arange(4, dtype=np.int32)), 4 * len(counts))
 
 
 def _rows(values: Floats, columns: Ints, n_columns: int) -> Any:

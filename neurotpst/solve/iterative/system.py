@@ -32,9 +32,7 @@ class IterativeSystem:
 
     def __init__(self, space: SoftSpace, weights: Floats) -> None:
         self.space, self.weights = space, weights
-        self._planes = PlaneFit(
-            space.planes, lambda c: space.moments(weights[:, None] * space.values(c))
-        )
+        self._planes = PlaneFit(space, weights)
         self._grams: dict[type, Floats] = {}
         self._set_penalty(None, careful=False)
 
@@ -55,33 +53,20 @@ class IterativeSystem:
         self._latest = None
 
     def coefficients(
-        self,
-        values: Floats,
-        penalty: float,
-        tolerance: float | None = None,
-        start: Floats | None = None,
+        self, values: Floats, penalty: float, tolerance: float | None = None
     ) -> Floats:
         """The (n_coefficients, k) fits to the (n, k) `values`, numbered as in a `Spline`."""
-        batches = [slice(first, first + BATCH) for first in range(0, values.shape[1], BATCH)]
-        starts = [None if start is None else self._ranked(start[:, batch]) for batch in batches]
-        fits = [
-            self._fit(values[:, batch], penalty, tolerance or TOLERANCE, near)
-            for batch, near in zip(batches, starts, strict=True)
-        ]
+        batches = (values[:, first : first + BATCH] for first in range(0, values.shape[1], BATCH))
+        fits = [self._fit(batch, penalty, tolerance or TOLERANCE) for batch in batches]
         return np.asarray((np.hstack(fits) if len(fits) > 1 else fits[0])[self.space.order.rank])
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""
-        return self.space.values(self._ranked(coefficients))
-
-    def _ranked(self, coefficients: Floats) -> Floats:
         ranked = np.empty(coefficients.shape)
         ranked[self.space.order.rank] = coefficients
-        return ranked
+        return self.space.values(ranked)
 
-    def _fit(
-        self, values: Floats, penalty: float, tolerance: float, start: Floats | None
-    ) -> Floats:
+    def _fit(self, values: Floats, penalty: float, tolerance: float) -> Floats:
         space, weights = self.space, self.weights
         # Measuring from one of the values leaves exact zeros of a constant.
         origin = values[weights.argmax()].astype(float)
@@ -95,38 +80,21 @@ class IterativeSystem:
         # What a plane leaves of a plane is rounding, and no problem to solve.
         is_plane = rest <= 1e-14 * whole
         moments[:, is_plane], rest[is_plane] = 0, 1
-        if start is not None:
-            start = (start - origin - space.planes @ planes) * ~is_plane
-        curved = self._solve(moments, rest, penalty, tolerance, start)
+        curved = self._solve(moments, rest, penalty, tolerance)
         curved += space.planes @ (planes - self._planes.of_splines(curved))
         return np.asarray(curved + origin)
 
-    def _solve(
-        self,
-        moments: Floats,
-        squares: Floats,
-        penalty: float,
-        tolerance: float,
-        start: Floats | None,
-    ) -> Floats:
+    def _solve(self, moments: Floats, squares: Floats, penalty: float, tolerance: float) -> Floats:
         """From the `moments` BᵀWy and the (k,) weighted sums of `squares` of the values y."""
         matrix, scale = self._matrix(penalty)
         count, sizes = moments.shape[1], np.sqrt(squares / len(self.weights))
         # Kernels are compiled for two widths only.
         right = np.zeros((len(scale), 2 if count <= 2 else BATCH), matrix.lower.values.dtype)
         right[:, :count] = moments * (scale[:, None] / sizes)
-        objectives = np.full(right.shape[1], float(len(self.weights)))
         # Errors at missing voxels barely show in the objective.
         tolerance /= 100 if self.careful else 1 if self.weights.all() else 10
-        near = np.zeros((1, count)) if start is None else start
-        if start is not None:
-            scaled = np.zeros_like(right)
-            scaled[:, :count] = start / (np.where(scale > 0, scale, np.inf)[:, None] * sizes)
-            rest = right - matrix.times(scaled)
-            objectives -= np.einsum("ij,ij->j", scaled, right + rest, dtype=float)
-            right = rest
-        solution = conjugate_gradients(matrix, right, objectives, tolerance)
-        return np.asarray(near + solution[:, :count] * (scale[:, None] * sizes))
+        solution = conjugate_gradients(matrix, right, len(self.weights), tolerance)
+        return np.asarray(solution[:, :count] * (scale[:, None] * sizes))
 
     def _matrix(self, penalty: float) -> tuple[ScaledMatrix, Floats]:
         """The scaled matrix, and the scale of each unknown."""
@@ -141,9 +109,8 @@ class IterativeSystem:
         # The Bernstein basis grows ill-conditioned with the degree.
         dtype = np.float32 if self.space.degree <= 3 and not self.careful else np.float64
         entries, gram = beside(partial(self._penalty_entries, dtype), partial(self._gram, dtype))
-        stiffness = (
-            entries[on_diagonal].sum(dtype=float) / gram[on_diagonal].sum(dtype=float) or 1.0
-        )
+        traces = [each[on_diagonal].sum(dtype=float) for each in (entries, gram)]
+        stiffness = traces[0] / traces[1] or 1.0
         amount = float(np.clip(penalty, *np.divide(_STIFFNESS_RANGE, stiffness)))
         if two_level := self.careful or amount * stiffness > _STIFF:
             entries, gram = self._penalty_entries(np.float64), self._gram(np.float64)

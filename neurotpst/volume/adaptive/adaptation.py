@@ -10,6 +10,7 @@ from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
+from neurotpst.solve.differences.system import DifferenceSystem
 from neurotpst.solve.protocol import TOLERANCE, System
 from neurotpst.volume.adaptive.residual import Structure, relaxed, structures_in
 from neurotpst.volume.adaptive.steering import Steering, steer
@@ -50,7 +51,7 @@ class Adaptation:
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
             system = self.smoother.steered(self.observed, tensors, careful)
-            start = coefficients = system.coefficients(column, self.penalty, TOLERANCE, start)
+            start = coefficients = self.solve(system, column, TOLERANCE, start)
             residual = (values - system.fitted(coefficients)[:, 0]) * self.observed
             widths = self._widths(tensors)
             left = structures_in(meshed, residual, self.noise.sd, widths, meshed.strides)
@@ -58,6 +59,14 @@ class Adaptation:
                 break
             tensors = relaxed(tensors, left, meshed)
         return Adapted(self, system, coefficients[:, 0], left, ratios, widths)
+
+    def solve(
+        self, system: System, values: Floats, tolerance: float, start: Floats | None
+    ) -> Floats:
+        """The coefficients. Differences begin from a `start` that is near them."""
+        if isinstance(system, DifferenceSystem):
+            return system.coefficients(values, self.penalty, tolerance, start)
+        return system.coefficients(values, self.penalty, tolerance)
 
     def _widths(self, tensors: Floats) -> Floats:
         """About the (n,) FWHM, in mm, of the round filter that averages as many voxels."""
@@ -101,8 +110,7 @@ class Adapted:
         return self._rough(system, values[:, None], start)[:, 0]
 
     def _rough(self, system: System, values: Floats, start: Floats | None) -> Floats:
-        penalty = self.adaptation.penalty
-        return system.fitted(system.coefficients(values, penalty, ROUGH_TOLERANCE, start))
+        return system.fitted(self.adaptation.solve(system, values, ROUGH_TOLERANCE, start))
 
     def _guess(self, draws: Floats) -> Floats | None:
         """Gaussians of about the local width. They save most of the solver's steps."""

@@ -141,18 +141,12 @@ def _convolve(
         for group in range(groups):
             a = b = c = d = e = f = load(offsets, group, LANES)
             for tap in taps:
-                xa, xb = (
-                    features[rows[np.uint64(at[0] + tap)]],
-                    features[rows[np.uint64(at[1] + tap)]],
-                )
-                xc, xd = (
-                    features[rows[np.uint64(at[2] + tap)]],
-                    features[rows[np.uint64(at[3] + tap)]],
-                )
-                xe, xf = (
-                    features[rows[np.uint64(at[4] + tap)]],
-                    features[rows[np.uint64(at[5] + tap)]],
-                )
+                xa = features[rows[np.uint64(at[0] + tap)]]
+                xb = features[rows[np.uint64(at[1] + tap)]]
+                xc = features[rows[np.uint64(at[2] + tap)]]
+                xd = features[rows[np.uint64(at[3] + tap)]]
+                xe = features[rows[np.uint64(at[4] + tap)]]
+                xf = features[rows[np.uint64(at[5] + tap)]]
                 for k in range(np.uint64(features.shape[1])):
                     w = load(kernel, line, LANES)
                     a, b, c = a + xa[k] * w, b + xb[k] * w, c + xc[k] * w

@@ -10,7 +10,7 @@ from math import erf
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Floats, Ints, sampled, sds_holding
+from neurotpst.arrays import Floats, Ints, rms, sampled, sds_holding
 from neurotpst.mesh.filters import along_axes, blur, gaussian_matrix
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
@@ -43,15 +43,6 @@ class Structure:
     sd: float
     strides: Ints
     height: float
-
-    def is_well_above(self, level: Floats) -> bool:
-        """Whether its height is several times noise of this (n,) `level`."""
-        return bool(self.height > _WELL_ABOVE * np.sqrt(np.mean(np.square(level))))
-
-    def position(self, voxels: Voxels) -> Floats:
-        """Where the highest score lies, in world millimetres."""
-        index = np.unravel_index(self.scores.argmax(), self.scores.shape)
-        return voxels.grid.to_world(np.array(index) * self.strides)
 
 
 def structures_in(
@@ -110,12 +101,10 @@ def relaxed(tensors: Floats, structures: list[Structure], voxels: MeshedMask) ->
 def warn_of(left: list[Structure], voxels: Voxels, level: Floats, is_linear: bool) -> None:
     """Tell the user of the highest structure that was `left`, if it is well above the noise."""
     worst = max(left, key=lambda found: found.height, default=None)
-    if worst is None or not worst.is_well_above(level):
+    if worst is None or worst.height <= _WELL_ABOVE * rms(level):
         return
-    place = ", ".join(f"{x:.0f}" for x in worst.position(voxels))
-    advice = (
-        "The default, adaptive fit keeps such detail."
-        if is_linear
-        else "Compare it with the input."
-    )
-    warn(f"A structure near ({place}) mm stands well above the noise, and was blurred. {advice}")
+    index = np.unravel_index(worst.scores.argmax(), worst.scores.shape)
+    place = ", ".join(f"{x:.0f}" for x in voxels.grid.to_world(worst.strides * index))
+    said = f"A structure near ({place}) mm stands well above the noise, and was blurred."
+    adapt, compare = "The default, adaptive fit keeps such detail.", "Compare it with the input."
+    warn(f"{said} {adapt if is_linear else compare}")

@@ -1,14 +1,14 @@
 """A frame's own penalty: from its spectrum, or by solves under a criterion that suits its noise."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
-from neurotpst.estimate.choice import N_FOLDS, PenaltyChoice
-from neurotpst.noise.model import NoiseModel
-from neurotpst.solve.protocol import TOLERANCE, smooth
-from neurotpst.volume.amount import criteria
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.estimate.choice import N_FOLDS, Criterion, PenaltyChoice, gcv_score
+from neurotpst.runtime.messages import progress
+from neurotpst.solve.protocol import TOLERANCE, System, smooth
 from neurotpst.volume.amount.width import n_probes, white_probes
 from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.missing import Observations
@@ -17,6 +17,9 @@ from neurotpst.volume.smoother import Smoother
 
 # In voxel edges. It is only where the search starts.
 _TYPICAL_PENALTY = 0.1
+# Penalties are tried at whole powers of this ratio times a typical one.
+_RATIO = 2.5
+_POWERS = (-8, 20)
 
 
 def chosen_penalty(
@@ -35,50 +38,93 @@ def chosen_penalty(
     # An adaptive fit only reports this choice. A coarse lattice was made for it.
     if guess and method == "gcv" and (recipe.adaptive or meshed.is_coarse):
         return guess
-    calm = np.where(np.isnan(assessed.calm), data.values, assessed.calm)
-    rng, start = np.random.default_rng([recipe.seed, 0]), guess.penalty if guess else None
-    return _search(smoother, calm, data.observed, assessed.noise, method, rng, start)
-
-
-def _search(
-    smoother: Smoother,
-    values: Floats,
-    observed: Bools,
-    noise: NoiseModel,
-    method: str,
-    rng: np.random.Generator,
-    start: float | None,
-) -> PenaltyChoice:
-    """Choose by `method`. GCV takes correlated noise for signal, so there Cp stands in for it."""
-    system_for, voxels, scored = smoother.trials(observed)
-    system = system_for(observed[voxels])
+    values = np.where(np.isnan(assessed.calm), data.values, assessed.calm)
+    rng, noise = np.random.default_rng([recipe.seed, 0]), assessed.noise
+    # GCV takes correlated noise for signal, so there Cp stands in for it.
     if method == "gcv" and not noise.is_white:
         method = "cp"
-    if method != "cp" and (search := smoother.exact_search(observed)):
+    if method != "cp" and (search := smoother.exact_search(data.observed)):
         return search(values[:, None], method, rng)
 
-    trial = partial(smooth, system, tolerance=TOLERANCE)
-    if method == "gcv":
-        probes = white_probes(len(voxels), n_probes(len(voxels)), rng)
-        criterion = criteria.gcv(trial, values[voxels], probes, scored)
-    elif method == "cp":
-        draws = [(noise.sd * noise.draw(rng))[voxels] for _ in range(n_probes(len(voxels)))]
-        criterion = criteria.mallows(trial, values[voxels], np.column_stack(draws), scored)
-    else:
-        owners = smoother.meshed.located.tetrahedra[voxels]
+    system_for, voxels = smoother.trials(data.observed)
+    own, scored, count = values[voxels], data.observed[voxels], n_probes(len(voxels))
+    if method == "block-cv":
+        owners = meshed.located.tetrahedra[voxels]
         folds = rng.integers(N_FOLDS, size=owners.max() + 1)[owners]
-
-        def without(held_out: Bools) -> criteria.Smooth:
-            kept = observed[voxels] & ~held_out
-            return partial(smooth, system_for(kept), tolerance=TOLERANCE)
-
-        criterion = criteria.block_cv(without, values[voxels], folds, scored)
-
-    domain = smoother.meshed
-    typical = _TYPICAL_PENALTY * domain.voxel_edge
-    if domain.cell_edge > 2.5 * domain.voxel_edge:
+        criterion = partial(_block_cv, system_for, own, folds, scored)
+    elif method == "gcv":
+        criterion = partial(
+            _gcv, system_for(scored), np.c_[own, white_probes(len(own), count, rng)], scored
+        )
+    else:
+        draws = [(noise.sd * noise.draw(rng))[voxels] for _ in range(count)]
+        criterion = partial(_mallows, system_for(scored), np.column_stack([own, *draws]), scored)
+    typical = _TYPICAL_PENALTY * meshed.voxel_edge
+    if meshed.cell_edge > 2.5 * meshed.voxel_edge:
         # On a coarse mesh, smaller penalties all give one fit, and the search would not move.
-        typical *= (domain.cell_edge / domain.voxel_edge / smoother.degree) ** 4 / 10
+        typical *= (meshed.cell_edge / meshed.voxel_edge / smoother.degree) ** 4 / 10
     resolution = 0.5 / np.count_nonzero(scored)
     rounding = float(np.finfo(np.float32).eps ** 2 * np.mean(values**2)) / 100
-    return criteria.minimise(criterion, method, start or typical, resolution, rounding)
+    return _minimise(criterion, method, guess.penalty if guess else typical, resolution, rounding)
+
+
+def _gcv(system: System, columns: Floats, scored: Bools, penalty: float) -> float:
+    """Of the first of the `columns`. The others are white z, for which n − edf = E zᵀ(z − Sz)."""
+    residuals = (columns - smooth(system, columns, penalty, TOLERANCE))[scored]
+    edf = len(residuals) * (1 - float(np.mean(columns[scored, 1:] * residuals[:, 1:])))
+    return gcv_score(float(np.sum(residuals[:, 0] ** 2)), len(residuals), edf)
+
+
+def _mallows(system: System, columns: Floats, scored: Bools, penalty: float) -> float:
+    """Cp, (SSE + 2 tr SΣ − tr Σ) / n, of the first of the `columns`. The others are noise."""
+    residuals, noise = (
+        (columns - smooth(system, columns, penalty, TOLERANCE))[scored],
+        columns[scored, 1:],
+    )
+    return float(np.mean(residuals[:, 0] ** 2) + np.mean(noise * (noise - 2 * residuals[:, 1:])))
+
+
+def _block_cv(
+    make: Callable[[Bools], System], values: Floats, folds: Ints, scored: Bools, penalty: float
+) -> float:
+    """The mean squared error at voxels that were held out, one of their `folds` at a time."""
+    misses = np.zeros(len(values))
+    for held_out in folds == np.arange(N_FOLDS)[:, None]:
+        fitted = smooth(make(scored & ~held_out), values[:, None], penalty, TOLERANCE)[:, 0]
+        misses[held_out] = (values - fitted)[held_out]
+    return float(np.mean(misses[scored] ** 2))
+
+
+def _minimise(
+    criterion: Criterion, name: str, typical: float, resolution: float, rounding: float
+) -> PenaltyChoice:
+    """Walk downhill from the `typical` penalty, and fit a parabola to the lowest three scores.
+
+    A step must gain the share `resolution` of the score, and more than `rounding`.
+    """
+    scores: dict[int, float] = {}
+
+    def at(power: int) -> float:
+        if power not in scores:
+            progress("Choosing the penalty")
+            scores[power] = criterion(typical * _RATIO**power)
+        return scores[power]
+
+    def gains(power: int, over: int) -> bool:
+        inside = _POWERS[0] <= power <= _POWERS[1]
+        return inside and at(power) + resolution * abs(at(power)) + rounding < at(over)
+
+    best = 0
+    direction = -1 if gains(-1, 0) else 1
+    # Strides double far from the start.
+    while gains(ahead := best + direction * (1 if abs(best) < 4 else 2), best):
+        best = ahead
+    best = next((power for power in (best - 1, best + 1) if gains(power, best)), best)
+    power = float(best)
+    if best - 1 in scores and best + 1 in scores:
+        below, middle, above = (scores[best + offset] for offset in (-1, 0, 1))
+        if np.isfinite(below + above) and below + above > 2 * middle + rounding:
+            power += np.clip((below - above) / (2 * (below + above - 2 * middle)), -1, 1)
+    tried = np.array([power for power in sorted(scores) if np.isfinite(scores[power])])
+    curve = np.array([scores[power] for power in tried])
+    return PenaltyChoice(float(typical * _RATIO**power), name, typical * _RATIO**tried, curve)

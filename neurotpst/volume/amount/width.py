@@ -71,9 +71,8 @@ class Yardstick:
         while step < last and self._gaussian_gain(step + 1) > gain:
             step += 1
         gains = np.log([self._gaussian_gain(step + 1), self._gaussian_gain(step)])
-        return float(
-            edge * np.exp(np.interp(np.log(gain), gains, np.log(_WIDTHS[[step + 1, step]])))
-        )
+        width = np.exp(np.interp(np.log(gain), gains, np.log(_WIDTHS[[step + 1, step]])))
+        return float(edge * width)
 
     def penalty(self, fwhm: float, smooth: Callable[[Floats, float], Floats]) -> float:
         """The penalty at which `smooth` is equivalent to a Gaussian of `fwhm` mm."""

@@ -101,7 +101,8 @@ class Guide:
         if not known.all():
             # Far from data nothing vouches for the guide.
             weights *= np.minimum(self._fine.sum(known * np.float32(1)), 1)
-        term = weights * self._broad.detail(amounts @ whitening @ self.covariates)
+        broad = Neighbourhood(self.voxels.mask, _BROAD * self._unit)
+        term = weights * broad.detail(amounts @ whitening @ self.covariates)
         share = max(0.0, float((1 - left) * known[present].mean()))
         return Term(self, np.float32(unit) * term, share)
 
@@ -140,10 +141,6 @@ class Guide:
     @cached_property
     def _fine(self) -> Neighbourhood:
         return Neighbourhood(self.voxels.mask, _FINE * self._unit)
-
-    @cached_property
-    def _broad(self) -> Neighbourhood:
-        return Neighbourhood(self.voxels.mask, _BROAD * self._unit)
 
     @cached_property
     def _windows(self) -> list[Neighbourhood]:

@@ -21,19 +21,15 @@ def fit_frames(
         yield from workers.map(_fit, tasks, fitter)
         return
     # The first frame does the set-up, which the others then share.
-    yield _fit(next(tasks), fitter)
-    count = current_threads()
-    if (
-        not fitter.smoother.has_room_for(count)
-        or count * fitter.meshed.count > _MOST_VOXELS_AT_ONCE
-    ):
-        yield from (_fit(task, fitter) for task in tasks)
+    yield fitter.fit(next(tasks))
+    count, smoother = current_threads(), fitter.smoother
+    if not smoother.has_room_for(count) or count * fitter.meshed.count > _MOST_VOXELS_AT_ONCE:
+        yield from map(fitter.fit, tasks)
         return
-    smoother = fitter.smoother
     twins = [replace(fitter, smoother=smoother.twin(smoother.tensors)) for _ in range(count - 1)]
     while batch := list(islice(tasks, count)):
         pairs = zip(batch, [fitter, *twins], strict=False)
-        yield from side_by_side([partial(_fit, *pair) for pair in pairs])
+        yield from side_by_side([partial(own.fit, task) for task, own in pairs])
 
 
 def _fit(task: Task, fitter: VolumeFitter) -> VolumeFit:

@@ -11,13 +11,12 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.noise.measure import noise_of_image
-from neurotpst.simulate.scans import reconstructed
 from neurotpst.volume.adaptive.adaptation import Adaptation
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
 from neurotpst.volume.cells import BY_DIFFERENCES
 from neurotpst.volume.smoother import Smoother
 from phantoms.folded import folded_head
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 from phantoms.templates import with_noise
 
 X, Y, Z = centred(40)

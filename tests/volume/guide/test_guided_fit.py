@@ -8,10 +8,9 @@ from volumes import ball, denoised, image, noise, rms
 
 import neurotpst as nt
 from neurotpst.cli.main import main
-from neurotpst.simulate.scans import reconstructed
 from phantoms.folded import folded_head
 from phantoms.guided import Patient
-from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import PROTOCOLS, reconstructed
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::neurotpst.NeurotpstWarning", "error::RuntimeWarning"

@@ -12,8 +12,8 @@ from scipy.ndimage import gaussian_filter
 from volumes import ball, image, noise, rms, waves
 
 import neurotpst as nt
-from neurotpst.simulate.scans import reconstructed as static
 from phantoms.protocols import PROTOCOLS
+from phantoms.protocols import reconstructed as static
 
 ROWS = np.indices(MASK.shape)
 FAULTS = {

@@ -20,8 +20,7 @@ class ResidualNoise:
     def of(cls, residual: Floats, level: Floats, widths: Floats) -> Self:
         """In a typical frame of the whitened (n, frames) `residual`, given its (n,) `level`."""
         sample = residual[:, :: 1 + residual.shape[1] // SAMPLE_FRAMES] / level[:, None]
-        sd = level * max(np.median(sample.std(axis=0)), 1e-6)
-        return cls(sd, widths)
+        return cls(level * max(np.median(sample.std(axis=0)), 1e-6), widths)
 
     @property
     def grain(self) -> float:

@@ -26,9 +26,8 @@ class Search:
         self._voxels, self._level = voxels, levels.shared[:, None] * levels.own
         self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _THRESHOLDS]
         if by_voxel:
-            self._scales.insert(
-                0, (Cells(voxels.mask, voxels.grid.voxel_size, 1), 0, cells.of_voxel)
-            )
+            single = Cells(voxels.mask, voxels.grid.voxel_size, 1)
+            self._scales.insert(0, (single, 0, cells.of_voxel))
 
     def places(self, residual: Floats) -> list[tuple[Floats, float]]:
         """For each scale that has some: (k, 3) centres in voxel indices, and their SD in mm.
