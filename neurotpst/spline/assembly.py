@@ -59,7 +59,8 @@ class Assembler:
         ):
             # Each row of a table is padded to whole vectors, with its terms side by side.
             padded = np.pad(tables, [(0, 0)] * 3 + [(0, -tables.shape[3] % len(_WIDTH))])
-            terms = padded.reshape(*padded.shape[:3], -1, len(_WIDTH)).transpose(0, 2, 3, 1, 4)
+            terms = np.stack(np.split(padded, padded.shape[3] // len(_WIDTH), axis=3), axis=3)
+            terms = terms.transpose(0, 2, 3, 1, 4)
             blocks = Blocks(np.ascontiguousarray(terms, values.dtype), kinds, weights)
             family = members, by_row.indptr, by_row.indices, by_row.data
             in_parallel(

@@ -243,3 +243,11 @@ def test_an_automatic_mesh_fits_a_bare_cloud():
     model = TPST("auto", 2, "soft").fit(POINTS[::2], VALUES[::2])
     assert rmse(model, POINTS[::2]) < 0.1
     assert len(model.spline_.mesh.tetrahedra) in [trial["n_tetrahedra"] for trial in model.trials_]
+
+
+@pytest.mark.parametrize("smoothness", [0, 1, "soft"])
+def test_a_mesh_with_no_interior_face_is_fitted(smoothness):
+    mesh = nt.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], [[0, 1, 2, 3]])
+    points = np.random.default_rng(0).dirichlet(np.ones(4), 300)[:, 1:]
+    model = nt.TPST(mesh, 3, smoothness, penalty=0.1).fit(points, points @ [1, 2, 3])
+    assert model.predict([[0.1, 0.2, 0.3]]) == pytest.approx(1.4)

@@ -185,3 +185,10 @@ def test_a_mesh_that_misses_voxels_is_refused():
     mesh = nt.mesh_from_mask(image(ball(8)), n_tetrahedra=50)
     with pytest.raises(nt.InputError, match="mesh misses"):
         denoised(noise((20, 20, 20)), np.ones((20, 20, 20)), mesh=mesh)
+
+
+def test_a_step_is_overshot_as_little_as_the_manual_says():
+    mask = np.ones((32, 24, 24), dtype=bool)
+    step = mask * (np.arange(32) >= 16)[:, None, None] * 1.0
+    assert denoised(step, mask, fwhm=6).max() == pytest.approx(1.04, abs=0.015)
+    assert denoised(step + 0.2 * noise(mask.shape), mask).mean(axis=(1, 2)).max() < 1.01
