@@ -247,7 +247,7 @@ def test_an_automatic_mesh_fits_a_bare_cloud():
 
 @pytest.mark.parametrize("smoothness", [0, 1, "soft"])
 def test_a_mesh_with_no_interior_face_is_fitted(smoothness):
-    mesh = nt.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], [[0, 1, 2, 3]])
+    mesh = Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], [[0, 1, 2, 3]])
     points = np.random.default_rng(0).dirichlet(np.ones(4), 300)[:, 1:]
-    model = nt.TPST(mesh, 3, smoothness, penalty=0.1).fit(points, points @ [1, 2, 3])
+    model = TPST(mesh, 3, smoothness, penalty=0.1).fit(points, points @ [1, 2, 3])
     assert model.predict([[0.1, 0.2, 0.3]]) == pytest.approx(1.4)
