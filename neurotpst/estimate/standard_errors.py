@@ -34,14 +34,11 @@ def standard_errors(
 ) -> Floats:
     """The (m, k) standard errors at `targets` of the fits to (n, k) `values`, at this `penalty`."""
     space, squares = system.space, np.zeros((len(targets.tetrahedra), values.shape[1]))
-    for residuals, total in zip(
-        corrected_residuals(system, values, penalty).T, squares.T, strict=True
-    ):
+    for column, residuals in enumerate(corrected_residuals(system, values, penalty).T):
         for count in batches(n_draws):
             noise = residuals * mammen_weights(rng, (count, len(residuals)))
-            fits = evaluate(
-                targets, space.numbering, space.degree, system.coefficients(noise.T, penalty)
-            )
-            total += np.einsum("ij,ij->i", fits, fits)
+            coefficients = system.coefficients(noise.T, penalty)
+            fits = evaluate(targets, space.numbering, space.degree, coefficients)
+            squares[:, column] += np.einsum("ij,ij->i", fits, fits)
     # The mean is known to be 0, so the paper's divisor B is also the unbiased one.
     return np.asarray(np.sqrt(squares / n_draws))

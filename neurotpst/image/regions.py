@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -63,9 +62,7 @@ class Regions:
             columns["suvr"] = after / reference[:, None]
         if reference is not None and errors:
             means = np.where(reference[:, None] > 0, after, np.nan)
-            columns["suvr_se"] = list(
-                map(partial(Regional.se_of_ratios, atlas=atlas), errors, means)
-            )
+            columns["suvr_se"] = [own.se_of_ratios(means[n], atlas) for n, own in enumerate(errors)]
         if settings.confidence is not None:
             reach = np.array(list(map(Regional.error, errors, before - after)))
             columns |= interval(after, reach, settings.confidence, settings.non_negative)

@@ -85,7 +85,7 @@ def check_elements(vertices: Floats, tetrahedra: Ints) -> None:
             f"Tetrahedron {flat[0]} is flat: its vertices {tetrahedra[flat[0]].tolist()} lie in "
             f"one plane. Remove the flat tetrahedra ({len(flat):,} in all), or mesh again."
         )
-    for pair in _first_repeat(ranked(np.sort(tetrahedra)), 2):
+    for pair in _first_repeat(ranked(np.sort(tetrahedra).T), 2):
         raise InputError(
             f"Tetrahedron {pair[1]} is repeated: it has the same vertices as tetrahedron "
             f"{pair[0]}. Remove one of them."

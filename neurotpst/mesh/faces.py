@@ -1,5 +1,7 @@
 """What tetrahedra share: equal tuples of vertices, and so faces."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -14,18 +16,20 @@ def edges_of(vertices: Floats, tetrahedra: Ints) -> Floats:
     return np.asarray(vertices.take(tetrahedra.T[1:], axis=0) - vertices[tetrahedra[:, 0]])
 
 
-def ranked(rows: Ints) -> Ints:
-    """The int32 number of each of the (..., k) `rows` among the distinct ones, in their order.
+def ranked(columns: Iterable[Ints]) -> Ints:
+    """The int32 number of each row among the distinct ones, in their order, from their `columns`.
 
-    It is what `np.unique` gives, many times faster: building a sparse array is a counting sort.
+    It is what `np.unique` gives, in less memory: building a sparse array is a counting sort.
     """
-    first, *others = np.moveaxis(rows, -1, 0).reshape(rows.shape[-1], -1)
-    ranks = (np.cumsum(np.bincount(first) > 0, dtype=np.int32) - 1)[first]
-    for column in others:
+    first = next(others := iter(columns))
+    used = np.zeros(first.max() + 1, bool)
+    used[first] = True
+    ranks, shape = (np.cumsum(used, dtype=np.int32) - 1)[first].ravel(), first.shape
+    for column in map(np.ravel, others):
         pairs = sparse.csr_array((np.ones(len(ranks), bool), (ranks, column)))
         pairs.data = np.arange(pairs.nnz, dtype=np.int32)
         ranks = pairs[ranks, column]
-    return np.asarray(ranks.reshape(rows.shape[:-1]))
+    return np.asarray(ranks.reshape(shape))
 
 
 def faces_and_sides(tetrahedra: Ints, is_positive: Bools) -> tuple[Ints, Bools]:
@@ -37,7 +41,7 @@ def faces_and_sides(tetrahedra: Ints, is_positive: Bools) -> tuple[Ints, Bools]:
     a, b, c = np.moveaxis(faces, -1, 0)
     # The sign flips with each swap that sorts a face, or that moves its corner to the end.
     sides = (a > b) ^ (a > c) ^ (b > c) ^ np.not_equal.outer(is_positive, [1, 0, 1, 0])
-    return ranked(np.sort(faces)), sides
+    return ranked(np.moveaxis(np.sort(faces), -1, 0)), sides
 
 
 def interior_faces(faces: Ints, sides: Bools) -> Ints:
@@ -47,6 +51,5 @@ def interior_faces(faces: Ints, sides: Bools) -> Ints:
         sparse.csr_array((s.ravel(), faces.ravel(), starts), shape) for s in (sides, ~sides)
     )
     one, other = (front @ back.T).nonzero()
-    return np.column_stack(
-        [*np.divmod(np.minimum(one, other), 4), *np.divmod(np.maximum(one, other), 4)]
-    )
+    lower, higher = np.minimum(one, other), np.maximum(one, other)
+    return np.column_stack([*np.divmod(lower, 4), *np.divmod(higher, 4)])

@@ -83,7 +83,7 @@ class Mesh:
         """The mesh of the tetrahedra that `keep` selects, without the vertices it does not use."""
         tetrahedra = self.tetrahedra[keep]
         used = np.bincount(tetrahedra.ravel(), minlength=len(self.vertices)) > 0
-        return self.unchecked(self.vertices[used], ranked(tetrahedra[..., None]))
+        return self.unchecked(self.vertices[used], ranked([tetrahedra]))
 
     @cached_property
     def _determinants(self) -> Floats:

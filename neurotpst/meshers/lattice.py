@@ -68,7 +68,7 @@ def _check_size(n_boxes: float) -> None:
 def _locate_voxels(positions: Floats, kept: Bools, holders: Ints, barycentric: Floats) -> None:
     """Mark every tetrahedron that holds a position (in boxes), and place each in one of them."""
     _, n_y, n_z, _ = kept.shape
-    along = np.empty((3,), np.float64)
+    along = np.empty(3)
     for point in range(len(positions)):
         x, y, z = positions[point, 0], positions[point, 1], positions[point, 2]
         for i in range(max(0, int(x - _ON_FACE)), min(int(x + _ON_FACE) + 1, len(kept))):

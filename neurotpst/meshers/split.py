@@ -55,7 +55,7 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
     holders, voxels = _held_voxels(positions, tetrahedra, np.flatnonzero(affected), regions)
     placed = vertex_copies(located.tetrahedra[moved], np.transpose(places))
     wanted = np.vstack([placed, vertex_copies(holders, voxels)])
-    copy_numbers = ranked(wanted)
+    copy_numbers = ranked(wanted.T)
     copies = np.empty((copy_numbers.max() + 1, 4), int)
     copies[copy_numbers] = wanted
     owners = (np.cumsum(~affected, dtype=np.int32) - 1)[located.tetrahedra]
@@ -94,7 +94,7 @@ def connected_tetrahedra(mesh: Mesh) -> Ints:
     """(T,): the part of each tetrahedron, joined through shared vertices."""
     parents = np.arange(len(mesh.vertices))
     _join_corners(mesh.tetrahedra, parents)
-    return ranked(parents[mesh.tetrahedra[:, :1]])
+    return ranked([parents[mesh.tetrahedra[:, 0]]])
 
 
 @kernel

@@ -49,7 +49,8 @@ _FLAT = (1.0, 2.5)
 # A ramp is read this far above the noise's height, and levels off below this share of it.
 _RAMP_ABOVE, _RAMP_FOOT, _STEEPEST_RAMP = 1.2, 0.2, 1.5
 _STEPS_BETWEEN_TESTS = 4
-# Their (3, ...) squared frequencies, their shares of all, and how many independent values all is.
+
+# A spectrum's (3, ...) squared frequencies, their shares, and its number of independent values.
 _Cells = tuple[Floats, Floats, float]
 
 

@@ -46,7 +46,7 @@ def _de_casteljau(
     """Each step lowers the degree by one: along an axis for a derivative, else to the point."""
     degree, raised, numbering, coefficients = spline
     tetrahedra, barycentric = located
-    work, weights = np.empty((numbering.shape[1],), np.float64), np.empty((degree, 4), np.float64)
+    work, weights = np.empty(numbering.shape[1]), np.empty((degree, 4))
     for i in range(span[0], span[1]):
         t = tetrahedra[i]
         if t < 0:

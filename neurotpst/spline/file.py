@@ -133,7 +133,7 @@ def _coefficients(archive: Archive, mesh: Mesh, degree: int) -> Floats:
     n_entries = len(mesh.tetrahedra) * math.comb(degree + 3, 3)
     if n_entries > np.iinfo(np.int32).max:
         raise ValueError(f"its mesh is too large for degree {degree}")
-    check_memory(20 * n_entries, "Its numbering", "Read it on a larger machine.")
+    check_memory(30 * n_entries, "Its numbering", "Read it on a larger machine.")
     count = int(number_coefficients(mesh, degree).max()) + 1
     stored = archive.read("coefficients", "f", (count,), (count, range(1, limits.MAX_FRAMES + 1)))
     if stored.dtype.itemsize < 4:

@@ -16,8 +16,9 @@ def number_coefficients(mesh: Mesh, degree: int) -> Ints:
     A coefficient is a sorted tuple of `degree` vertex numbers, and the tuples are numbered in
     lexicographic order.
     """
-    corners = list(combinations_with_replacement(range(4), degree))
-    ranks = ranked(np.sort(mesh.tetrahedra)[:, corners])
+    corners = np.transpose(list(combinations_with_replacement(range(4), degree)))
+    ascending = np.sort(mesh.tetrahedra)
+    ranks = ranked(np.ascontiguousarray(ascending[:, position]) for position in corners)
     places = places_of(multi_indices(degree), np.argsort(mesh.tetrahedra))
     np.put_along_axis(ranks, places, ranks.copy(), axis=1)
     return ranks

@@ -96,4 +96,4 @@ def test_subset_and_pickle_keep_the_geometry():
 @pytest.mark.parametrize("width", [1, 2, 4])
 def test_rows_are_ranked_as_numpy_ranks_them(width):
     rows = 3 * np.random.default_rng(width).integers(1, 5, (200, width))
-    assert np.array_equal(ranked(rows), np.unique(rows, axis=0, return_inverse=True)[1].ravel())
+    assert np.array_equal(ranked(rows.T), np.unique(rows, axis=0, return_inverse=True)[1].ravel())
