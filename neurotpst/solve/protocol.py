@@ -6,6 +6,8 @@ from neurotpst.arrays import Floats
 
 # In noise SDs. An error of that size adds a ten-thousandth of the noise's variance to a fit's.
 TOLERANCE = 1e-2
+# For a fit that only shows a spread, or a score.
+ROUGH_TOLERANCE = 4e-2
 
 
 class System(Protocol):

@@ -10,8 +10,8 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import note, progress
-from neurotpst.solve.protocol import System, smooth
-from neurotpst.volume.adaptive.adaptation import ROUGH_TOLERANCE, Adaptation, Adapted
+from neurotpst.solve.protocol import ROUGH_TOLERANCE, System, smooth
+from neurotpst.volume.adaptive.adaptation import Adaptation, Adapted
 from neurotpst.volume.adaptive.residual import structures_in, warn_of
 from neurotpst.volume.amount.search import chosen_penalty
 from neurotpst.volume.amount.width import nominal_fwhm, nominal_penalty

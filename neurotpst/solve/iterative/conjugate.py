@@ -48,15 +48,18 @@ def conjugate_gradients(
         """0 for the columns that are finished, so that they stay as they are."""
         return np.asarray(top / np.where(running & (bottom > 0), bottom, np.inf), right.dtype)
 
+    def up_and_down(slab: sweeps.Span) -> Floats:
+        sweeps.solve_up(slab, lower, t, width)
+        return sweeps.solve_down(slab, lower, p, t, s, width)
+
     while len(gains) <= MAX_STEPS and np.isfinite(current).all():
         z = r
         if matrix.correction:
             z = np.ascontiguousarray(r + matrix.correction(r))
             current = np.einsum("ij,ij->j", r, z)
         in_parallel(sweeps.redirect, even, over(current, previous), z, p, t, width)
-        for spans in (separators, slabs):
-            in_parallel(sweeps.solve_up, spans, lower, t, width)
-        shares = in_parallel(sweeps.solve_down, slabs, lower, p, t, s, width)
+        in_parallel(sweeps.solve_up, separators, lower, t, width)
+        shares = in_parallel(up_and_down, slabs)
         shares += in_parallel(sweeps.solve_down, separators, lower, p, t, s, width)
         length = over(current, np.sum(shares, axis=0))
         gains.append(gains[-1] + length * current)

@@ -11,13 +11,11 @@ from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.differences.system import DifferenceSystem
-from neurotpst.solve.protocol import TOLERANCE, System
+from neurotpst.solve.protocol import ROUGH_TOLERANCE, TOLERANCE, System
 from neurotpst.volume.adaptive.residual import Structure, relaxed, structures_in
 from neurotpst.volume.adaptive.steering import Steering, steer
 from neurotpst.volume.smoother import Smoother
 
-# In noise SDs: for a fit that only shows a spread.
-ROUGH_TOLERANCE = 4e-2
 _MOST_REPAIRS = 3
 # The squared FWHM, in voxels, of the filter under a constant W = I.
 _SQUARED_WIDTH = 5.9

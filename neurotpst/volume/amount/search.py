@@ -7,10 +7,12 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.estimate.choice import N_FOLDS, Criterion, PenaltyChoice, gcv_score
+from neurotpst.meshers.meshed_mask import FINEST
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.protocol import TOLERANCE, System, smooth
+from neurotpst.solve.protocol import ROUGH_TOLERANCE, TOLERANCE, System, smooth
 from neurotpst.volume.amount.width import n_probes, white_probes
 from neurotpst.volume.assessment import Assessment
+from neurotpst.volume.cells import linear_lattice
 from neurotpst.volume.missing import Observations
 from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.smoother import Smoother
@@ -52,13 +54,16 @@ def chosen_penalty(
         owners = meshed.located.tetrahedra[voxels]
         folds = rng.integers(N_FOLDS, size=owners.max() + 1)[owners]
         criterion = partial(_block_cv, system_for, own, folds, scored)
-    elif method == "gcv":
-        criterion = partial(
-            _gcv, system_for(scored), np.c_[own, white_probes(len(own), count, rng)], scored
-        )
     else:
-        draws = [(noise.sd * noise.draw(rng))[voxels] for _ in range(count)]
-        criterion = partial(_mallows, system_for(scored), np.column_stack([own, *draws]), scored)
+        # Under light smoothing the scores differ enough to be told apart roughly.
+        is_light = guess and linear_lattice(meshed, guess.penalty) is FINEST
+        tolerance = ROUGH_TOLERANCE if is_light else TOLERANCE
+        fit = partial(smooth, system_for(scored), tolerance=tolerance)
+        if method == "gcv":
+            criterion = partial(_gcv, fit, np.c_[own, white_probes(len(own), count, rng)], scored)
+        else:
+            draws = [(noise.sd * noise.draw(rng))[voxels] for _ in range(count)]
+            criterion = partial(_mallows, fit, np.column_stack([own, *draws]), scored)
     typical = _TYPICAL_PENALTY * meshed.voxel_edge
     if meshed.cell_edge > 2.5 * meshed.voxel_edge:
         # On a coarse mesh, smaller penalties all give one fit, and the search would not move.
@@ -68,19 +73,16 @@ def chosen_penalty(
     return _minimise(criterion, method, guess.penalty if guess else typical, resolution, rounding)
 
 
-def _gcv(system: System, columns: Floats, scored: Bools, penalty: float) -> float:
+def _gcv(fit: Callable[..., Floats], columns: Floats, scored: Bools, penalty: float) -> float:
     """Of the first of the `columns`. The others are white z, for which n − edf = E zᵀ(z − Sz)."""
-    residuals = (columns - smooth(system, columns, penalty, TOLERANCE))[scored]
+    residuals = (columns - fit(columns, penalty))[scored]
     edf = len(residuals) * (1 - float(np.mean(columns[scored, 1:] * residuals[:, 1:])))
     return gcv_score(float(np.sum(residuals[:, 0] ** 2)), len(residuals), edf)
 
 
-def _mallows(system: System, columns: Floats, scored: Bools, penalty: float) -> float:
+def _mallows(fit: Callable[..., Floats], columns: Floats, scored: Bools, penalty: float) -> float:
     """Cp, (SSE + 2 tr SΣ − tr Σ) / n, of the first of the `columns`. The others are noise."""
-    residuals, noise = (
-        (columns - smooth(system, columns, penalty, TOLERANCE))[scored],
-        columns[scored, 1:],
-    )
+    residuals, noise = (columns - fit(columns, penalty))[scored], columns[scored, 1:]
     return float(np.mean(residuals[:, 0] ** 2) + np.mean(noise * (noise - 2 * residuals[:, 1:])))
 
 
