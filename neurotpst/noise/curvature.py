@@ -21,11 +21,10 @@ _LEAST_SHARE = 0.1
 _TAPER, _NEAR, _BROAD = 2.0, 1.5, 4.0
 # Gradients with this many times the typical energy are edges or hot spots.
 _OUTSTANDING = 3.0
-# In cycles a grain. Below it, dividing by the Laplacian's response magnifies what has spread.
-_LOW = 0.12
 # A box of this edge holds a 2 mm brain, and shows a spectrum well. Oversampling lengthens it.
 _SAMPLE_EDGE = 100
-_FEWEST_IN_A_SLICE, _SLICES_AROUND, _ROUGHER = 300, 7, 1.15
+# A slice's roughness has an SE of 0.85 / √n, here 5%. It is held against that many on each side.
+_FEWEST_IN_A_SLICE, _SLICES_AROUND = 300, 7
 
 
 class Curvature:
@@ -136,7 +135,7 @@ class Curvature:
         roughness = np.square(sizes.sum(axis=(0, 1), dtype=float) / np.maximum(counts, 1))[enough]
         around = ndimage.median_filter(roughness, 2 * _SLICES_AROUND + 1, mode="mirror")
         ratios = np.ones(len(counts), np.float32)
-        ratios[enough] = np.maximum(roughness / np.where(around > 0, around, np.inf) / _ROUGHER, 1)
+        ratios[enough] = np.maximum(roughness / np.where(around > 0, around, np.inf), 1)
         return ratios
 
     @cached_property
@@ -169,13 +168,11 @@ class Curvature:
 
     @cached_property
     def whole_spectrum(self) -> Spectrum:
-        """The same, with the lowest frequencies taken from the image itself where that has less."""
+        """The same, or the image's own where that has less: what spreads only adds power."""
         weights = self.window / self._scale
         centred = self.volume - np.float32(np.average(self.volume, weights=weights))
         plain = self.fourier.periodogram(self.fourier.forward(centred * weights), self.window)
-        radii = np.linalg.norm(plain.frequencies(1 / self.grain), axis=0)
-        least = np.minimum(plain.power, self.spectrum.power)
-        return plain.with_power(np.where(radii < _LOW, least, self.spectrum.power))
+        return plain.with_power(np.minimum(plain.power, self.spectrum.power))
 
     def in_own_units(self, level: Floats) -> float:
         """The RMS, as the spectrum would see it, of the whole image's `level` over `unit`."""

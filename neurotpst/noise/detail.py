@@ -22,7 +22,6 @@ _LOWER_BAND, _BAND, _TAIL_BAND = (0.4, 0.8), (0.9, 1.27), (0.95, 1.6)
 _AGREEMENT = (0.07, 0.17, 0.7)
 # Excess kurtosis: that of pure detail, and what the oriented edges account for at full agreement.
 _KURTOSIS_OF_DETAIL, _KURTOSIS_OF_EDGES = 0.8, 0.5
-_FEWEST_PLACES = 30
 
 
 class Detail:
@@ -64,7 +63,7 @@ class Detail:
         band = _Band(self._curvature, transform, _BAND[1] * frequency)
         lower, upper = (band.orientations(frequency, edges) for edges in (_LOWER_BAND, _BAND))
         sizes = np.linalg.norm(lower) * np.linalg.norm(upper)
-        if lower.shape[1] < _FEWEST_PLACES or not sizes:
+        if not sizes:
             return 0.0
         return float(np.vdot(lower, upper) / sizes - 1 / np.sqrt(lower.shape[1]))
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from neurotpst.arrays import Floats, Ints, sampled
 from neurotpst.mesh.filters import blur
+from neurotpst.noise.chance import CLEAR
 
+# Four for each of the trend's three terms.
 _N_BINS = 12
-# Squares beyond this multiple of the local variance are structure, and count no more than it.
-_LARGEST_SQUARE = 14.0
 # No voxel's variance is under this share of the mean.
 _FLOOR = 1e-4
 # An iterative reconstruction's noise is finer where it is bright, so less of it outlasts a fit.
@@ -34,7 +34,8 @@ def level_map(squares: Floats, weights: Floats, intensity: Floats | None, sds: F
     variance = np.float32(np.pi / 2) * np.square(pooled(np.sqrt(squares)))
     trend = np.ones(1, np.float32)
     for _ in range(1 if intensity is None else 3):
-        capped = np.minimum(squares, _LARGEST_SQUARE * variance * trend)
+        # What noise cannot reach is structure.
+        capped = np.minimum(squares, CLEAR**2 * variance * trend)
         if intensity is not None:
             trend = _trend(intensity, (capped / variance).ravel()[counted], counted)
         variance = pooled(capped / trend)

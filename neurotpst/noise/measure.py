@@ -9,7 +9,7 @@ from neurotpst.mesh.filters import FWHM_PER_SD, local_mean
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.level import level_map
-from neurotpst.noise.model import SLIGHT_CORRELATION, NoiseModel
+from neurotpst.noise.model import NARROWEST, SLIGHT_CORRELATION, NoiseModel
 from neurotpst.noise.shoulder import separate
 from neurotpst.noise.spectrum import Fourier, Spectrum
 from neurotpst.runtime.messages import warn
@@ -18,9 +18,6 @@ from neurotpst.runtime.messages import warn
 _FEWEST_VALUES = 600
 # Measured over stated width. Reconstruction and resampling widen a filter, and nothing narrows it.
 _AGREEING = (0.85, 1.27)
-# Widths under this SD, in voxels, cannot be told apart.
-_NARROWEST = 0.38
-_MOST_SAMPLES = 8
 # The SD, in grains, over which the level is pooled.
 POOLED = 3.0
 
@@ -75,12 +72,12 @@ def noise_of_samples(
         voxels.volume(np.asarray(np.square(centred).mean(axis=1))) / curvature.by_slice**2,
         voxels.volume(known.astype(float)),
         None if intensity is None else _intensity(Curvature(voxels, intensity)),
-        POOLED * curvature.grain / min(samples.shape[1], 27) ** (1 / 6),
+        POOLED * curvature.grain / samples.shape[1] ** (1 / 6),
     )
     window = curvature.taper if curvature.has_any else voxels.volume(known.astype(float))
     spectra = [
         fourier.periodogram(fourier.forward(voxels.volume(sample) * (window / level)), window)
-        for sample in centred.T[:_MOST_SAMPLES]
+        for sample in centred.T
     ]
     spectrum = spectra[0].with_power(np.mean([each.power for each in spectra], axis=0))
     shape = _shape(spectrum, len(spectra) * float(window.sum()))
@@ -128,7 +125,7 @@ def _shape(spectrum: Spectrum, n_values: float) -> Spectrum:
 def _agrees(model: NoiseModel, stated: Floats, voxels: Voxels) -> bool:
     """Whether the image bears out the `stated` SDs. If it shows others, say so."""
     thick = np.array(voxels.mask.shape) >= 8
-    ratios = (np.maximum(model.widths, _NARROWEST) / np.maximum(stated, _NARROWEST))[thick]
+    ratios = (np.maximum(model.widths, NARROWEST) / np.maximum(stated, NARROWEST))[thick]
     if np.all((ratios >= _AGREEING[0]) & (ratios <= _AGREEING[1])):
         return True
     found = " × ".join(f"{w:.1f}" for w in FWHM_PER_SD * model.widths * voxels.grid.voxel_size)

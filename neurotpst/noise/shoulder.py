@@ -21,34 +21,30 @@ from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.detail import Detail
 from neurotpst.noise.spectrum import Spectrum
 
-_STEP, _WINDOW = 1.06, 0.13
-# The cortex's folds make a shoulder of their own, at about 0.06 cycles a mm. Candidates start above
-# it, in cycles a mm or a voxel, whichever is lower: a header may misstate the millimetres.
-_LOWEST_PER_MM, _LOWEST_PER_VOXEL = 0.0975, 0.195
-# In cycles a voxel. Beyond it lie only the corners of the spectrum, which show no orientation.
-_HIGHEST = 0.47
-# Noise is seldom wider than this FWHM, again in mm or in voxels; a scanner's blurred signal is.
-_WIDE_MM, _WIDE_VOXELS = (4.5, 6.5), (2.25, 3.25)
-# A flattening counts against a candidate up to these multiples of its frequency: always, and if
-# its Gaussian is wide.
-_NEAR, _FAR = 1.25, 1.9
-# Each of these costs a candidate a factor e.
-_COST_OF_FLATTENING, _COST_OF_DETAIL = 0.035, 0.05
+# Frequencies are judged in the third-octave bands of IEC 61260, with four candidates to a band.
+_BAND, _IN_A_BAND = 2 ** (1 / 3), 4
+# The cortex's folds make a shoulder of their own, at about 0.06 cycles a mm. Candidates start
+# above it. Noise is seldom wider than these FWHMs in mm; a scanner's blurred signal is.
+_LOWEST, _WIDE = 0.0975, (4.5, 6.5)
+# A header may misstate the millimetres, so no voxel counts as longer than those of brain PET.
+_LONGEST_EDGE = 2.0
+# A flattening or a share of detail of this much costs a candidate a factor e.
+_COST = 0.04
+# Even a flawless candidate leaves weight to those above it, which find less noise.
 _MOST_TAKEN = 0.6
 # At the shoulder itself a sixth of the power is still signal, so the noise is read this far above
 # it, as a share of the lowest candidate. What signal is left there steepens the Gaussian a little.
 _BEYOND, _FALL = 0.2, 0.96
 # Skewed noise is that of few counts, iterated far. Its top is flatter than a Gaussian's.
 _LESS_IF_SKEWED = 0.19
-# A higher test counts between these many decades down. Above, the spectrum is flat and hides
-# nothing; below, the test sees floors and the noise's harmonics.
-_DECADES_OF_DETAIL = (0.1, 1.2)
+# A higher test counts down to this share of the power. Below, it sees floors and harmonics.
+_FAINTEST = 1 / 16
+# Some of every band is noise.
 _MOST_DETAIL = 0.85
 # Slopes of log power against log frequency: flat, and no longer so.
 _FLAT = (1.0, 2.5)
-# A ramp is read this far above the noise's height, and levels off below this share of it.
-_RAMP_ABOVE, _RAMP_FOOT, _STEEPEST_RAMP = 1.2, 0.2, 1.5
-_STEPS_BETWEEN_TESTS = 4
+# A ramp levels off below this share of the noise's frequency, and rises with at most that power.
+_RAMP_FOOT, _STEEPEST_RAMP = 0.2, 1.5
 
 # A spectrum's (3, ...) squared frequencies, their shares, and its number of independent values.
 _Cells = tuple[Floats, Floats, float]
@@ -72,17 +68,18 @@ def separate(curvature: Curvature, voxel_edge: float, stated_sds: Floats | None)
     lengths = np.where(np.isfinite(spacing), spacing, 1)
     squares = image.frequencies(spacing) ** 2
     cells, radii = (squares, image.weights, curvature.n_independent), np.sqrt(squares.sum(axis=0))
-    lowest = min(_LOWEST_PER_MM * voxel_edge, _LOWEST_PER_VOXEL)
-    ladder = lowest * _STEP ** np.arange(np.log(max(0.8 * radii.max() / lowest, 2)) / np.log(_STEP))
+    edge, step = min(voxel_edge, _LONGEST_EDGE), _BAND ** (1 / _IN_A_BAND)
+    lowest = _LOWEST * edge
+    ladder = lowest * step ** np.arange(np.log(max(radii.max() / _BAND / lowest, 2)) / np.log(step))
     logs = np.log(image.power + 1e-14 * image.power.max())
     fits = [_Gaussian.near(logs, cells, frequency) for frequency in ladder]
-    heights = np.array([fit.height for fit in fits]) / np.log(10)
 
-    costs = _cost_of_shape(ladder, fits, voxel_edge)
+    costs = _cost_of_shape(ladder, fits, edge)
     if stated_sds is not None:
         costs += _cost_of_disagreeing(fits, stated_sds * lengths)
-    anchors = ladder[ladder <= max(_HIGHEST / np.median(lengths), lowest)]
-    survey = _Survey(anchors, heights, Detail(curvature).share)
+    # Beyond Nyquist's frequency lie only the corners of the spectrum, which show no orientation.
+    anchors = ladder[ladder <= max(0.5 / step / np.median(lengths), lowest)]
+    survey = _Survey(anchors, np.array([fit.height for fit in fits]), Detail(curvature).share)
     weights = _weights(costs[: len(anchors)], survey)
 
     total, detail = np.zeros(radii.shape), 0.0
@@ -95,14 +92,14 @@ def separate(curvature: Curvature, voxel_edge: float, stated_sds: Floats | None)
         continued = fit.height - fall * sure * (np.tensordot(fit.falls, squares, 1) - fit.fall)
         # The tests miss about as much detail as they find.
         continued += ramp + 2 * np.log(sure)
-        # The fit serves just above its frequency too, where single cells are unsteady.
-        measured = np.clip(radii / reading * 4 - 4, 0, 1)
+        # The fit serves for the band above it too, where single cells are unsteady.
+        measured = np.interp(radii / reading, [1, _BAND], [0, 1])
         total += weights[index] * (continued + measured * (logs - continued))
         detail += weights[index] * (1 - sure)
     # No anatomy has a flat spectrum, so a plateau at the top is white noise. What lies above it is
     # believed to be noise too only where the shoulder is free of detail.
     is_flat, plateau = np.interp(fits[-1].slope, _FLAT, [1, 0]), fits[-1].height
-    if detail > _COST_OF_DETAIL:
+    if detail > _COST:
         total += is_flat * (plateau - total)
     return Separation(image.with_power(np.exp(total)), float(weights @ anchors), detail)
 
@@ -139,7 +136,7 @@ def _ramp(logs: Floats, cells: _Cells, reading: float) -> Floats:
 
     Signal hides those, except where the frequency across the slices is high. It is read there.
     """
-    (squares, shares, n_independent), anchor = cells, _RAMP_ABOVE * reading
+    (squares, shares, n_independent), anchor = cells, _BAND * reading
     ramp = np.log(squares[0] + squares[1] + (_RAMP_FOOT * reading) ** 2) / 2
     own, seen = (
         v + np.tensordot(_Gaussian.near(v, cells, anchor).falls, squares, 1) for v in (ramp, logs)
@@ -153,24 +150,25 @@ def _ramp(logs: Floats, cells: _Cells, reading: float) -> Floats:
 
 def _closeness(squares: Floats, anchor: float) -> Floats:
     """Each cell's weight near a frequency. A small mask has few cells, and needs a wider window."""
-    width = max(_WINDOW * anchor, 0.4 / max(squares.shape[1:]))
+    width = max((_BAND - 1) / 2 * anchor, 0.4 / max(squares.shape[1:]))
     distances = np.square((np.sqrt(squares.sum(axis=0)) - anchor) / width)
     distances -= distances.min()
     return np.where(distances < 12, np.exp(-0.5 * np.minimum(distances, 12)), 0)
 
 
 def _cost_of_shape(anchors: Floats, fits: list[_Gaussian], voxel_edge: float) -> Floats:
-    """A candidate is in the signal if the spectrum still flattens above it."""
+    """A candidate is in the signal if the spectrum still flattens above it.
+
+    That counts within a band, and within an octave if the candidate's Gaussian is wide.
+    """
     slopes = np.array([fit.slope for fit in fits]) / anchors
     fwhm = FWHM_PER_SD * np.sqrt(np.maximum(slopes, 0) / anchors / 8) / np.pi
-    is_wide = np.minimum(
-        np.interp(fwhm * voxel_edge, _WIDE_MM, [0, 1]), np.interp(fwhm, _WIDE_VOXELS, [0, 1])
-    )
-    ratios = anchors / anchors[:, None]
-    counts = (ratios >= 1) * np.where(ratios <= _NEAR, 1, is_wide[:, None] * (ratios <= _FAR))
+    is_wide = np.interp(fwhm * voxel_edge, _WIDE, [0, 1])
+    bands = (np.arange(len(anchors)) - np.arange(len(anchors))[:, None]) / _IN_A_BAND
+    counts = (bands >= 0) * np.where(bands < 1, 1, is_wide[:, None] * (bands < 3))
     # The constant keeps chance from counting where the spectrum is nearly flat.
     drops = (slopes[:, None] - slopes) / (np.abs(slopes) + 2 / anchors)[:, None]
-    return np.asarray((counts * drops).max(axis=1) / _COST_OF_FLATTENING)
+    return np.asarray((counts * drops).max(axis=1) / _COST)
 
 
 def _cost_of_disagreeing(fits: list[_Gaussian], stated_sds: Floats) -> Floats:
@@ -181,10 +179,10 @@ def _cost_of_disagreeing(fits: list[_Gaussian], stated_sds: Floats) -> Floats:
 
 
 class _Survey:
-    """The candidates' shares of detail. A test is dear, so few are made, and only when needed."""
+    """The candidates' shares of detail. A test is dear, so a band has one, made when needed."""
 
     def __init__(self, anchors: Floats, heights: Floats, test: Callable[[float], float]) -> None:
-        nodes = np.arange(0, len(anchors) + _STEPS_BETWEEN_TESTS, _STEPS_BETWEEN_TESTS)
+        nodes = np.arange(0, len(anchors) + _IN_A_BAND, _IN_A_BAND)
         self._nodes, self._heights = np.unique(np.minimum(nodes, len(anchors) - 1)), heights
         self._anchors, self._measure = anchors, test
         self._results: dict[int, float] = {}
@@ -200,9 +198,9 @@ class _Survey:
         pair = nodes[first : first + 2]
         own = float(np.interp(index, pair, [self._test(node) for node in pair]))
         # The signal's share only falls with the frequency, so a higher test can raise it.
-        depths = {node: self._heights[index] - self._heights[node] for node in nodes[nodes > index]}
-        low, high = _DECADES_OF_DETAIL
-        return max([own, *(self._test(node) for node in depths if low < depths[node] < high)])
+        shares = np.exp(self._heights[nodes] - self._heights[index])
+        higher = nodes[(nodes > index) & (shares > _FAINTEST) & (shares < 1)]
+        return max([own, *map(self._test, higher)])
 
 
 def _weights(costs: Floats, survey: _Survey) -> Floats:
@@ -210,8 +208,7 @@ def _weights(costs: Floats, survey: _Survey) -> Floats:
     weights, left = np.zeros(len(costs)), 1.0
     for index, cost in enumerate(costs - costs.min()):
         if left * np.exp(-cost) > 0.02 * max(weights.sum(), 1e-3):
-            chance = np.exp(-cost - survey.detail(index) / _COST_OF_DETAIL)
-            weights[index] = left * _MOST_TAKEN * chance
+            weights[index] = left * _MOST_TAKEN * np.exp(-cost - survey.detail(index) / _COST)
             left -= weights[index]
     weights[weights < 0.02 * weights.max()] = 0
     return np.asarray(weights / weights.sum())

@@ -18,7 +18,7 @@ from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.ways import Solved
 
 # A draw that is steered or guided anew costs a whole fit, so there are few of them.
-_ADAPTIVE_DRAWS, _GUIDED_DRAWS = 4, 8
+_WHOLE_DRAWS = 4
 # The SD, in voxels of the network's grid, over which ratios from few draws are pooled.
 _POOLING = 2.0
 
@@ -43,7 +43,7 @@ def bootstrap(
     # Differences are solved a column at a time, so a wide batch would only take memory.
     is_narrow = adapted and adapted.adaptation.smoother.meshed.by_differences
     moments, regional = np.zeros((3, len(known))), np.zeros(1)
-    for count in batches(recipe.n_bootstrap, _ADAPTIVE_DRAWS if is_narrow else BATCH):
+    for count in batches(recipe.n_bootstrap, _WHOLE_DRAWS if is_narrow else BATCH):
         before = draws(count)
         after = solved.of_noise(before)
         pairs = (after, after), (after, before), (before, before)
@@ -60,8 +60,9 @@ def bootstrap(
         Regional(*regional / recipe.n_bootstrap) if atlas else None,
     )
 
-    def widened(errors: Errors, anew: Callable[[Floats], Floats], count: int) -> Errors:
+    def widened(errors: Errors, anew: Callable[[Floats], Floats]) -> Errors:
         """Both estimators see the same draws, so their ratio is steady where no spread would be."""
+        count = min(recipe.n_bootstrap, _WHOLE_DRAWS)
         own, fits = draws(count), np.empty((len(known), count))
         for done, draw in enumerate(own.T):
             progress("Bootstrapping the adaptation", done, count)
@@ -70,10 +71,9 @@ def bootstrap(
         return errors.with_se(errors.se * np.sqrt(ratio(free, fixed)), atlas)
 
     if adapted:
-        count = min(recipe.n_bootstrap, _ADAPTIVE_DRAWS)
-        errors = widened(errors, partial(adapted.afresh, solved.fitted), count)
+        errors = widened(errors, partial(adapted.afresh, solved.fitted))
     if term and term.share:
-        errors = widened(errors, partial(_guided_afresh, solved, term), _GUIDED_DRAWS)
+        errors = widened(errors, partial(_guided_afresh, solved, term))
     # Wahba's allowance supposes that the smoothing suits the scan. Stein's estimate needs no such
     # thing, but is steady only over the whole mask.
     removed = values - solved.fitted - (term.values if term else 0)

@@ -14,13 +14,12 @@ from neurotpst.arrays import Floats, Ints, rms, sampled, sds_holding
 from neurotpst.mesh.filters import along_axes, blur, gaussian_matrix
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.noise.chance import CLEAR
 from neurotpst.runtime.messages import warn
 from neurotpst.volume.adaptive.view import nearest_points
 
-# In robust SDs. Among a few hundred thousand voxels, noise alone reaches about 4.5.
-CLEAR = 5.5
 # A repair costs a solve, so it takes more than a structure that is merely clear.
-_WORTH_A_SOLVE = 6.5
+_WORTH_A_SOLVE = CLEAR + 1
 # The voxels above this quantile of the widths are few, so their spread comes from their median.
 _HEAVIEST = 0.97
 # The SD of the first Gaussian that looks for structure, in voxels of the thinned grid. Each further
@@ -62,8 +61,7 @@ def structures_in(
     heavy, least = np.zeros(0, int), CLEAR
     if isinstance(fwhm, np.ndarray):
         widths, fwhm = fwhm, float(np.quantile(sampled(fwhm), _HEAVIEST))
-        is_heavy = widths >= fwhm
-        heavy, least = np.flatnonzero(voxels.volume(is_heavy)[thinned]), _WORTH_A_SOLVE
+        heavy, least = np.flatnonzero(voxels.volume(widths >= fwhm)[thinned]), _WORTH_A_SOLVE
     found, sd = [], _FINEST * float(np.median(strides * edges))
     while True:
         filters = zip(volume.shape, sd / edges, thinned, strict=True)

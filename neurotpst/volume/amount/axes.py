@@ -13,6 +13,7 @@ from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD, sds_that_correlate
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
+from neurotpst.noise.model import NARROWEST
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import System, smooth
 from neurotpst.volume.amount.width import Yardstick, nominal_penalty
@@ -20,8 +21,6 @@ from neurotpst.volume.cells import linear_lattice
 
 TOLERANCE = 0.15
 _CLOSE_ENOUGH, _MOST_TRIALS = 0.04, 10
-# In voxels. A Gaussian of a smaller FWHM changes next to nothing.
-_NARROWEST = 0.9
 # In voxels. Cells two voxels long would blur more than this FWHM, along with the other axes.
 _NEEDS_THIN_CELLS = 1.6
 # The steering may ask for this many times more or less than the width that it is to give.
@@ -53,7 +52,7 @@ def lattice_of_widths(voxels: Voxels, widths: Floats) -> Lattice:
 def match_widths(meshed: MeshedMask, system: System, widths: Floats) -> Match:
     """The steering of `system` that comes nearest to a Gaussian of (3,) `widths` mm."""
     yardstick, sizes = Yardstick(meshed), meshed.grid.voxel_size
-    wanted = np.maximum(widths, _NARROWEST * sizes)
+    wanted = np.maximum(widths, FWHM_PER_SD * NARROWEST * sizes)
     gaussian = yardstick.gaussian(widths)
     gaussians, gain = _widths_in(meshed, yardstick, gaussian), yardstick.gain(gaussian)
     asked, trials = wanted, []
@@ -90,4 +89,4 @@ def _widths_in(meshed: MeshedMask, yardstick: Yardstick, smoothed: Floats) -> Fl
         if paired.any():
             first, second = smoothed[[voxels[:-1][paired], voxels[1:][paired]]].astype(float)
             correlations[axis] = 2 * np.vdot(first, second) / (first**2 + second**2).sum()
-    return (FWHM_PER_SD * sds_that_correlate(correlations)).clip(_NARROWEST)
+    return FWHM_PER_SD * sds_that_correlate(correlations).clip(NARROWEST)

@@ -12,12 +12,10 @@ from neurotpst.mesh.filters import along_axes
 from neurotpst.runtime.compiled import in_parallel
 from neurotpst.volume.guide.detail import Neighbourhood, whitened, without_extremes
 
-_MOST_ROUNDS, _MOST_STEPS = 3, 8
 # In voxels², about the blur of PET.
 _FIRST_VARIANCE = 1.5
-# In `Alignment.strides`: a finite difference, a step too small to go on after, and a move after
-# which the hats are mixed anew.
-_NUDGE, _SETTLED, _FAR = 0.02, 0.15, 0.6
+# In `Alignment.strides`: a finite difference, and a step too small to go on after.
+_NUDGE, _SETTLED = 0.02, 0.15
 
 
 class Alignment(NamedTuple):
@@ -59,25 +57,15 @@ def align(
     def detail(volume: Floats, how: Alignment) -> Floats:
         return near.detail(how.applied(volume, near.mask))
 
-    def basis(how: Alignment) -> tuple[Floats, Floats]:
-        details = np.array(in_parallel(detail, list(hats), how))
-        whitening = whitened(details)
-        return whitening, whitening @ details
-
     image = without_extremes(near.detail(values))
     start = Alignment(np.full(3, _FIRST_VARIANCE), np.zeros(3))
-    whitening, rows = basis(start)
-    if not (len(rows) and image.any()):
+    details = np.array(in_parallel(detail, list(hats), start))
+    whitening = whitened(details)
+    if not (len(whitening) and image.any()):
         return start, 1.0
-    shift, amounts = _best_whole_shift(image, rows, near.mask, reach)
-    found = start._replace(shift=shift)
-    for _ in range(_MOST_ROUNDS):
-        likeness = partial(detail, np.tensordot(amounts @ whitening, hats, 1))
-        earlier, found = found, _refined(found, image, likeness, reach)
-        if earlier.distance(found) < _FAR:
-            break
-        whitening, rows = basis(found)
-        amounts = rows @ image
+    shift, amounts = _best_whole_shift(image, whitening @ details, near.mask, reach)
+    likeness = partial(detail, np.tensordot(amounts @ whitening, hats, 1))
+    found = _refined(start._replace(shift=shift), image, likeness, reach)
 
     def explained(shift: Floats) -> float:
         guide = likeness(found._replace(shift=shift))
@@ -113,7 +101,8 @@ def _refined(
     """Gauss–Newton steps that fit the `image` by a multiple of the `likeness`."""
     found, nudges = start, _NUDGE * np.eye(7, 6, -1).reshape(7, 2, 3)
     lows, highs = [0 * reach, -reach], [reach**2, reach]
-    for _ in range(_MOST_STEPS):
+    # A step is at most a stride, so this many can cross the whole reach and settle.
+    for _ in range(2 * reach.max()):
         nudged = [Alignment(*np.add(found, nudge * found.strides)) for nudge in nudges]
         rows = np.array(in_parallel(likeness, nudged))
         rows[1:] = (rows[1:] - rows[0]) / _NUDGE

@@ -11,10 +11,12 @@ from neurotpst.mesh.filters import along_axes
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
 
-_N_HATS = 8
+# Fluid, grey and white matter. The hats of intensity also tell their mixtures apart.
+_N_TISSUES, _N_HATS = 3, 8
+# Samples along a voxel's edge: enough for a guide of 1 mm under PET of 4 mm.
 _MOST_STEPS = 4
-_SAMPLE_SIZE = 20_000
-_BIAS_DEGREE, _BIAS_CLASSES, _BIAS_ROUNDS = 3, 3, 12
+# A cubic has 20 terms, and each gets a thousand voxels.
+_BIAS_DEGREE, _SAMPLE_SIZE, _BIAS_ROUNDS = 3, 20_000, 12
 # No coil changes an intensity by more than this factor from the middle of its range.
 _MOST_BIAS = 3.0
 
@@ -78,7 +80,7 @@ def _bias_correction(sample: Floats, places: Ints, shape: tuple[int, ...]) -> Fl
     )
     scaled = sample / (np.quantile(np.abs(sample), 0.99) or 1)
     low, high = np.quantile(scaled, [0.05, 0.9])
-    levels = np.linspace(low, high, _BIAS_CLASSES)
+    levels = np.linspace(low, high, _N_TISSUES)
     field, weights = np.ones(len(sample)), np.eye(design.shape[1])[0]
     ridge = 1e-4 * len(sample) * np.eye(len(weights))
     for _ in range(_BIAS_ROUNDS):

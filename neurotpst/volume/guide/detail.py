@@ -4,11 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, sds_holding
 from neurotpst.mesh.filters import along_axes, gaussian_matrix
-
-# Detail is cut off at this multiple of its 90th percentile: five SDs, if it were normal.
-_EXTREME = 3
+from neurotpst.noise.chance import CLEAR
 
 
 class Neighbourhood:
@@ -51,7 +49,7 @@ def standardised(values: Floats) -> tuple[Floats, float]:
 def without_extremes(detail: Floats) -> Floats:
     """So that one hot spot does not decide a regression."""
     sizes = np.abs(detail)
-    most = _EXTREME * max(float(np.quantile(sizes, 0.9)), float(sizes.mean()))
+    most = CLEAR / sds_holding(0.9) * max(float(np.quantile(sizes, 0.9)), float(sizes.mean()))
     return np.clip(detail, -most, most)
 
 

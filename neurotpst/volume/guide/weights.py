@@ -7,6 +7,7 @@ That holds for correlated noise, and counts an anatomy that the guide gets wrong
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, sds_holding
+from neurotpst.noise.chance import chance_deviate
 from neurotpst.volume.guide.detail import Neighbourhood
 
 # The smallest thing that the image shows, a patch that holds its noise, and a region. They are SDs,
@@ -16,8 +17,6 @@ WINDOWS = (1.0, 1.7, 4.0)
 _WINDOW_RATIO = 2**1.5
 # The χ² that the best of all blurs, shifts and hats reaches by chance, with room to spare.
 _CHANCE = 100.0
-# The data contradict the guide where they fall short of it by more standard errors than this.
-_CONTRADICTION = 2.5
 # A spot is given up whole once this share of it is contradicted.
 _SHARE_OF_SPOT = 0.25
 _TINY = 1e-12
@@ -56,6 +55,7 @@ def upheld(image: Floats, guide: Floats, known: Bools, windows: list[Neighbourho
     scores = shortfall / (np.sqrt(energy) * level + _TINY)
     telling = known & (energy > 1e-4 * energy[known].mean())
     error = float(np.median(np.abs(scores[telling]))) / sds_holding(0.5)
-    contradicted = np.clip(scores / (error + _TINY) - _CONTRADICTION, 0, 1)
+    # Each spot is a test of its own, since a false alarm only gives up a little of the guide.
+    contradicted = np.clip(scores / (error + _TINY) - chance_deviate(1), 0, 1)
     doubt = np.minimum(spot.mean(contradicted) / _SHARE_OF_SPOT, 1)
     return np.asarray(1 - doubt * np.clip(shortfall / energy, 0, 1))

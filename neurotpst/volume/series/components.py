@@ -9,9 +9,9 @@ from neurotpst.arrays import Bools, Floats, rms
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
-from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.errors import Errors, Regional
 from neurotpst.volume.fitter import Task, VolumeFit
+from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.series.cells import Cells
 from neurotpst.volume.series.courses import Courses, principal_courses
 from neurotpst.volume.series.levels import Levels, measure_levels
@@ -19,14 +19,12 @@ from neurotpst.volume.series.stack import Stack
 
 # Fewer components than this cannot show, by being alike, that they are all noise.
 _FEWEST_OF_NOISE = 3
-# This many leave no doubt, beside a first component with that many times their SD.
-_MANY_OF_NOISE, _SHARED = 10, 2.0
-_MOST_SAMPLES, _DRAWS = 4, 24
-# A component is noise if this share of its SD is, by a replicate or by its own spectrum.
-_BY_REPLICATE, _BY_ITSELF = 0.8, 0.35
-# A few components can be alike and all hold signal, as the five of a diffusion tensor's anisotropy
-# do. So up to the first of these counts the share must be higher, and from the second it need not.
-_FEW, _IF_FEW = (7, 9), 0.9
+# Beside a first component with this many times their SD, many that are alike leave no doubt.
+_SHARED = 2.0
+_MOST_SAMPLES = 4
+# A few can be alike and all hold signal, as the five of a diffusion tensor's anisotropy do. Between
+# these counts, the share of their SD that must be shown to be noise falls from one to the other.
+_FEW, _MANY, _NEARLY_ALL, _SOME = 7, 9, 0.9, 0.35
 # The fit of least error shrinks a weak image. Where no component can be dropped, the weak ones hold
 # all the contrast between frames, such as the anisotropy, so they get this share of the penalty.
 _FOR_CONTRASTS = 0.3
@@ -67,17 +65,17 @@ class Components:
 
         return of_frame
 
-    def course_errors(
-        self, images: Floats, atlas: Atlas | None, rng: np.random.Generator
-    ) -> Errors | None:
+    def course_errors(self, images: Floats, recipe: Recipe) -> Errors | None:
         """Those that a frame's own noise brings through its mean and its weights.
 
         These are in effect its regression on the (n, k) fitted `images`, which has no bias.
         """
-        if (noise := self.noise) is None:
+        if (noise := self.noise) is None or not recipe.n_bootstrap:
             return None
+        rng, atlas = np.random.default_rng([recipe.seed, 2]), recipe.atlas
         basis = np.linalg.qr(np.column_stack([np.ones(len(images)), images]))[0]
-        weights = np.transpose([(noise.sd * noise.draw(rng)) @ basis for _ in range(_DRAWS)])
+        draws = (noise.sd * noise.draw(rng) for _ in range(recipe.n_bootstrap))
+        weights = np.transpose([draw @ basis for draw in draws])
         se, regional = np.sqrt(basis**2 @ np.mean(weights**2, axis=1)), None
         if atlas:
             means = atlas.means(basis) @ weights
@@ -112,7 +110,7 @@ def components_of(stack: Stack, voxels: Voxels) -> Components:
         sampled = np.hstack(courses)[:, :_MOST_SAMPLES]
         noise = model_of([stack.noise_in(course) for course in sampled.T], sampled)
         noise = replace(noise, source="replicate")
-        is_sure = is_sure and _share(noise, stack.image(courses.spare)) >= _BY_REPLICATE
+        is_sure = is_sure and _share(noise, stack.image(courses.spare)) >= _NEARLY_ALL
     elif is_sure := is_sure and _rest_is_noise(stack, courses, voxels):
         sampled = courses.typical_noise(_MOST_SAMPLES)
         noise = model_of([stack.image(course) for course in sampled.T], sampled)
@@ -127,10 +125,10 @@ def _rest_is_noise(stack: Stack, courses: Courses, voxels: Voxels) -> bool:
     That reading fails under a wide filter, so it is not asked of a series that speaks for itself.
     """
     first, spare = stack.image(courses.strong[:, 0]), stack.image(courses.spare)
-    if courses.noise.shape[1] >= _MANY_OF_NOISE and np.nanstd(first) > _SHARED * np.nanstd(spare):
+    if courses.noise.shape[1] > _MANY and np.nanstd(first) > _SHARED * np.nanstd(spare):
         return True
     alone = noise_of_image(voxels, spare)
-    least = np.interp(courses.noise.shape[1], _FEW, (_IF_FEW, _BY_ITSELF))
+    least = np.interp(courses.noise.shape[1], (_FEW, _MANY), (_NEARLY_ALL, _SOME))
     return alone.image is None or bool(_share(alone, spare) >= least)
 
 

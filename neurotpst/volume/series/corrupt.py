@@ -14,7 +14,8 @@ from neurotpst.noise.spectrum import Fourier
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.volume.series.cells import gram
 
-_FEWEST_FRAMES, _FRAMES_AROUND = 4, 7
+# A frame is held against the median of this many to each side.
+_FRAMES_AROUND = 3
 # Stripes and lost slices are single waves above this many cycles a voxel, with this many times the
 # power of the waves around them. Noise reaches about 30.
 _LOWEST, _PEAK = 0.08, 100
@@ -26,13 +27,12 @@ _ALL_ITS_OWN, _LOUDER = 0.95, 2.0
 
 def corrupt_frames(values: Floats, units: Floats, voxels: Voxels) -> Bools:
     """Among (n, frames) `values` of mean 0 and SD 1, which stand for `units` times as much."""
-    n_frames = len(units)
-    if n_frames < _FEWEST_FRAMES:
+    if (n_frames := len(units)) <= _FRAMES_AROUND:
         return np.zeros(n_frames, bool)
     precision = np.linalg.inv(gram(values) / len(values) + 1e-4 * np.eye(n_frames))
     shares = 1 / np.diag(precision)
     own = shares * units**2
-    around = ndimage.median_filter(own, _FRAMES_AROUND, mode="mirror")
+    around = ndimage.median_filter(own, 2 * _FRAMES_AROUND + 1, mode="mirror")
     is_garbage = (shares > _ALL_ITS_OWN) & (own > _LOUDER * around)
 
     fourier, parts = Fourier(voxels.grid.shape), values @ (precision * shares).astype(np.float32)

@@ -10,8 +10,8 @@ from neurotpst.volume.series.levels import Levels, chance_variance
 
 # Each smoothed copy's SD in cells, and how many times the variance that chance can give noise a
 # component must have in it. The wider copies find what is faint and broad.
-_STRONG = ((0.4, 1.3), (1.2, 3.0))
-_FAINT = ((1.2, 1.3), (3.0, 1.3))
+_STRONG = ((0.4, 1), (1.2, 2.3))
+_FAINT = ((1.2, 1), (3.0, 1))
 
 
 class Courses(NamedTuple):

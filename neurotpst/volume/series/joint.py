@@ -101,7 +101,6 @@ def fit_jointly(
     progress("Looking for what is rare")
     images = np.column_stack([fit.fitted for fit in fits])
     added, kept = kept_from_residual(components, images, fitter)
-    rng, atlas = np.random.default_rng([fitter.recipe.seed, 2]), fitter.recipe.atlas
     mixture = Mixture(
         fits,
         courses,
@@ -111,7 +110,7 @@ def fit_jointly(
         components.noise_maps(fits),
         stack.missing.sum(axis=0).tolist(),
         fitter.meshed.voxel_edge,
-        components.course_errors(images, atlas, rng) if fitter.recipe.n_bootstrap else None,
-        atlas,
+        components.course_errors(images, fitter.recipe),
+        fitter.recipe.atlas,
     )
     return JointFit(fitter, mixture, stack.apart, kept)

@@ -11,13 +11,13 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats
 from neurotpst.volume.series.cells import Cells, gram, laplacian, row_blocks
 
-# A factor has this many times the variance that chance gives the strongest noise.
-_FACTOR = 1.3
+# Noise is never quite alike in all frames, so a factor must pass the law's edge by this much.
+_MARGIN = 1.3
 _MOST_ROUNDS, _SETTLED = 100, 2e-3
 # No frame's noise is below this share of its detail, which keeps the whitening finite.
 _LEAST_SHARE = 1e-4
-# The SDs, in cells, over which the level is pooled: that of all frames, and each frame's own.
-_SHARED_WIDTH, _OWN_WIDTH = 1.3, 2.0
+# The SD, in cells, over which the level is pooled.
+_POOLED = 2.0
 # Motion correction smooths each frame's finest noise differently. Coarser detail may therefore
 # raise a frame's level by this factor. What goes beyond it is that frame's own signal.
 _INTERPOLATION = 1.25
@@ -71,8 +71,8 @@ def measure_levels(series: Floats, missing: Bools, mask: Bools, cells: Cells) ->
 
 
 def chance_variance(n_frames: int, n_independent: float) -> float:
-    """The largest principal variance of unit noise: the edge of the Marchenko-Pastur law."""
-    return float((1 + np.sqrt(n_frames / n_independent)) ** 2)
+    """The most that unit noise gives a principal variance, by the Marchenko-Pastur law."""
+    return float(_MARGIN * (1 + np.sqrt(n_frames / n_independent)) ** 2)
 
 
 def _noise_widths(series: Floats, mask: Bools) -> Floats:
@@ -101,7 +101,7 @@ def _factor_analysis(
     n_frames, totals = len(covariance), np.maximum(np.diag(covariance), 1e-30)
     # Ledermann's bound: more factors would have more unknowns than the covariance has entries.
     most = int((2 * n_frames + 1 - np.sqrt(8 * n_frames + 1)) / 2)
-    least, own = _FACTOR * chance_variance(n_frames, n_independent), totals
+    least, own = chance_variance(n_frames, n_independent), totals
     for _ in range(_MOST_ROUNDS):
         sds = np.sqrt(own)
         variances, vectors = np.linalg.eigh(covariance / np.outer(sds, sds))
@@ -123,12 +123,12 @@ def _separated(sizes: Floats, counts: Floats, cells: Cells) -> tuple[Floats, Flo
     of_frame = np.maximum(sizes.sum(axis=0, dtype=float) / counts.sum(axis=0), 1e-12)
     sizes /= of_frame.astype(np.float32)
 
-    def ratio(totals: Floats, weights: Floats, width: float) -> Floats:
+    def ratio(totals: Floats, weights: Floats) -> Floats:
         """Where there is little to go by, or no noise at all, it leans towards 1."""
-        totals, weights = cells.blurred(totals, width), cells.blurred(weights, width)
+        totals, weights = cells.blurred(totals, _POOLED), cells.blurred(weights, _POOLED)
         return np.asarray((totals + 0.02 * weights + 1e-3) / (1.02 * weights + 1e-3))
 
-    shared = ratio(sizes.sum(axis=1)[:, None], counts.sum(axis=1)[:, None], _SHARED_WIDTH)
-    own = ratio(sizes / shared, counts, _OWN_WIDTH)
+    shared = ratio(sizes.sum(axis=1)[:, None], counts.sum(axis=1)[:, None])
+    own = ratio(sizes / shared, counts)
     typical = np.median(own, axis=0)
     return of_frame * typical, shared[:, 0], own / typical

@@ -11,7 +11,9 @@ from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.runtime.messages import warn
 from neurotpst.volume.series.cells import gram
 
-_ROUNDS, _PREDICTORS = 3, 8
+_ROUNDS = 3
+# This many principal components stand for a series where it is predicted.
+N_LEADING = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,7 @@ def _fill(values: Floats, missing: Bools) -> None:
     values[missing] = 0
     lacking = np.flatnonzero((missing & ~missing.all(axis=1, keepdims=True)).any(axis=0))
     for _ in range(_ROUNDS if len(lacking) else 0):
-        courses = np.linalg.eigh(gram(values))[1][:, -_PREDICTORS:].astype(np.float32)
+        courses = np.linalg.eigh(gram(values))[1][:, -N_LEADING:].astype(np.float32)
         scores = np.column_stack([values @ courses, np.ones(len(values), np.float32)])
         for frame in lacking:
             gaps, own = missing[:, frame], values[:, frame].copy()

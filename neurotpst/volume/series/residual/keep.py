@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 
 from neurotpst.arrays import Floats
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.noise.model import NARROWEST
+from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.fitter import VolumeFitter
 from neurotpst.volume.series.cells import row_blocks
 from neurotpst.volume.series.components import Components
@@ -14,8 +17,6 @@ from neurotpst.volume.series.residual.local import local_components
 from neurotpst.volume.series.residual.movement import movements
 from neurotpst.volume.series.residual.noise import ResidualNoise
 
-# In voxel edges. What is kept is smooth already, and its splines only have to follow it.
-_LIGHT_PENALTY = 3e-3
 _MOST_PLACES_LISTED = 20
 
 
@@ -48,6 +49,7 @@ def kept_from_residual(
     additions = Additions.joined([moved, *faint, *local])
     if not additions.sizes.any():
         return None, record
-    light = _LIGHT_PENALTY * voxels.voxel_edge
+    # What is kept is smooth already, and its splines only have to follow it.
+    light = nominal_penalty(FWHM_PER_SD * NARROWEST * voxels.voxel_edge, voxels.voxel_edge)
     penalty = light if isinstance(recipe.penalty, str) else recipe.penalty
     return as_splines(additions, fitter.smoother.system(stack.observed), penalty), record

@@ -9,13 +9,12 @@ from scipy import sparse
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.chance import chance_squares
 from neurotpst.volume.series.cells import row_blocks
 from neurotpst.volume.series.residual.additions import Additions
+from neurotpst.volume.series.stack import N_LEADING
 
 _PARAMETERS = 12
-# A chi-squared of that many degrees of freedom passes this once in 15,000 frames.
-_SIGNIFICANT = 40.0
-_MOST_COMPONENTS, _MOST_IMAGES = 8, 12
 
 
 def movements(
@@ -25,7 +24,7 @@ def movements(
 
     `noise_power` (n,) is the noise's power at low frequencies. Also counts the frames that moved.
     """
-    images, courses = images[:, :_MOST_COMPONENTS], courses[:, :_MOST_COMPONENTS]
+    images, courses = images[:, :N_LEADING], courses[:, :N_LEADING]
     slopes = np.stack([_gradient(image, voxels) for image in images.T], axis=1)
     positions = np.argwhere(voxels.mask).astype(np.float32)
     positions = (positions - positions.mean(axis=0)) / (positions.std(axis=0) + 1)
@@ -49,12 +48,12 @@ def movements(
         own = np.kron(course[:, None], np.eye(_PARAMETERS))
         moment = own.T @ moments[:, frame]
         displacement = np.linalg.lstsq(own.T @ gram @ own, moment, rcond=1e-6)[0]
-        if (score := displacement @ moment) > _SIGNIFICANT:
+        if (score := displacement @ moment) > chance_squares(len(courses), _PARAMETERS):
             amounts[:, frame] = (1 - _PARAMETERS / score) * own @ displacement
     n_moved = int(amounts.any(axis=0).sum())
 
     # Hundreds of frames move in the same few ways.
-    ways = np.linalg.eigh(amounts.T @ gram @ amounts)[1][:, ::-1][:, : min(n_moved, _MOST_IMAGES)]
+    ways = np.linalg.eigh(amounts.T @ gram @ amounts)[1][:, ::-1][:, : min(n_moved, _PARAMETERS)]
     moved = np.vstack([features(rows) @ (amounts @ ways).astype(np.float32) for rows in blocks])
     for rows in row_blocks(residual) if n_moved else ():
         residual[rows] -= moved[rows] @ ways.T

@@ -3,17 +3,17 @@
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Floats, sds_holding
+from neurotpst.arrays import Floats, sampled, sds_holding
 from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.chance import chance_deviate
 from neurotpst.volume.series.cells import Cells, row_blocks
 from neurotpst.volume.series.levels import Levels
 
-# The SDs of the blurs, in cells, and the normal deviate that a place must pass. Fine scales give
-# noise more places to try, and longer tails.
-_THRESHOLDS = {0.0: 5.5, 0.7: 4.9, 1.4: 4.7, 2.8: 4.7}
+# The SDs of the blurs, in cells, an octave apart.
+_WIDTHS = 0, 0.7, 1.4, 2.8
 # Neighbouring frames are also summed in runs of this many, and those sums again.
 _RUN = 4
-_SAMPLE, _SLABS = 20_000, 7
+_SLABS = 7
 # The median, and the 90th and 99th percentiles, of the size of unit Gaussian noise.
 _QUANTILES = 0.5, 0.9, 0.99
 _GAUSSIAN = tuple(map(sds_holding, _QUANTILES))
@@ -24,7 +24,7 @@ class Search:
 
     def __init__(self, voxels: Voxels, cells: Cells, levels: Levels, by_voxel: bool) -> None:
         self._voxels, self._level = voxels, levels.shared[:, None] * levels.own
-        self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _THRESHOLDS]
+        self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _WIDTHS]
         if by_voxel:
             single = Cells(voxels.mask, voxels.grid.voxel_size, 1)
             self._scales.insert(0, (single, 0, cells.of_voxel))
@@ -39,9 +39,8 @@ class Search:
             scores = cells.smoothed(cells.pooling @ residual, width)
             for rows in row_blocks(scores):
                 scores[rows] /= self._level[level_rows[rows]]
-            deviates.append(_deviates(scores, may_be_skewed=width < 1)[cells.of_voxel])
-        for deviate, (_, width, _) in zip(deviates, self._scales, strict=True):
-            deviate[deviate <= _THRESHOLDS[width]] = 0
+            own = _deviates(scores, may_be_skewed=width < 1)
+            deviates.append((own * (own > chance_deviate(len(own))))[cells.of_voxel])
         best = voxels.volume(np.max(deviates, axis=0))
         for (cells, width, _), deviate in zip(self._scales, deviates, strict=True):
             if not deviate.any():
@@ -61,7 +60,7 @@ def _deviates(scores: Floats, may_be_skewed: bool) -> Floats:
 
     Most places hold noise alone, so each frame's own quantiles tell its noise at this scale.
     """
-    sample = np.abs(scores[:: 1 + len(scores) // _SAMPLE])
+    sample = np.abs(sampled(scores))
     # Noise is in every slab of the mask, and a focus in few.
     slabs = np.array_split(sample, min(_SLABS, len(sample)))
     quantiles = np.median([np.quantile(slab, _QUANTILES, axis=0) for slab in slabs], axis=0)
