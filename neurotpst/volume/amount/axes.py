@@ -89,4 +89,4 @@ def _widths_in(meshed: MeshedMask, yardstick: Yardstick, smoothed: Floats) -> Fl
         if paired.any():
             first, second = smoothed[[voxels[:-1][paired], voxels[1:][paired]]].astype(float)
             correlations[axis] = 2 * np.vdot(first, second) / (first**2 + second**2).sum()
-    return FWHM_PER_SD * sds_that_correlate(correlations).clip(NARROWEST)
+    return np.asarray(FWHM_PER_SD * sds_that_correlate(correlations).clip(NARROWEST))
