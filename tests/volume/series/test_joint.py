@@ -59,6 +59,14 @@ def test_noise_alone_leaves_nothing_local(plain):
     assert error(plain, truth()) < 0.35 * rms(noise_of()[MASK])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_no_draw_of_noise_makes_up_a_focus_or_a_movement(seed):
+    clean = waves(len(MASK))[..., None] * np.linspace(2, 1, 12) + truth()
+    series = fit(clean + noise_of(seed=seed)).sidecar["series"]
+    assert (series["n_local_components"], series["n_displaced_frames"]) == (0, 0)
+
+
 @pytest.mark.parametrize(
     ("course", "radius", "fwhm"),
     [

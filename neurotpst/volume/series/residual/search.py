@@ -5,12 +5,12 @@ from scipy import ndimage
 
 from neurotpst.arrays import Floats, sampled, sds_holding
 from neurotpst.mesh.voxels import Voxels
-from neurotpst.noise.chance import chance_deviate
 from neurotpst.volume.series.cells import Cells, row_blocks
 from neurotpst.volume.series.levels import Levels
 
-# The SDs of the blurs, in cells, an octave apart.
-_WIDTHS = 0, 0.7, 1.4, 2.8
+# The SDs of the blurs, in cells, and the normal deviate that a place must pass. Fine scales give
+# noise more places to try, and longer tails than a bound on normal deviates allows for.
+_THRESHOLDS = {0.0: 5.5, 0.7: 4.9, 1.4: 4.7, 2.8: 4.7}
 # Neighbouring frames are also summed in runs of this many, and those sums again.
 _RUN = 4
 _SLABS = 7
@@ -24,7 +24,7 @@ class Search:
 
     def __init__(self, voxels: Voxels, cells: Cells, levels: Levels, by_voxel: bool) -> None:
         self._voxels, self._level = voxels, levels.shared[:, None] * levels.own
-        self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _WIDTHS]
+        self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _THRESHOLDS]
         if by_voxel:
             single = Cells(voxels.mask, voxels.grid.voxel_size, 1)
             self._scales.insert(0, (single, 0, cells.of_voxel))
@@ -39,8 +39,9 @@ class Search:
             scores = cells.smoothed(cells.pooling @ residual, width)
             for rows in row_blocks(scores):
                 scores[rows] /= self._level[level_rows[rows]]
-            own = _deviates(scores, may_be_skewed=width < 1)
-            deviates.append((own * (own > chance_deviate(len(own))))[cells.of_voxel])
+            deviates.append(_deviates(scores, may_be_skewed=width < 1)[cells.of_voxel])
+        for deviate, (_, width, _) in zip(deviates, self._scales, strict=True):
+            deviate[deviate <= _THRESHOLDS[width]] = 0
         best = voxels.volume(np.max(deviates, axis=0))
         for (cells, width, _), deviate in zip(self._scales, deviates, strict=True):
             if not deviate.any():
