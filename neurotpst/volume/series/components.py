@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats, rms
+from neurotpst.arrays import Floats, rms
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
@@ -13,18 +13,15 @@ from neurotpst.volume.errors import Errors, Regional
 from neurotpst.volume.fitter import Task, VolumeFit
 from neurotpst.volume.recipe import Recipe
 from neurotpst.volume.series.cells import Cells
-from neurotpst.volume.series.courses import Courses, principal_courses
+from neurotpst.volume.series.courses import Courses, broad_excess, principal_courses
 from neurotpst.volume.series.levels import Levels, measure_levels
 from neurotpst.volume.series.stack import Stack
 
 # Fewer components than this cannot show, by being alike, that they are all noise.
 _FEWEST_OF_NOISE = 3
-# Beside a first component with this many times their SD, many that are alike leave no doubt.
-_SHARED = 2.0
+# Beside a first component with this many times their SD, more than so many leave no doubt.
+_SHARED, _MANY = 2.0, 9
 _MOST_SAMPLES = 4
-# A few can be alike and all hold signal, as the five of a diffusion tensor's anisotropy do. Between
-# these counts, the share of their SD that must be shown to be noise falls from one to the other.
-_FEW, _MANY, _NEARLY_ALL, _SOME = 7, 9, 0.9, 0.35
 # The fit of least error shrinks a weak image. Where no component can be dropped, the weak ones hold
 # all the contrast between frames, such as the anisotropy, so they get this share of the penalty.
 _FOR_CONTRASTS = 0.3
@@ -95,48 +92,44 @@ class Components:
 
 def components_of(stack: Stack, voxels: Voxels) -> Components:
     """Whiten the `stack`. Those that hold signal are to be fitted; all, if none is surely noise."""
-    cells = Cells(voxels.mask, voxels.grid.voxel_size, 2)
-    levels = _levels(stack, voxels.mask, cells)
+    mask, cells = voxels.mask, Cells(voxels.mask, voxels.grid.voxel_size, 2)
+    if stack.noise is None:
+        levels = measure_levels(stack.values, stack.missing, mask, cells)
+    else:
+        levels = measure_levels(np.nan_to_num(stack.noise), np.isnan(stack.noise), mask, cells)
     stack.rescale(levels.of_frame)
     sums = cells.pooling @ stack.values / levels.shared[:, None]
     courses = principal_courses(sums, cells, levels)
 
-    def model_of(samples: list[Floats], sampled: Floats) -> NoiseModel:
-        own_maps = levels.of_mixtures(sampled)[cells.of_voxel]
-        return noise_of_samples(voxels, np.column_stack(samples) / own_maps)
+    def model_of(mixed: Callable[[Floats], Floats], sampled: Floats) -> NoiseModel:
+        samples = np.column_stack([mixed(course) for course in sampled.T])
+        return noise_of_samples(voxels, samples / levels.of_mixtures(sampled)[cells.of_voxel])
 
-    noise, is_sure = None, courses.noise.shape[1] >= _FEWEST_OF_NOISE
+    found = Components(stack, voxels, cells, levels, courses, None)
     if stack.noise is not None:
-        sampled = np.hstack(courses)[:, :_MOST_SAMPLES]
-        noise = model_of([stack.noise_in(course) for course in sampled.T], sampled)
-        noise = replace(noise, source="replicate")
-        is_sure = is_sure and _share(noise, stack.image(courses.spare)) >= _NEARLY_ALL
-    elif is_sure := is_sure and _rest_is_noise(stack, courses, voxels):
-        sampled = courses.typical_noise(_MOST_SAMPLES)
-        noise = model_of([stack.image(course) for course in sampled.T], sampled)
-    if not is_sure:
-        courses = Courses(np.hstack(courses), courses.noise[:, :0], courses.noise[:, :0])
-    return Components(stack, voxels, cells, levels, courses, noise)
+        noise = model_of(stack.noise_in, np.hstack(courses)[:, :_MOST_SAMPLES])
+        found = replace(found, noise=replace(noise, source="replicate"))
+    if _rest_is_noise(found, sums):
+        noise = found.noise or model_of(stack.image, courses.typical_noise(_MOST_SAMPLES))
+        return replace(found, noise=noise)
+    none = courses.noise[:, :0]
+    return replace(found, courses=Courses(np.hstack(courses), none, none))
 
 
-def _rest_is_noise(stack: Stack, courses: Courses, voxels: Voxels) -> bool:
-    """Frames that share nothing are as alike as noise is. Only their spectrum tells them apart.
+def _rest_is_noise(found: Components, sums: Floats) -> bool:
+    """Components can be alike and all hold signal, as the five of a tensor's anisotropy do.
 
-    That reading fails under a wide filter, so it is not asked of a series that speaks for itself.
+    So noise must be most of their variance, both in voxels and when they are smoothed. A spectrum
+    is misread under a wide filter, so that is not asked of a series that speaks for itself.
     """
+    stack, courses = found.stack, found.courses
+    if courses.noise.shape[1] < _FEWEST_OF_NOISE:
+        return False
     first, spare = stack.image(courses.strong[:, 0]), stack.image(courses.spare)
     if courses.noise.shape[1] > _MANY and np.nanstd(first) > _SHARED * np.nanstd(spare):
         return True
-    alone = noise_of_image(voxels, spare)
-    least = np.interp(courses.noise.shape[1], (_FEW, _MANY), (_NEARLY_ALL, _SOME))
-    return alone.image is None or bool(_share(alone, spare) >= least)
-
-
-def _share(noise: NoiseModel, image: Floats) -> float:
-    return rms(noise.sd) / max(float(np.nanstd(image)), 1e-30)
-
-
-def _levels(stack: Stack, mask: Bools, cells: Cells) -> Levels:
-    if stack.noise is None:
-        return measure_levels(stack.values, stack.missing, mask, cells)
-    return measure_levels(np.nan_to_num(stack.noise), np.isnan(stack.noise), mask, cells)
+    if broad_excess(sums @ courses.noise, found.cells, found.levels) > 2:
+        return False
+    noise = found.noise or noise_of_image(found.voxels, spare)
+    is_unread = found.noise is None and noise.image is None
+    return is_unread or bool(np.nanvar(spare) < 2 * rms(noise.sd) ** 2)

@@ -23,6 +23,8 @@ _LOWEST, _PEAK = 0.08, 100
 _HARMFUL = 0.1
 # Garbage has this share of its variance to itself, and this many times its neighbours' own.
 _ALL_ITS_OWN, _LOUDER = 0.95, 2.0
+# So has a lone unweighted diffusion frame, but anatomy has more than this below that frequency.
+_BROAD = 0.15
 
 
 def corrupt_frames(values: Floats, units: Floats, voxels: Voxels) -> Bools:
@@ -33,16 +35,17 @@ def corrupt_frames(values: Floats, units: Floats, voxels: Voxels) -> Bools:
     shares = 1 / np.diag(precision)
     own = shares * units**2
     around = ndimage.median_filter(own, 2 * _FRAMES_AROUND + 1, mode="mirror")
-    is_garbage = (shares > _ALL_ITS_OWN) & (own > _LOUDER * around)
 
     fourier, parts = Fourier(voxels.grid.shape), values @ (precision * shares).astype(np.float32)
     is_fine = sum(f**2 for f in fourier.frequencies) > _LOWEST**2
 
-    def in_peaks(part: Floats) -> float:
+    def broad_and_in_peaks(part: Floats) -> tuple[float, float]:
         power = np.abs(fourier.forward(voxels.volume(part))) ** 2 + np.float32(1e-12)
         logs = fourier.in_cells(np.log(power))
         usual = logs.with_power(np.exp(logs.power)).at(fourier.frequencies)
-        return float(power[is_fine & (power > _PEAK * usual)].sum() / (power[is_fine].sum() or 1))
+        fine, in_peaks = power[is_fine].sum(), power[is_fine & (power > _PEAK * usual)].sum()
+        return 1 - fine / power.sum(), in_peaks / (fine or 1)
 
-    striped = np.array(side_by_side([partial(in_peaks, part) for part in parts.T]))
+    broad, striped = np.transpose(side_by_side([partial(broad_and_in_peaks, p) for p in parts.T]))
+    is_garbage = (shares > _ALL_ITS_OWN) & (own > _LOUDER * around) & (broad < _BROAD)
     return np.asarray(is_garbage | (striped > _HARMFUL + np.median(striped)))

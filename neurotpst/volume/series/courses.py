@@ -56,6 +56,17 @@ def principal_courses(sums: Floats, cells: Cells, levels: Levels) -> Courses:
     return Courses(np.hstack([strong, frames[:, levels.stands_alone]]), faint, noise)
 
 
+def broad_excess(sums: Floats, cells: Cells, levels: Levels) -> float:
+    """The variance that smoothing leaves of the cells' `sums`, over what it would of noise."""
+    # A Gaussian of SD s averages over 2√π s along an axis, and such lengths add in squares.
+    own = 1 + 4 * np.pi * (levels.widths / cells.steps) ** 2
+    plain, smoothed = (
+        np.mean(cells.smoothed(sums, width) ** 2) * np.sqrt(own + 4 * np.pi * width**2).prod()
+        for width in (0, _STRONG[-1][0])
+    )
+    return float(smoothed / plain)
+
+
 def _above_noise(variances: Floats, n_independent: float, margin: float) -> int:
     """How many of the falling `variances` stand above the noise that the later ones hold."""
     n_left = np.arange(len(variances), 0, -1)

@@ -34,13 +34,25 @@ def test_a_corrupt_frame_is_named_and_spoils_no_other(fault):
     assert rms((others - clean)[MASK]) < 1.04 * rms((without - clean)[MASK])
 
 
-def test_five_components_that_are_alike_are_not_taken_for_noise():
-    """As the anisotropy of six diffusion directions is."""
+@pytest.mark.parametrize(("sd", "kept"), [(0.15, 0.7), (0.4, 0.5)])
+@pytest.mark.parametrize("has_replicate", [False, True])
+def test_five_components_that_are_alike_are_not_taken_for_noise(sd, kept, has_replicate):
+    """As the anisotropy of six diffusion directions is, though it be a small part of each voxel."""
     mask, courses = ball(30), np.linalg.svd(np.ones((1, 6)))[2][1:]
     own = np.stack([noise(mask.shape, 20 + k, fwhm=9) for k in range(5)], axis=-1) @ courses * 0.1
-    series = waves(30)[..., None] + own + 0.15 * np.random.default_rng(0).normal(size=own.shape)
-    found = nt.denoise(image(series), image(mask), series="joint").img.get_fdata()[mask]
-    assert np.sum(found * own[mask]) / np.sum(own[mask] ** 2) > 0.7
+    draws = sd * np.random.default_rng(0).normal(size=(2, *own.shape))
+    series, second = map(image, waves(30)[..., None] + own + draws)
+    second = second if has_replicate else None
+    found = nt.denoise(series, image(mask), series="joint", replicate_img=second).img.get_fdata()
+    assert np.sum((found * own)[mask]) / np.sum(own[mask] ** 2) > kept
+
+
+def test_a_lone_frame_with_a_contrast_of_its_own_is_no_garbage():
+    """As the only unweighted frame of diffusion MRI is."""
+    series = truth(7)
+    series[..., 0] = 3 * noise(MASK.shape, 99, fwhm=8)
+    series += noise_of(7, fwhm=0)
+    assert not fit(series).warnings
 
 
 @pytest.mark.parametrize("n_frames", [2, 4])
@@ -69,6 +81,22 @@ def test_the_automatic_mask_holds_a_head_that_moved(moved):
     assert (mask[np.roll(brain, 12, axis=1)].mean() > 0.99) == bool(moved)
     named = {0: [], 1: ["frame 11"], 3: ["frames 9 to 11"]}[len(moved)]
     assert re.findall(r"moved in (.*?) \(", " ".join(result.warnings)) == named
+
+
+@pytest.mark.shared_data
+def test_a_noisier_diffusion_scan_keeps_its_unweighted_frame_and_its_contrasts(shared):
+    img, mask = (nib.load(shared / f"data/mri/dwi_twice_slab{end}.nii.gz") for end in ("", "_mask"))
+    six, inside = np.array([0, 2, 5, 7, 9, 14, 18]), mask.get_fdata() > 0
+    first, second = img.get_fdata()[..., six], img.get_fdata()[..., 21 + six]
+    sd = np.std((first - second)[inside][:, 1:])
+    noisier = first + sd * np.random.default_rng(0).normal(size=first.shape)
+    result = nt.denoise(nib.Nifti1Image(noisier, img.affine), mask, series="joint")
+    found, first, second = (
+        series[inside][:, 1:] - series[inside][:, 1:].mean(axis=1, keepdims=True)
+        for series in (result.img.get_fdata(), first, second)
+    )
+    assert not result.warnings
+    assert np.sum(found * second) / np.sum(first * second) > 0.6
 
 
 @pytest.mark.shared_data
