@@ -1,6 +1,5 @@
 """The noise model: stationary noise of any spectrum, times a level that varies in space."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,7 +14,7 @@ from neurotpst.noise.spectrum import Fourier, Spectrum
 # Below this, a correlation between neighbours is none.
 SLIGHT_CORRELATION = 0.06
 # The SD, in voxels, of the filter that gives it. Narrower ones cannot be told apart.
-NARROWEST = 1 / math.sqrt(2 * math.log(2 / SLIGHT_CORRELATION))
+NARROWEST = float(1 / np.sqrt(2 * np.log(2 / SLIGHT_CORRELATION)))
 # Draws are made on a torus, with this many voxels between opposite faces.
 _MARGIN = 8
 # The noise's SD is lowered by the share of detail, so beyond this it is more judged than measured.
