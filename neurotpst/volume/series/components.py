@@ -22,6 +22,8 @@ _FEWEST_OF_NOISE = 3
 # Beside a first component with this many times their SD, more than so many leave no doubt.
 _SHARED, _MANY = 2.0, 9
 _MOST_SAMPLES = 4
+# A replicate measures the noise, so it must account for nearly all of a dropped component's SD.
+_BY_REPLICATE = 0.9
 # The fit of least error shrinks a weak image. Where no component can be dropped, the weak ones hold
 # all the contrast between frames, such as the anisotropy, so they get this share of the penalty.
 _FOR_CONTRASTS = 0.3
@@ -120,16 +122,17 @@ def _rest_is_noise(found: Components, sums: Floats) -> bool:
     """Components can be alike and all hold signal, as the five of a tensor's anisotropy do.
 
     So noise must be most of their variance, both in voxels and when they are smoothed. A spectrum
-    is misread under a wide filter, so that is not asked of a series that speaks for itself.
+    is misread under a wide filter, so with no replicate a long series may speak for itself.
     """
     stack, courses = found.stack, found.courses
-    if courses.noise.shape[1] < _FEWEST_OF_NOISE:
+    if (count := courses.noise.shape[1]) < _FEWEST_OF_NOISE:
         return False
     first, spare = stack.image(courses.strong[:, 0]), stack.image(courses.spare)
-    if courses.noise.shape[1] > _MANY and np.nanstd(first) > _SHARED * np.nanstd(spare):
+    if found.noise is None and count > _MANY and np.nanstd(first) > _SHARED * np.nanstd(spare):
         return True
     if broad_excess(sums @ courses.noise, found.cells, found.levels) > 2:
         return False
-    noise = found.noise or noise_of_image(found.voxels, spare)
-    is_unread = found.noise is None and noise.image is None
-    return is_unread or bool(np.nanvar(spare) < 2 * rms(noise.sd) ** 2)
+    if found.noise is not None:
+        return bool(rms(found.noise.sd) >= _BY_REPLICATE * np.nanstd(spare))
+    alone = noise_of_image(found.voxels, spare)
+    return alone.image is None or bool(np.nanvar(spare) < 2 * rms(alone.sd) ** 2)

@@ -144,6 +144,13 @@ def test_frames_that_share_nothing_are_not_taken_for_noise():
     assert error(fit(clean + white), clean) < 0.7 * rms(white[MASK])
 
 
+def test_a_replicate_shows_many_alike_components_to_be_signal_beside_a_strong_one():
+    own = 0.3 * np.stack([noise(MASK.shape, 50 + frame, fwhm=6) for frame in range(16)], axis=-1)
+    first, second = (truth(16) + own + 0.3 * noise_of(16, seed, fwhm=0) for seed in (0, 1))
+    found = fit(first, replicate_img=image(second)).img.get_fdata() - truth(16)
+    assert np.sum((found * own)[MASK]) / np.sum(own[MASK] ** 2) > 0.9
+
+
 def test_noise_under_a_wide_filter_is_still_noise():
     wide = noise_of(24, fwhm=8)
     result = fit(truth(24) + wide)
