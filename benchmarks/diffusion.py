@@ -36,14 +36,14 @@ class Slab:
         self.white = self.mask & (fit.fa > 0.3) & ndimage.binary_erosion(self.mask)
         self.sd = np.std((self.real[..., 1:21] - self.real[..., 22:])[self.white]) / np.sqrt(2)
 
-    def noisy(self, frames, seed=0):
+    def noisy(self, frames, level=1, seed=0):
         truth = self.truth[..., frames]
-        real, imaginary = np.random.default_rng(seed).normal(0, self.sd, (2, *truth.shape))
+        real, imaginary = np.random.default_rng(seed).normal(0, level * self.sd, (2, *truth.shape))
         return np.hypot(truth + real, imaginary)
 
-    def denoised(self, series):
+    def denoised(self, series, **settings):
         images = (nib.Nifti1Image(a.astype("f4"), self.affine) for a in (series, self.mask))
-        return nt.denoise(*images, series="joint").img.get_fdata()
+        return nt.denoise(*images, series="joint", **settings).img.get_fdata()
 
     def scores(self, series, frames):
         fit = self._model(frames).fit(series, mask=self.white)
@@ -66,16 +66,19 @@ class Slab:
 
 
 def rows(slab):
-    for count, frames in SCHEMES.items():
-        series = slab.noisy(frames)
+    for count, level in ((6, 1), (12, 1), (20, 1), (20, 2)):
+        series = slab.noisy(frames := SCHEMES[count], level)
         results = {
             "The input": series,
             "DIPY `mppca`": peers.mppca(series, slab.mask),
             "Patch2Self": peers.patch2self(series, slab.bvals[frames]),
             "neurotpst": slab.denoised(series),
+            "With `--rician`": slab.denoised(series, rician=True),
         }
         for name, result in results.items():
-            yield {"Directions": count, "Method": name} | slab.scores(result, frames)
+            yield {"Directions": count, "Noise": f"×{level}", "Method": name} | slab.scores(
+                result, frames
+            )
 
 
 if __name__ == "__main__":

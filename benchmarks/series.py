@@ -142,6 +142,51 @@ def changes(head):
         }
 
 
+def vessels(head):
+    """The error of the mean in a vessel 5 mm wide."""
+    for length, million_counts in ((40, 90), (16, 90), (40, 25)):
+        (scan,) = dynamic_scans(head, million_counts=million_counts, vessel_length=length)
+        row, vessel = (
+            {"Length, mm": length, "Million counts": million_counts},
+            scan.regions["vessel"],
+        )
+        found = joint_fit(scan.image(scan.noisy), scan.image(scan.mask))
+        for name, frames in (("First minute", slice(2)), ("Last 45 minutes", slice(-6, None))):
+            true, *means = (
+                each[vessel][:, frames].mean() for each in (scan.truth, found, scan.noisy)
+            )
+            row[name] = "{:+.0%} ({:+.0%})".format(*(mean / true - 1 for mean in means))
+        yield row
+
+
+def perfusion():
+    """Some pairs of a real 2D ASL series are given, and the mean of the others judges them."""
+    img = nib.load(DATA / "mri/asl2d_raw_slab.nii.gz")
+    data = img.get_fdata()
+    mask = ndimage.binary_erosion(data.mean(axis=-1) > 0.45 * np.quantile(data, 0.98))
+
+    def denoised(values, **settings):
+        images = (nib.Nifti1Image(each.astype("f4"), img.affine) for each in (values, mask))
+        return nt.denoise(*images, **settings).img.get_fdata()
+
+    def subtracted(series):
+        return (series[..., 1::2] - series[..., ::2]).mean(axis=-1)
+
+    methods = {
+        "No option": lambda given: subtracted(denoised(given)),
+        "Subtracted first": lambda given: denoised(subtracted(given)),
+        "`--series separate`": lambda given: subtracted(denoised(given, series="separate")),
+    }
+    for n_pairs in (3, 8):
+        ratios = defaultdict(list)
+        for frames in (range(first, first + 2 * n_pairs) for first in (0, 22, 44)):
+            given, others = data[..., frames], subtracted(np.delete(data, frames, axis=-1))
+            raw = rms((subtracted(given) - others)[mask])
+            for name, method in methods.items():
+                ratios[name].append(rms((method(given) - others)[mask]) / raw)
+        yield {"Pairs": n_pairs} | {name: f"{np.mean(own):.2f}" for name, own in ratios.items()}
+
+
 def joint_fit(img, mask):
     return nt.denoise(img, mask, series="joint").img.get_fdata(dtype=np.float32)
 
@@ -206,7 +251,9 @@ def main():
     for title, make in (HEADS[name] for name in arguments.heads):
         print_table(title, simulated(make(), arguments.seeds))
     print_table("A change in one region", changes(HEADS["small"][1]()))
+    print_table("A vessel", vessels(HEADS["small"][1]()))
     if DATA.is_dir():
+        print_table("Real ASL", perfusion())
         print_table("Real diffusion MRI", diffusion())
 
 

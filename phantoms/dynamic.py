@@ -2,6 +2,7 @@
 
 Each region follows the simplified reference tissue model with a delivery and a binding of its
 own. In one region the binding drops partway through, and one small focus is like no other.
+A vessel may run through the head, with the blood's own curve.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,9 @@ _HALF_LIFE_MINUTES = 20.4
 _STEP_MINUTES = 1 / 60
 # The reference tissue's efflux, per minute.
 _EFFLUX = 0.12
-_FOCUS_MM = 10
+_FOCUS_MM, _VESSEL_MM = 10, 5
+# The blood's peak, over the reference tissue's.
+_BLOOD_PEAK = 10
 # Logan's plot is straight from here on.
 _LOGAN_MINUTE = 20
 # Like the counts, the regions are for a whole brain. A smaller one gets its share.
@@ -33,8 +36,8 @@ _REFERENCE_SHARE = 0.08
 class DynamicPhantom:
     """Decay-corrected (x, y, z, frames) `truth` and `noisy` scans, with frames of `minutes`.
 
-    `regions` holds four masks: "grey" matter, the "reference" that binds nothing, the region whose
-    binding shows a "drop", and the "focus".
+    `regions` holds five masks: "grey" matter, the "reference" that binds nothing, the region whose
+    binding shows a "drop", the "focus", and any "vessel".
     """
 
     truth: Floats
@@ -85,12 +88,17 @@ def dynamic_scans(
     million_counts: float = 90,
     how: Reconstruction = Reconstruction(iterations=3),  # noqa: B008
     kinetics_seed: int = 0,
+    vessel_length: float = 0,
 ) -> list[DynamicPhantom]:
-    """One scan for each seed. The truth is the same reconstruction of the expected counts."""
+    """One scan for each seed. The truth is the same reconstruction of the expected counts.
+
+    The vessel's length is in mm.
+    """
     rng, durations = np.random.default_rng(kinetics_seed), np.array(minutes)
     share = np.count_nonzero(head.brain) / BRAIN_MM3
     labels, n_regions = _labels(head, max(round(_N_REGIONS * share), _FEWEST_REGIONS), rng)
-    curves = _curves(n_regions, durations.sum(), rng)
+    curves, vessel = _curves(n_regions, durations.sum(), rng), _DROP + n_regions
+    labels[_tube(labels.shape, vessel_length)] = vessel
     ends = np.rint(np.cumsum(durations) / _STEP_MINUTES).astype(int)
     decay = 0.5 ** (np.arange(len(curves)) * _STEP_MINUTES / _HALF_LIFE_MINUTES)
     levels = np.array([part.mean(axis=0) for part in np.split(curves, ends[:-1])], np.float32)
@@ -110,6 +118,7 @@ def dynamic_scans(
         "reference": labels == _REFERENCE,
         "drop": labels == _DROP,
         "focus": labels == _FOCUS,
+        "vessel": labels == vessel,
     }
     masks = {name: (head.averaged(fine) > 0.5) & mask for name, fine in regions.items()}
     return [
@@ -137,8 +146,17 @@ def _labels(head: Head, n_regions: int, rng: np.random.Generator) -> tuple[Ints,
     return labels, n_regions
 
 
+def _tube(shape: tuple[int, ...], length: float) -> Bools:
+    """It is slanted, and lies beside the head's centre."""
+    centres = np.multiply(shape, (0.6, 0.45, 0.5))
+    x, y, z = np.ix_(*(np.arange(n) - c for n, c in zip(shape, centres, strict=True)))
+    along = 0.2 * x + 0.3 * y + np.sqrt(0.87) * z
+    is_near = x**2 + y**2 + z**2 - along**2 <= (_VESSEL_MM / 2) ** 2
+    return np.asarray(is_near & (abs(along) < length / 2))
+
+
 def _curves(n_regions: int, length: float, rng: np.random.Generator) -> Floats:
-    """The (steps, labels) activity. The reference tissue peaks at 1."""
+    """The (steps, labels) activity. The reference tissue peaks at 1, and the last is blood."""
     times = (np.arange(round(length / _STEP_MINUTES)) + 0.5) * _STEP_MINUTES
     plasma = times * np.exp(-times / 0.4) + 0.03 * -np.expm1(-times) * np.exp(-times / 40)
     plasma += 0.006 * -np.expm1(-times)
@@ -155,4 +173,4 @@ def _curves(n_regions: int, length: float, rng: np.random.Generator) -> Floats:
     curves /= curves[:, _REFERENCE].max()
     # It fills without emptying, and has a surge that no compartment model gives.
     curves[:, _FOCUS] = 1.5 * -np.expm1(-times / 60) + 1.5 * np.exp(-(((times - 14) / 5) ** 2))
-    return curves
+    return np.column_stack([curves, _BLOOD_PEAK * plasma / plasma.max()])

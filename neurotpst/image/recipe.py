@@ -121,14 +121,14 @@ def is_joint(scan: Scan, settings: Settings, kind: str | None) -> bool:
     if kind in _HARMED:
         name, harm = _HARMED[kind]
         if is_automatic:
-            note(f"The frames are {name}, so they were fitted separately.")
+            note(f"The frames are {name}, so they were not mixed in time.")
         else:
             warn(f"The frames are {name}, and a joint fit {harm}. Leave out --series joint.")
     elif is_automatic and kind in _KINDS:
         note(f"The frames are {_KINDS[kind]}, so they were fitted jointly (see --series).")
     elif is_automatic:
         note(
-            "The frames were fitted separately, since nothing says that they are dynamic PET or "
+            "The frames were not mixed in time, since nothing says that they are dynamic PET or "
             "diffusion MRI. If they are, --series joint removes far more noise."
         )
     return not is_automatic or kind in _KINDS

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from neurotpst.arrays import Floats
+from neurotpst.errors import ConvergenceError
 from neurotpst.estimate.bootstrap import interval
 from neurotpst.image.inputs import Inputs, load_inputs
 from neurotpst.image.mesh_choice import planned
@@ -26,10 +27,13 @@ from neurotpst.spline.interpolation import interpolating
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
-from neurotpst.volume.fitter import Task, VolumeFit
+from neurotpst.volume.assessment import Assessment, Evidence
+from neurotpst.volume.fitter import Task, VolumeFit, VolumeFitter
 from neurotpst.volume.rician import without_floor
 from neurotpst.volume.series.frames import fit_frames
+from neurotpst.volume.series.grouping import Group, groups_of_repeats
 from neurotpst.volume.series.joint import fit_jointly
+from neurotpst.volume.series.repeats import fit_repeats
 from neurotpst.volume.smoother import Smoother
 
 # In a smaller mask an image shows no spectrum, and a sidecar's filter cuts the error by up to a
@@ -58,15 +62,15 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
         fitter, matched = settled(inputs, Smoother(meshed, *resolved.spline, tiling), resolved)
         # Frames and components go to the workers whole, unless their tiles do.
         whole = Workers() if tiling else workers
-        tasks = (
-            Task(frame.values, frame.evidence, number, assessed=assessed)
-            for number, frame in enumerate(inputs.frames())
-        )
-        frames = ((frame.values, frame.evidence) for frame in inputs.frames())
-        joint = fit_jointly(fitter, frames, inputs.n_frames, whole) if jointly else None
-        fits = fit_frames(fitter, tasks, whole) if joint is None else joint.frames()
+        if jointly:
+            frames = ((frame.values, frame.evidence) for frame in inputs.frames())
+            joint = fit_jointly(fitter, frames, inputs.n_frames, whole)
+        else:
+            joint = None
+        groups = [] if jointly else _repeats(inputs, given, sidecar, meshed)
+        fits = joint.frames() if joint else _apart(inputs, fitter, assessed, groups, whole)
         if n_coils := resolved.rician:
-            fits = (without_floor(fit, meshed, n_coils, inputs.atlas) for fit in fits)
+            fits = without_floor(list(fits), meshed, n_coils, inputs.atlas)
         gathered, counts = beside(
             partial(_gather, fits, inputs, resolved),
             partial(spline_counts, meshed, resolved.spline[0]),
@@ -80,9 +84,36 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
             description["series"] = {"fit": "joint", **joint.describe()}
         elif inputs.scan.is_series:
             description["series"] = {"fit": "separate"}
+            if groups:
+                description["series"]["repeats"] = [
+                    {"frames": g.frames, "alternate": g.alternate} for g in groups
+                ]
         parts = maps.pop("spline").T, maps.get("guide")
         make_spline = partial(_spline, inputs, meshed, resolved, *parts)
         return DenoiseResult(inputs, resolved, maps, regions, description, make_spline, said)
+
+
+def _repeats(inputs: Inputs, given: Settings, sidecar: Sidecar, meshed: MeshedMask) -> list[Group]:
+    if not (inputs.scan.is_series and given.series == "auto" and given.resolved().adaptive):
+        return []
+    frames, design = (frame.values for frame in inputs.frames()), sidecar.design(inputs.n_frames)
+    return groups_of_repeats(frames, meshed, design, sidecar.kind == "asl")
+
+
+def _apart(
+    inputs: Inputs,
+    fitter: VolumeFitter,
+    assessed: Assessment | None,
+    groups: list[Group],
+    workers: Workers,
+) -> Iterator[VolumeFit]:
+    def frames() -> Iterator[tuple[Floats, Evidence]]:
+        return ((frame.values, frame.evidence) for frame in inputs.frames())
+
+    if groups:
+        return fit_repeats(fitter, frames, groups, workers)
+    tasks = (Task(*frame, number, assessed) for number, frame in enumerate(frames()))
+    return fit_frames(fitter, tasks, workers)
 
 
 def _sidecar_of(img: Any, inputs: Inputs) -> Sidecar:
@@ -109,6 +140,11 @@ def _gather(
                 reach = errors.se * errors.widening
                 vectors |= interval(fit.fitted, reach, level, settings.non_negative)
         for name, vector in vectors.items():
+            if not np.isfinite(vector).all():
+                raise ConvergenceError(
+                    f"The result ({name}, frame {number}) is not finite in every voxel, so nothing "
+                    "was written. Check the image for extreme values, or try --no-adaptive."
+                )
             if name not in stacks:
                 stacks[name] = np.zeros((inputs.n_frames, len(vector)), np.float32)
             stacks[name][number] = vector

@@ -10,6 +10,7 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.compiled import beside
 from neurotpst.volume import ways
+from neurotpst.volume.adaptive.adaptation import Adaptation, Steering
 from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Assessment, Evidence, assess
 from neurotpst.volume.errors import Errors
@@ -33,6 +34,8 @@ class Task(NamedTuple):
     number: int
     assessed: Assessment | None = None
     factor: float = 1.0
+    steering: Steering | None = None
+    keeps_steering: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,7 @@ class VolumeFit:
     noise_sd: Floats
     term: Floats | None = None
     widths: Floats | None = None
+    steering: Steering | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +71,19 @@ class VolumeFitter:
 
     def fit(self, task: Task) -> VolumeFit:
         """The fit of one frame, or of one component of a series."""
-        values, evidence, frame, assessed, factor = task
+        values, evidence, frame, assessed, factor, steering, keeps_steering = task
         smoother, recipe, data = self.smoother, self.recipe, observations(self.meshed, values)
+        if steering:
+            adaptation = Adaptation(smoother, data.observed, steering.noise)
+            adapted = adaptation.fit(data.values, steering.tensors, steering.is_final)
+            fitted = adapted.system.fitted(adapted.coefficients[:, None])[:, 0]
+            return VolumeFit(
+                adapted.coefficients.astype(np.float32),
+                fitted.astype(np.float32),
+                None,
+                {},
+                steering.noise.sd,
+            )
         if assessed is None:
             # Setting up leaves a core idle for much of the time.
             _, assessed = beside(
@@ -106,6 +121,7 @@ class VolumeFitter:
             solved.noise.sd.astype(np.float32),
             guided.values if guided else solved.term,
             solved.adapted.widths if solved.adapted else None,
+            solved.adapted.steering if solved.adapted and keeps_steering else None,
         )
         fit = wild.restored_to(fit, recipe.atlas) if is_apart else fit
         return self._constrained(fit, data.observed, solved.uniform_penalty)

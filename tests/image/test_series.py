@@ -1,6 +1,7 @@
 """Which series are fitted jointly, and how a run says so."""
 
 import json
+import warnings
 
 import pytest
 from dynamics import MASK, noise_of, truth
@@ -141,3 +142,14 @@ def test_the_closing_line_and_the_sidecar_say_which(tmp_path, capsys, options, f
     assert main(["denoise", str(path), "-o", str(out), *options]) == 0
     assert words in " ".join("".join(capsys.readouterr()).split())
     assert json.loads(out.with_suffix(".json").read_text())["series"]["fit"] == fit
+
+
+def test_durations_that_are_end_times_get_a_warning():
+    starts = [0, 60, 120, 300]
+    fine = Sidecar("pet", {"FrameTimesStart": starts, "FrameDuration": [60.4, 60, 180, 300]})
+    with warnings.catch_warnings(action="error"):
+        assert fine.frame_times(4)[-1] == (300, 600)
+    with pytest.warns(nt.NeurotpstWarning, match="2 of the 4 frames overlap"):
+        Sidecar(
+            "pet", {"FrameTimesStart": starts, "FrameDuration": [60, 120, 300, 600]}
+        ).frame_times(4)

@@ -69,3 +69,40 @@ def test_many_coils_give_the_signal_and_no_nan(n_coils):
     fitted = nt.denoise(image(magnitude(signal, n_coils)), CUBE, rician=n_coils).img.get_fdata()
     assert np.isfinite(fitted).all()
     assert fitted[24:].mean() == pytest.approx(10 * signal[24:].mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("bright", [8, 20])
+@pytest.mark.parametrize("slope", [0, 0.02])
+def test_a_dim_tissue_takes_its_sigma_from_a_bright_one(bright, slope):
+    sigma = np.exp(slope * centred(32)[1])
+    scan = image(sigma * magnitude(np.where(X < 0, 2, bright) / sigma, 4))
+    found = nt.denoise(scan, CUBE, rician=4).img.get_fdata()
+    assert found[DIM].mean() == pytest.approx(20, rel=0.08)
+
+
+def test_a_dim_shell_takes_its_sigma_from_the_others():
+    shells = np.repeat([20, 9, 4, 2], [1, 4, 4, 4])
+    truth = (0.9 + 0.1 * waves(32))[..., None] * shells
+    found = nt.denoise(image(magnitude(truth, 4)), CUBE, series="joint", rician=4).img.get_fdata()
+    assert found[..., -4:].mean() == pytest.approx(10 * truth[..., -4:].mean(), rel=0.05)
+
+
+def test_a_frame_on_another_scale_has_its_own_sigma():
+    scan = np.stack(
+        [magnitude(np.where(X < 0, 2, 9), seed=n) * s for n, s in enumerate([1, 1, 5])], -1
+    )
+    found = nt.denoise(image(scan), CUBE, series="separate", rician=True).img.get_fdata()
+    assert found[DIM].mean(axis=0) == pytest.approx([20, 20, 100], rel=0.05)
+
+
+def test_more_coils_than_the_image_allows_get_a_warning():
+    with pytest.warns(nt.NeurotpstWarning, match="far under the floor.* about 1 at most"):
+        nt.denoise(image(magnitude(np.where(X < 0, 0, 8))), CUBE, rician=8)
+
+
+def test_a_result_that_is_not_finite_is_never_written(tmp_path, monkeypatch):
+    monkeypatch.setattr("scipy.special.poch", lambda *_: np.nan)
+    image(magnitude(4 + 0 * X)).to_filename(scan := tmp_path / "scan.nii")
+    with np.errstate(all="ignore"):
+        assert main(["denoise", str(scan), "--rician", "3.21", "-o", str(tmp_path / "out.nii")])
+    assert list(tmp_path.iterdir()) == [scan]

@@ -47,6 +47,7 @@ class FrameFacts:
     tables: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     m0_scan: File | None = None
+    volume_types: list[str] | None = None
 
 
 def frame_facts(image: Image, n_frames: int) -> FrameFacts:
@@ -115,6 +116,7 @@ def _add_asl_context(facts: FrameFacts, image: Image, n_frames: int) -> None:
     for key in _ASL_LISTS:
         if isinstance(values := facts.fields.get(key), list) and len(values) == len(rows):
             facts.fields[key] = [values[number] for number in kept]
+    facts.volume_types = [rows[number][header.index("volume_type")].lower() for number in kept]
     lines = [header, *(rows[number] for number in kept)]
     facts.tables["aslcontext"] = "".join("\t".join(line) + "\n" for line in lines)
 

@@ -86,7 +86,7 @@ def _run(job: Job) -> Outcome:
     earlier = _finished(job)
     if not job.force and earlier.get("fingerprint") == fingerprints["fingerprint"]:
         return Outcome("skipped")
-    sidecar = Sidecar(image.file.name.suffix, facts.fields, noise.fwhm)
+    sidecar = Sidecar(image.file.name.suffix, facts.fields, noise.fwhm, facts.volume_types)
     with without_advice_on((*OF_ONE_IMAGE, *["noise_fwhm"] * bool(noise.fwhm))):
         result = run(image.file.path, settings, sidecar)
     # In the result itself, so that its report and its sidecar say the same as the terminal.

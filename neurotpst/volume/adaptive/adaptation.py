@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,17 @@ _SQUARED_WIDTH = 5.9
 _GUESSING_SDS = 0.35, 0.8, 2.0
 
 
+class Steering(NamedTuple):
+    """A filter for other images: (n, 6) `tensors`, and the `noise` that they were found for.
+
+    Unless it `is_final`, it is still relaxed wherever it would lose something of an image.
+    """
+
+    tensors: Floats
+    noise: NoiseModel
+    is_final: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Adaptation:
     """The adaptive estimator, told the `noise` that it is to assume.
@@ -57,10 +69,13 @@ class Adaptation:
         meshed = self.smoother.meshed
         return sharpening_for(self.noise, meshed.grid.voxel_size) if meshed.by_differences else 0.0
 
-    def fit(self, values: Floats) -> "Adapted":
-        """Adapt to the (n,) `values`, and fit them."""
-        meshed, tensors = self.smoother.meshed, self.steering(values)
-        tensors = self._around_faint_peaks(tensors, values)
+    def fit(
+        self, values: Floats, tensors: Floats | None = None, is_final: bool = False
+    ) -> "Adapted":
+        """Fit the (n,) `values`, with the network's tensors or from those of another image."""
+        meshed = self.smoother.meshed
+        if tensors is None:
+            tensors = self._around_faint_peaks(self.steering(values), values)
         careful, column, start = self.smoother.has_deep_holes(self.observed), values[:, None], None
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
@@ -68,11 +83,17 @@ class Adaptation:
             start = coefficients = self.solve(system, column, TOLERANCE, start)
             residual = (values - system.fitted(coefficients)[:, 0]) * self.observed
             widths = self._widths(tensors)
-            left = structures_in(meshed, residual, self.noise, widths, meshed.strides)
+            left = (
+                []
+                if is_final
+                else structures_in(meshed, residual, self.noise, widths, meshed.strides)
+            )
             if not (left and repairs_left):
                 break
             tensors = relaxed(tensors, left, meshed, self.factor)
-        return Adapted(self, system, coefficients[:, 0], left, widths)
+        return Adapted(
+            self, system, coefficients[:, 0], left, widths, Steering(tensors, self.noise)
+        )
 
     def solve(
         self, system: System, values: Floats, tolerance: float, start: Floats | None
@@ -127,6 +148,7 @@ class Adapted:
     coefficients: Floats
     left: list[Structure]
     widths: Floats
+    steering: Steering
 
     def of_noise(self, draws: Floats) -> Floats:
         """The fits to (n, k) `draws` of noise, with the steering held fixed."""

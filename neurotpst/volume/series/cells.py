@@ -67,6 +67,12 @@ def laplacian(mask: Bools) -> Any:
     return (scale @ (sparse.diags_array(degrees) - links)).tocsr()
 
 
+def detail_covariance(series: Floats, mask: Bools) -> Floats:
+    """The sums of products of the Laplacians of the (n, frames) `series`."""
+    detail = laplacian(mask)
+    return np.asarray(sum(gram(detail[rows] @ series) for rows in row_blocks(series)))
+
+
 def row_blocks(columns: Floats | Bools) -> Iterator[slice]:
     """Runs of rows, short enough that a copy of one takes little memory."""
     step = max(1, _NUMBERS_AT_ONCE // columns.shape[1])

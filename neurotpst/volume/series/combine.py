@@ -18,14 +18,16 @@ from neurotpst.volume.series.residual.additions import AddedSplines
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Frames as `means` + `units` × (orthonormal (frames, k) `courses` @ the k `fits` + `added`).
+    """Frames as `means` + `units` × ((frames, k) `courses` @ the k `fits` + `added`).
 
-    `noise_of` a frame is in its `units`. `course_errors` are those that noise in the means and
-    courses adds to a frame, if there is a bootstrap.
+    `noise_of` a frame is in its `units`, and the share `dropped` of its variance lies in no fitted
+    component. `course_errors` are those that noise in the means and courses adds to a frame, if
+    there is a bootstrap.
     """
 
     fits: list[VolumeFit]
     courses: Floats
+    dropped: Floats
     added: AddedSplines | None
     means: Floats
     units: Floats
@@ -68,16 +70,19 @@ class Mixture:
         shares = self.courses**2
         if self.course_errors:
             parts = [*parts, self.course_errors]
-            shares = np.column_stack([shares, np.maximum(1 - shares.sum(axis=1), 0)])
+            shares = np.column_stack([shares, self.dropped])
         ses, widenings = np.array([(each.se, each.widening) for each in parts]).swapaxes(0, 1)
         mixed = zip(_mixed(shares, ses**2), _mixed(shares, (ses * widenings) ** 2), strict=True)
         regionals = np.array([each.regional for each in parts])
+        additions = self.added.additions if self.added else None
+        of_courses = additions.variance_of_courses() if additions else 0
         for frame, (variance, squared_error) in enumerate(mixed):
-            added = self.added.additions.variance(frame) if self.added else np.zeros(len(variance))
+            added = additions.variance(frame) if additions else np.zeros(len(variance))
             regional = None
             if self.atlas:
                 sums = Regional(*np.tensordot(shares[frame], regionals, 1))
                 regional = self._regional(self.atlas, frame, sums, variance, added)
+            added = added + self.dropped[frame] * of_courses
             se = self.units[frame] * np.sqrt(variance + added)
             widening = np.sqrt((squared_error + added + 1e-30) / (variance + added + 1e-30))
             yield Errors(se.astype(np.float32), widening.astype(np.float32), regional)
@@ -91,8 +96,16 @@ class Mixture:
         """
         unaveraged = mixed.variance / np.maximum(atlas.means(variance), 1e-30)
         own = self._unaveraged_input * atlas.means(np.square(self.noise_of(frame)))
-        whole = mixed.plus(unaveraged * atlas.means(added), atlas)._replace(input_variance=own)
+        curves = self.dropped[frame] * self._regional_curves
+        whole = mixed.plus(unaveraged * atlas.means(added) + curves, atlas)
+        whole = whole._replace(input_variance=own, with_input=whole.with_input + curves)
         return Regional(*self.units[frame] ** 2 * np.array(whole))
+
+    @cached_property
+    def _regional_curves(self) -> Floats | float:
+        """The (r,) variance that curves which were kept as measured give the regions' means."""
+        assert self.atlas
+        return self.added.additions.variance_of_courses(self.atlas.averaging) if self.added else 0
 
     @cached_property
     def _unaveraged_input(self) -> Floats:

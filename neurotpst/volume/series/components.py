@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from neurotpst.arrays import Floats, rms
+from neurotpst.arrays import Bools, Floats, rms
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
@@ -30,9 +30,10 @@ _UNCERTAINTY = 0.05
 _IF_NOT_TRUSTED = 3
 # A replicate measures the noise, so it must account for nearly all of a dropped component's SD.
 _BY_REPLICATE = 0.9
-# The fit of least error shrinks a weak image. Where no component can be dropped, the weak ones hold
-# all the contrast between frames, such as the anisotropy, so they get this share of the penalty.
-_FOR_CONTRASTS = 0.3
+# Where no component can be dropped, the weak ones hold all the contrast between frames, such as the
+# anisotropy, and some of it is measured as noise. So they get this share of the penalty.
+_FOR_CONTRASTS = 0.2
+_MAX_GAIN = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +52,30 @@ class Components:
 
     def tasks(self) -> Iterator[Task]:
         """What the fitter needs for each."""
-        for number, course in enumerate(self.courses.strong.T):
+        courses = self.courses
+        factors = np.where(self._is_contrast & (not courses.noise.size), _FOR_CONTRASTS, 1.0)
+        for number, (course, factor) in enumerate(zip(courses.strong.T, factors, strict=True)):
             image = self.stack.image(course)
-            is_contrast = number and not course[self.levels.stands_alone].any()
-            factor = _FOR_CONTRASTS if is_contrast and not self.courses.noise.size else 1.0
             yield Task(image, Evidence(model=self._noise_in(image, course)), number, factor=factor)
+
+    def gains(self, fits: list[VolumeFit]) -> Floats:
+        """The (k,) factors that give the `fits` the variance that their images have without noise.
+
+        The fit of least error shrinks a weak image, and with it contrasts between frames, such as
+        the anisotropy. Matching the variance (Louis, 1984) undoes that, and adds little error.
+        """
+        gains, observed = np.ones(len(fits)), self.stack.observed
+        for number in np.flatnonzero(self._is_contrast):
+            fit, image = fits[number], self.stack.image(self.courses.strong[:, number])
+            signal = np.var(image[observed]) - rms(fit.noise_sd[observed]) ** 2
+            gains[number] = np.sqrt(max(signal / (np.var(fit.fitted[observed]) + 1e-30), 1))
+        return np.minimum(gains, _MAX_GAIN)
+
+    @property
+    def _is_contrast(self) -> Bools:
+        """(k,): all but the first component, and those that are one frame."""
+        is_shared = ~self.courses.strong[self.levels.stands_alone].any(axis=0)
+        return np.asarray(is_shared & (np.arange(is_shared.size) > 0))
 
     def noise_maps(self, fits: list[VolumeFit]) -> Callable[[int], Floats]:
         """What gives the (n,) SD of a whitened frame's noise, as the `fits`' noise models imply."""

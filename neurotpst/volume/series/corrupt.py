@@ -14,17 +14,18 @@ from neurotpst.noise.spectrum import Fourier
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.volume.series.cells import gram
 
-# A frame is held against the median of this many to each side.
+# A frame is held against the median of this many quieter and as many louder ones.
 _FRAMES_AROUND = 3
 # Stripes and lost slices are single waves above this many cycles a voxel, with this many times the
 # power of the waves around them. Noise reaches about 30.
 _LOWEST, _PEAK = 0.08, 100
-# The share of a frame's own part, above that frequency, that such waves must hold to matter.
-_HARMFUL = 0.1
-# Garbage has this share of its variance to itself, and this many times its neighbours' own.
+# The share of a frame's own part, above that frequency, that such waves must hold to matter. Faults
+# give 0.3 and more. The anatomy of a thin slab's only unweighted diffusion frame gives up to 0.16.
+_HARMFUL = 0.22
+# Garbage has this share of its variance to itself, and this many times those others' own.
 _ALL_ITS_OWN, _LOUDER = 0.95, 2.0
 # So has a lone unweighted diffusion frame, but anatomy has more than this below that frequency.
-_BROAD = 0.15
+_BROAD = 0.06
 
 
 def corrupt_frames(values: Floats, units: Floats, voxels: Voxels) -> Bools:
@@ -34,7 +35,8 @@ def corrupt_frames(values: Floats, units: Floats, voxels: Voxels) -> Bools:
     precision = np.linalg.inv(gram(values) / len(values) + 1e-4 * np.eye(n_frames))
     shares = 1 / np.diag(precision)
     own = shares * units**2
-    around = ndimage.median_filter(own, 2 * _FRAMES_AROUND + 1, mode="mirror")
+    order, around = np.argsort(own), np.empty(n_frames)
+    around[order] = ndimage.median_filter(own[order], 2 * _FRAMES_AROUND + 1, mode="mirror")
 
     fourier, parts = Fourier(voxels.grid.shape), values @ (precision * shares).astype(np.float32)
     is_fine = sum(f**2 for f in fourier.frequencies) > _LOWEST**2

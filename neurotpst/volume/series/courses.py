@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, Ints
 from neurotpst.volume.series.cells import Cells, gram
 from neurotpst.volume.series.levels import Levels, chance_variance
 
@@ -54,6 +54,15 @@ def principal_courses(sums: Floats, cells: Cells, levels: Levels) -> Courses:
     largest = basis[np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])]
     strong, faint, noise = np.split(basis * np.sign(largest), counts, axis=1)
     return Courses(np.hstack([strong, frames[:, levels.stands_alone]]), faint, noise)
+
+
+def kinetic_order(courses: Floats) -> Ints:
+    """An order in which like frames are neighbours, from their (frames, k) principal `courses`.
+
+    In a dynamic scan it is about that of time, however the frames were stored.
+    """
+    second = courses[:, 1] if courses.shape[1] > 1 else np.ones(len(courses))
+    return np.argsort(np.arctan2(second, courses[:, 0]))
 
 
 def broad_excess(sums: Floats, cells: Cells, levels: Levels) -> float:

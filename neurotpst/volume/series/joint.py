@@ -7,19 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Bools, Floats
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.noise.model import NARROWEST
 from neurotpst.noise.outliers import despiked
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.machine import check_memory
-from neurotpst.runtime.messages import in_runs, progress, warn
+from neurotpst.runtime.messages import in_runs, note, progress, warn
+from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Evidence
 from neurotpst.volume.fitter import Task, VolumeFit, VolumeFitter
+from neurotpst.volume.series.cells import detail_covariance
 from neurotpst.volume.series.combine import Mixture
 from neurotpst.volume.series.components import components_of
 from neurotpst.volume.series.corrupt import corrupt_frames
+from neurotpst.volume.series.derived import find_derived
 from neurotpst.volume.series.frames import fit_frames
+from neurotpst.volume.series.residual.additions import AddedSplines, Additions, as_splines
 from neurotpst.volume.series.residual.keep import kept_from_residual
-from neurotpst.volume.series.stack import stacked
+from neurotpst.volume.series.stack import Stack, stacked
 from neurotpst.volume.wild import Wild
 
 # For each voxel of each frame, and for each pair of frames.
@@ -101,32 +107,10 @@ def fit_jointly(
             f"Stripes, lost slices or garbage were found in {named}. Such a frame is fitted alone, "
             "and is not repaired. Leave it out of your analysis."
         )
-        stack = stack.without(corrupt)
+        stack = stack.setting_apart(corrupt)
     if len(stack.numbers) < 2:
         return None
-    components = components_of(stack, fitter.meshed, fitter.recipe.noise_fwhm)
-    courses, fits = components.courses.strong, []
-    # Components have either sign. Only the frames that they add up to are constrained.
-    free = replace(fitter, recipe=replace(fitter.recipe, non_negative=False))
-    for fit in fit_frames(free, components.tasks(), workers):
-        fits.append(fit)
-        progress("Components", len(fits), courses.shape[1])
-
-    progress("Looking for what is rare")
-    images = np.column_stack([fit.fitted for fit in fits])
-    added, kept = kept_from_residual(components, images, fitter)
-    mixture = Mixture(
-        fits,
-        courses,
-        added,
-        stack.means,
-        stack.units,
-        components.noise_maps(fits),
-        stack.missing.sum(axis=0).tolist(),
-        fitter.meshed.voxel_edge,
-        components.course_errors(images, fitter.recipe),
-        fitter.recipe.atlas,
-    )
+    mixture, kept = _mixture(fitter, stack, workers)
     apart = {
         number: Task(
             np.broadcast_to(values, n_voxels), Evidence(sd=stack.stated.get(number)), number
@@ -134,3 +118,70 @@ def fit_jointly(
         for number, values in stack.apart.items()
     }
     return JointFit(fitter, mixture, apart, kept, wild)
+
+
+def _mixture(
+    fitter: VolumeFitter, whole: Stack, workers: Workers
+) -> tuple[Mixture, dict[str, Any]]:
+    """Fit the components of the measured frames, and say how all frames follow from them."""
+    voxels, recipe = fitter.meshed, fitter.recipe
+    derived, weights = find_derived(detail_covariance(whole.values, voxels.mask), whole.units)
+    stack = whole.less(derived) if derived.any() else whole
+    # A trace image is a geometric mean, so something is left of it.
+    remainders = whole.values[:, derived] - stack.values @ weights.T.astype(np.float32)
+    n_missing, former_units = whole.missing.sum(axis=0).tolist(), whole.units.copy()
+    components, fits = components_of(stack, voxels, recipe.noise_fwhm), []
+    courses = components.courses.strong
+    # Components have either sign. Only the frames that they add up to are constrained.
+    free = replace(fitter, recipe=replace(recipe, non_negative=False))
+    for fit in fit_frames(free, components.tasks(), workers):
+        fits.append(fit)
+        progress("Components", len(fits), courses.shape[1])
+
+    progress("Looking for what is rare")
+    gains = components.gains(fits) if recipe.adaptive else np.ones(len(fits))
+    images = np.column_stack([fit.fitted for fit in fits]) * gains.astype(np.float32)
+    additions, kept = kept_from_residual(components, images, voxels, recipe.adaptive)
+
+    # Each frame as a combination of the whitened, measured ones, of length 1.
+    rows = np.eye(len(derived))[:, ~derived]
+    rows[derived] = weights
+    rows *= former_units[:, None] * stack.units / former_units[~derived]
+    units = np.linalg.norm(rows, axis=1)
+    rows /= units[:, None]
+    additions = Additions.joined(
+        [
+            replace(additions, courses=additions.courses @ rows.T),
+            Additions.exact(remainders, np.diag(former_units / units)[derived]),
+        ]
+    )
+    if named := whole.numbers[derived].tolist():
+        note(
+            f"Other frames of the series account for {in_runs(named)}, noise included. Such a "
+            "frame was computed from them, and was computed again from their fits."
+        )
+    noise_of = components.noise_maps(fits)
+    mixture = Mixture(
+        fits,
+        rows @ courses * gains,
+        np.maximum(1 - np.square(rows @ courses).sum(axis=1), 0),
+        _as_splines(additions, fitter, stack.observed),
+        whole.means,
+        units,
+        lambda f: np.sqrt(sum(np.square(w * noise_of(n)) for n, w in enumerate(rows[f]) if w)),
+        n_missing,
+        voxels.voxel_edge,
+        components.course_errors(images, recipe),
+        recipe.atlas,
+    )
+    return mixture, kept | {"derived_frames": named}
+
+
+def _as_splines(additions: Additions, fitter: VolumeFitter, observed: Bools) -> AddedSplines | None:
+    """What is added is smooth already, so its splines only have to follow it."""
+    if not additions.sizes.any():
+        return None
+    edge, penalty = fitter.meshed.voxel_edge, fitter.recipe.penalty
+    if isinstance(penalty, str):
+        penalty = nominal_penalty(FWHM_PER_SD * NARROWEST * edge, edge)
+    return as_splines(additions, fitter.smoother.system(observed), penalty)

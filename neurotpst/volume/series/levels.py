@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.volume.series.cells import Cells, gram, laplacian, row_blocks
+from neurotpst.volume.series.cells import Cells, detail_covariance, gram, laplacian, row_blocks
 
 # Noise is never quite alike in all frames, so a factor must pass the law's edge by this much.
 _MARGIN = 1.3
@@ -21,7 +21,7 @@ _POOLED = 2.0
 # Motion correction smooths each frame's finest noise differently. Coarser detail may therefore
 # raise a frame's level by this factor. What goes beyond it is that frame's own signal.
 _INTERPOLATION = 1.25
-SAMPLE_FRAMES = 8
+_SAMPLE_FRAMES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +49,7 @@ def measure_levels(series: Floats, missing: Bools, mask: Bools, cells: Cells) ->
     detail, present = laplacian(mask), 1 - missing.mean(axis=0)
     widths = _noise_widths(series, mask)
     n_independent = cells.n_independent(0, widths)
-    covariance = sum(gram(detail[rows] @ series) for rows in row_blocks(series))
-    fine, to_noise = _factor_analysis(np.asarray(covariance), n_independent, present)
+    fine, to_noise = _factor_analysis(detail_covariance(series, mask), n_independent, present)
     sizes = np.zeros((len(cells.counts), series.shape[1]), np.float32)
     counts = np.zeros_like(sizes)
     for rows in row_blocks(series):
@@ -79,8 +78,8 @@ def _noise_widths(series: Floats, mask: Bools) -> Floats:
     """From the correlation of neighbours in what the other frames cannot predict of a few."""
     covariance = gram(series)
     ridge = np.diag(1e-4 * np.diag(covariance) + 1e-30)
-    few = np.eye(len(ridge))[:, :: 1 + len(ridge) // SAMPLE_FRAMES]
-    weights = np.linalg.solve(covariance + ridge, few)
+    precision = np.linalg.inv(covariance + ridge)
+    weights = precision[:, np.argsort(np.diag(precision))[:: 1 + len(ridge) // _SAMPLE_FRAMES]]
     volume, correlations = np.full(mask.shape, np.nan, np.float32), []
     for own in (series @ (weights / np.abs(weights).max(axis=0)).astype(np.float32)).T:
         volume[mask] = own

@@ -58,18 +58,22 @@ class Stack:
         terms = zip(self.numbers.tolist(), course / self.units, strict=True)
         return np.asarray(np.sqrt(sum(np.square(w * self.stated[n]) for n, w in terms if w)))
 
-    def without(self, dropped: Bools) -> Self:
+    def setting_apart(self, dropped: Bools) -> Self:
         """With the `dropped` ones of its frames set apart."""
         own = self.means[dropped] + self.units[dropped] * self.values[:, dropped]
         own[self.missing[:, dropped]] = np.nan
         apart = self.apart | dict(zip(self.numbers[dropped].tolist(), own.T, strict=True))
+        return replace(self.less(dropped), apart=apart)
+
+    def less(self, dropped: Bools) -> Self:
+        """Without the `dropped` ones of its frames."""
         names = "numbers", "values", "missing", "means", "units", "noise"
         kept = {
             name: array.compress(~dropped, axis=-1)
             for name in names
             if (array := getattr(self, name)) is not None
         }
-        return replace(self, apart=apart, **kept)
+        return replace(self, **kept)
 
     def rescale(self, units: Floats) -> None:
         """Make these (frames,) amounts of `values` the new units."""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from dynamics import MASK, fit, noise_of, reconstructed, truth
 from reconstructions import head
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import binary_erosion, gaussian_filter
 from volumes import ball, image, noise, rms, waves
 
 import neurotpst as nt
@@ -121,3 +121,14 @@ def test_six_real_directions_keep_their_anisotropy(shared):
     denoised = nt.denoise(nib.Nifti1Image(data[..., six], img.affine), mask, series="joint").img
     found = anisotropy(*[tensors(denoised.get_fdata(), six)] * 2)
     assert found[white].mean() == pytest.approx(true[white].mean(), rel=0.1)
+
+
+@pytest.mark.shared_data
+@pytest.mark.parametrize(("slices", "n_frames"), [(slice(7, 13), 7), (slice(11, 16), 21)])
+def test_the_unweighted_frame_of_a_thin_slab_is_not_named(shared, slices, n_frames):
+    img, mask = (nib.load(shared / f"data/mri/dwi_twice_slab{end}.nii.gz") for end in ("", "_mask"))
+    inner = binary_erosion(mask.get_fdata(), np.ones((3, 3, 1)), 4)[:, :, slices]
+    result = nt.denoise(
+        image(img.get_fdata()[:, :, slices, :n_frames]), image(inner), series="joint"
+    )
+    assert "garbage" not in " ".join(result.warnings)

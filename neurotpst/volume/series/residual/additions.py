@@ -25,6 +25,12 @@ class Additions:
     course_noise: Floats
 
     @classmethod
+    def exact(cls, images: Floats, courses: Floats) -> Self:
+        """Dense (n, k) `images` times (k, frames) `courses`, with no noise worth counting."""
+        no_noise = sparse.csr_array(images.shape), np.zeros(len(courses))
+        return cls(sparse.csr_array(images), courses, *no_noise)
+
+    @classmethod
     def joined(cls, groups: list[Self]) -> Self:
         """All of the `groups` as one."""
         return cls(
@@ -40,9 +46,13 @@ class Additions:
         return np.asarray(self.images.power(2).sum(axis=0) * np.sum(self.courses**2, axis=1))
 
     def variance(self, frame: int) -> Floats:
-        """The (n,) variance that they add to a frame, given that they were found."""
-        of_images = self.image_noise @ self.courses[:, frame] ** 2
-        return np.asarray(of_images + self.images.power(2) @ self.course_noise)
+        """The (n,) variance that the noise of the images adds to a frame."""
+        return np.asarray(self.image_noise @ self.courses[:, frame] ** 2)
+
+    def variance_of_courses(self, averaging: Any = None) -> Floats:
+        """What the courses' noise adds to each voxel, or to each row of an (r, n) `averaging`."""
+        images = self.images if averaging is None else averaging @ self.images
+        return np.asarray(images.power(2) @ self.course_noise)
 
 
 @dataclass(frozen=True, eq=False)

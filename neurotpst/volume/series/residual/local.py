@@ -4,16 +4,16 @@ A component must earn its place over the whole mask, which a focus of a millilit
 place that the search finds becomes a local component: one time course times one small image.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import sparse
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.voxels import Voxels
-from neurotpst.volume.series.cells import Cells
-from neurotpst.volume.series.levels import Levels
 from neurotpst.volume.series.residual.additions import Additions
+from neurotpst.volume.series.residual.curves import measured_curves
 from neurotpst.volume.series.residual.noise import ResidualNoise
 from neurotpst.volume.series.residual.search import Search
 
@@ -22,24 +22,21 @@ _MOST_ROUNDS = 3
 _REACH, _BLUR = 4.0, 0.45
 # An image is kept where it stands this many SDs above its own noise.
 _FLOOR = 2.0
-# Through a filter of a smaller SD than this, in voxels, noise is nearly white.
-_NEARLY_WHITE = 0.6
 
 
 def local_components(
-    residual: Floats, voxels: Voxels, cells: Cells, levels: Levels, noise: ResidualNoise
+    residual: Floats, missing: Bools, voxels: Voxels, search: Search, noise: ResidualNoise
 ) -> tuple[list[Additions], Floats]:
     """Take them out of the whitened (n, frames) `residual`.
 
     They come in groups of one scale, and with all their (k, 3) centres in voxels, largest first.
     """
-    search = Search(voxels, cells, levels, by_voxel=noise.widths.min() < _NEARLY_WHITE)
     found: list[Additions] = []
     centres, sizes = np.empty((0, 3)), np.empty(0)
     # One place may need more than one time course.
     for _ in range(_MOST_ROUNDS):
         places = search.places(residual)
-        groups = [_taken(residual, voxels, *place, noise) for place in places]
+        groups = [_taken(residual, missing, voxels, *place, noise) for place in places]
         if not any(group.sizes.any() for group in groups):
             break
         found += groups
@@ -49,7 +46,12 @@ def local_components(
 
 
 def _taken(
-    residual: Floats, voxels: Voxels, centres: Floats, sd: float, noise: ResidualNoise
+    residual: Floats,
+    missing: Bools,
+    voxels: Voxels,
+    centres: Floats,
+    sd: float,
+    noise: ResidualNoise,
 ) -> Additions:
     """Fit one local component to the voxels nearest each of the `centres`, and subtract it."""
     # Imported late: it brings in all of SciPy's linear algebra.
@@ -81,30 +83,8 @@ def _taken(
         smooth = blurred(np.einsum("ij,ij->i", local, courses[owners]), sds) / weights
         image = taper * np.maximum(smooth - _FLOOR**2 * image_noise / np.maximum(smooth, 1e-9), 0)
 
-    energies = np.bincount(owners, image**2, len(centres)) + 1e-30
-    spread = blurred(image * noise.sd[rows], noise.widths) ** 2 * noise.grain
-    course_noise = np.bincount(owners, spread, len(centres)) / energies**2
-    courses = _denoised(as_columns(image)[rows].T @ local / energies[:, None], course_noise)
-    residual[rows] -= image[:, None] * courses[owners]
-    return Additions(
-        as_columns(image), courses, as_columns(image_noise * (image > 0)), course_noise
-    )
-
-
-def _denoised(courses: Floats, noise: Floats) -> Floats:
-    """(k, frames) `courses` with less of their (k,) `noise` variance, whether brief or smooth.
-
-    Each is shrunk by frame or by frequency, whichever leaves the smaller expected error.
-    """
-    noise = noise[:, None]
-    results, errors = [], []
-    for values in (courses, fft.dct(courses, norm="ortho", axis=1)):
-        power = ndimage.uniform_filter1d(values**2, 3, axis=1, mode="reflect")
-        gains = np.maximum(1 - noise / np.maximum(power, 1e-30), 0)
-        results.append(gains * values)
-        errors.append(gains.sum(axis=1, keepdims=True))
-    smooth = fft.idct(results[1], norm="ortho", axis=1)
-    return np.asarray(np.where(errors[0] < errors[1], results[0], smooth))
+    kept = measured_curves(residual, missing, as_columns(image), voxels, noise)
+    return replace(kept, image_noise=as_columns(image_noise * (image > 0)))
 
 
 def _unit_rows(rows: Floats) -> Floats:

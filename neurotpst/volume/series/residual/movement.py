@@ -5,7 +5,6 @@ Twelve numbers describe an affine displacement, so keeping it lets in almost no 
 """
 
 import numpy as np
-from scipy import sparse
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.voxels import Voxels
@@ -57,8 +56,7 @@ def movements(
     moved = np.vstack([features(rows) @ (amounts @ ways).astype(np.float32) for rows in blocks])
     for rows in row_blocks(residual) if n_moved else ():
         residual[rows] -= moved[rows] @ ways.T
-    no_noise = sparse.csr_array(moved.shape), np.zeros(moved.shape[1])
-    return Additions(sparse.csr_array(moved), ways.T, *no_noise), n_moved
+    return Additions.exact(moved, ways.T), n_moved
 
 
 def _gradient(image: Floats, voxels: Voxels) -> Floats:

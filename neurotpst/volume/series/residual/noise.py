@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.volume.series.levels import SAMPLE_FRAMES
+
+_SAMPLE_VOXELS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class ResidualNoise:
     @classmethod
     def of(cls, residual: Floats, level: Floats, widths: Floats) -> Self:
         """In a typical frame of the whitened (n, frames) `residual`, given its (n,) `level`."""
-        sample = residual[:, :: 1 + residual.shape[1] // SAMPLE_FRAMES] / level[:, None]
+        rows = slice(None, None, 1 + len(residual) // _SAMPLE_VOXELS)
+        sample = residual[rows] / level[rows, None]
         return cls(level * max(np.median(sample.std(axis=0)), 1e-6), widths)
 
     @property

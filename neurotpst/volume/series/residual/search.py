@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Floats, sampled, sds_holding
+from neurotpst.arrays import Floats, Ints, sampled, sds_holding
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.volume.series.cells import Cells, row_blocks
 from neurotpst.volume.series.levels import Levels
@@ -14,18 +14,21 @@ _THRESHOLDS = {0.0: 5.5, 0.7: 4.9, 1.4: 4.7, 2.8: 4.7}
 # Neighbouring frames are also summed in runs of this many, and those sums again.
 _RUN = 4
 _SLABS = 7
+# Through a filter of a smaller SD than this, in voxels, a single voxel can be a place.
+_NEARLY_WHITE = 0.6
 # The median, and the 90th and 99th percentiles, of the size of unit Gaussian noise.
 _QUANTILES = 0.5, 0.9, 0.99
 _GAUSSIAN = tuple(map(sds_holding, _QUANTILES))
 
 
 class Search:
-    """With `by_voxel`, for noise that is nearly white, a single voxel can be a place."""
+    """Frames that are neighbours in the `order` are also searched together."""
 
-    def __init__(self, voxels: Voxels, cells: Cells, levels: Levels, by_voxel: bool) -> None:
-        self._voxels, self._level = voxels, levels.shared[:, None] * levels.own
+    def __init__(self, voxels: Voxels, cells: Cells, levels: Levels, order: Ints) -> None:
+        self._voxels, self._order = voxels, order
+        self._level = levels.shared[:, None] * levels.own
         self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _THRESHOLDS]
-        if by_voxel:
+        if levels.widths.min() < _NEARLY_WHITE:
             single = Cells(voxels.mask, voxels.grid.voxel_size, 1)
             self._scales.insert(0, (single, 0, cells.of_voxel))
 
@@ -38,7 +41,7 @@ class Search:
         for cells, width, level_rows in self._scales:
             scores = cells.smoothed(cells.pooling @ residual, width)
             for rows in row_blocks(scores):
-                scores[rows] /= self._level[level_rows[rows]]
+                scores[rows] = (scores[rows] / self._level[level_rows[rows]])[:, self._order]
             deviates.append(_deviates(scores, may_be_skewed=width < 1)[cells.of_voxel])
         for deviate, (_, width, _) in zip(deviates, self._scales, strict=True):
             deviate[deviate <= _THRESHOLDS[width]] = 0

@@ -1,0 +1,147 @@
+"""Which frames of a series are repeats of one image, and which of those alternate, as ASL's do."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.csgraph import connected_components
+
+from neurotpst.arrays import Floats, Ints
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.volume.series.cells import Cells
+
+# Frames are compared by their means in cells of this many voxels a side, which hold little noise.
+_CELL_EDGE = 4
+# Repeats differ by less than this share of the spread within an image.
+_MAX_DIFFERENCE = 0.3
+# An alternation has this many times the power of the other quick changes from frame to frame.
+_MIN_ALTERNATION = 3
+_FEWEST_TO_ALTERNATE = 4
+_N_LEADING, _N_SAMPLES = 3, 4
+
+# For each frame: a key that it shares with its repeats, and +1 for a control, −1 for a label or 0.
+Design = Sequence[tuple[Hashable, int]]
+
+
+class Group(NamedTuple):
+    """The (m,) `frames` that are repeats, and the `courses` of the images that set their filter.
+
+    Those are (m, k), each of length 1. If the frames `alternate`, the only one is the difference
+    between the two kinds. Otherwise the most typical frame comes first, and then the leading ways
+    in which the frames differ. The (m, j) `noise_courses`, if any, give images of noise alone.
+    """
+
+    frames: Ints
+    courses: Floats
+    noise_courses: Floats
+    alternate: bool
+
+
+def groups_of_repeats(
+    frames: Iterable[Floats], voxels: Voxels, design: Design | None, is_asl: bool
+) -> list[Group]:
+    """Find them among (n,) `frames` that are NaN where missing, unless a `design` tells them."""
+    means = _cell_means(frames, Cells(voxels.mask, voxels.grid.voxel_size, _CELL_EDGE))
+    usable = np.flatnonzero(np.isfinite(means).all(axis=1) & (np.ptp(means, axis=1) > 0))
+    found: list[tuple[Ints, Floats]] = []
+    if design is None:
+        alike: list[Ints] = [usable[rows] for rows in _alike(means[usable])]
+        found = [(own, _signs(own, means[own], is_asl)) for own in _interleaved(alike)]
+    else:
+        for key in dict.fromkeys(key for key, _ in design):
+            own = np.array(
+                [number for number in usable.tolist() if design[number][0] == key], np.intp
+            )
+            found.append((own, np.array([design[number][1] for number in own.tolist()], float)))
+    return [
+        _group(own, signs, means[own])
+        for own, signs in found
+        if len(own) > 1 and np.ptp(means[own], axis=0).any()
+    ]
+
+
+def _cell_means(frames: Iterable[Floats], cells: Cells) -> Floats:
+    """(frames, cells), in the fuller cells. A cell that a frame lacks takes the others' mean."""
+    with np.errstate(invalid="ignore"):
+        means = np.array(
+            [cells.pooling @ np.nan_to_num(f) / (cells.pooling @ ~np.isnan(f)) for f in frames]
+        )
+    means = means[:, (cells.counts >= np.median(cells.counts)) & np.isfinite(means).any(axis=0)]
+    is_gap = np.isnan(means) & np.isfinite(means).any(axis=1, keepdims=True)
+    return np.where(is_gap, np.nanmean(means, axis=0), means)
+
+
+def _alike(means: Floats) -> list[Ints]:
+    """The sets of rows that are linked by small differences, and that mostly stay near their mean.
+
+    Slow kinetics link the frames of a dynamic scan too, but carry them far from their mean.
+    """
+    if len(means) < 2:
+        return []
+    reach, centred = _MAX_DIFFERENCE**2 * means.var(axis=1), means - means.mean(axis=0)
+    products = centred @ centred.T / means.shape[1]
+    squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
+    count, numbers = connected_components(squares < np.minimum.outer(reach, reach), directed=False)
+    sets = [np.flatnonzero(numbers == number) for number in range(count)]
+
+    def is_compact(rows: Ints) -> bool:
+        departures = np.mean(np.square(means[rows] - means[rows].mean(axis=0)), axis=1)
+        return bool(np.quantile(departures / reach[rows], 0.75) < 1)
+
+    return [rows for rows in sets if len(rows) > 1 and is_compact(rows)]
+
+
+def _interleaved(sets: list[Ints]) -> list[Ints]:
+    """Join two sets that take turns: background suppression makes label and control unlike."""
+    joined, left = [], list(sets)
+    while left:
+        first = left.pop(0)
+        follows = [np.isin(first + 1, other).mean() > 0.5 for other in left]
+        joined.append(np.union1d(first, left.pop(follows.index(True))) if any(follows) else first)
+    return joined
+
+
+def _signs(frames: Ints, means: Floats, is_asl: bool) -> Floats:
+    """±1 by the parity of the `frames` if they alternate, as any two do, and else zeros."""
+    signs = 1.0 - 2 * (frames % 2)
+    if is_asl or len(frames) == 2 or not np.ptp(signs):
+        return signs
+    if len(frames) < _FEWEST_TO_ALTERNATE:
+        return 0 * signs
+    course = _contrast(signs)
+    difference = course @ means
+    quick = fft.dct(means - np.outer(course, difference), axis=0, norm="ortho")[len(frames) // 2 :]
+    by_chance = np.sum(quick**2) / (len(quick) - 1)
+    return np.asarray(signs * (np.sum(difference**2) > _MIN_ALTERNATION * by_chance))
+
+
+def _group(frames: Ints, signs: Floats, means: Floats) -> Group:
+    if signs.min() < 0 < signs.max():
+        contrast = _contrast(signs)[:, None]
+        return Group(frames, contrast, _noise_courses(contrast, signs, means), alternate=True)
+    departures = means - means.mean(axis=0)
+    typical = np.eye(len(frames))[np.square(departures).sum(axis=1).argmin()]
+    leading = np.linalg.eigh(departures @ departures.T)[1][:, ::-1]
+    courses = np.column_stack([typical, leading[:, : min(_N_LEADING, len(frames) - 1)]])
+    noise = _noise_courses(courses[:, :0], (-1.0) ** np.arange(len(frames)), means)
+    return Group(frames, courses, noise, alternate=False)
+
+
+def _noise_courses(signal: Floats, signs: Floats, means: Floats) -> Floats:
+    """Slow waves times the `signs`, so that no drift shows, less the mean and the (m, k) `signal`.
+
+    Of twice as many as are needed, those of middling power serve: the loudest may hold a movement.
+    """
+    count, skipped = len(signs), signal.shape[1]
+    waves = fft.idct(np.eye(count)[:, skipped : skipped + 2 * _N_SAMPLES], axis=0)
+    basis = np.linalg.qr(np.column_stack([np.ones(count), signal, signs[:, None] * waves]))[0]
+    courses = basis[:, 1 + skipped :]
+    first = max(courses.shape[1] - _N_SAMPLES, 0) // 2
+    order = np.argsort(np.square(courses.T @ means).sum(axis=1))
+    return np.asarray(courses[:, order[first : first + _N_SAMPLES]])
+
+
+def _contrast(signs: Floats) -> Floats:
+    centred = signs - signs.mean()
+    return np.asarray(centred / np.linalg.norm(centred))
