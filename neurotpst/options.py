@@ -359,6 +359,12 @@ class Settings:
         """The degree and the smoothness: as given, or else the preset's or the default."""
         return self._effective("degree"), self._effective("smoothness")
 
+    @property
+    def asks_for_a_filter(self) -> bool:
+        """Whether an option promises that each frame goes through a linear filter, on its own."""
+        is_set = self.fwhm is not None or isinstance(self.penalty, float)
+        return is_set or self.shared_penalty or not self.adaptive
+
     def resolved(self) -> Self:
         """Fill in the preset and the defaults; `adaptive` then says whether the fit adapts."""
         filled = {name: self._effective(name) for name in _DEFAULTS}
@@ -368,7 +374,9 @@ class Settings:
             filled["penalty"] = "gcv"
         if self.mesh is None and self.mesher is None:
             filled["mesher"] = "lattice"
-        return replace(self, adaptive=not self._is_linear(), **filled)
+        return replace(
+            self, adaptive=not (self.asks_for_a_filter or self._direct_because()), **filled
+        )
 
     def describe(self) -> dict[str, Any]:
         """The settings that shape the result, ready for JSON. Objects are named, not stored."""
@@ -381,11 +389,6 @@ class Settings:
     def _effective(self, name: str) -> Any:
         value = getattr(self, name)
         return _PRESETS.get(self.preset or "", _DEFAULTS)[name] if value is None else value
-
-    def _is_linear(self) -> bool:
-        """Whether any option asks for a linear filter."""
-        is_set = self.fwhm is not None or isinstance(self.penalty, float)
-        return is_set or self.shared_penalty or not self.adaptive or bool(self._direct_because())
 
     def _direct_because(self) -> str | None:
         """The option that calls for the direct solver, which is not steered, bounded or tiled."""

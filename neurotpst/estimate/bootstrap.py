@@ -6,7 +6,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats, sds_holding
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.iterative.system import BATCH
+from neurotpst.solve.protocol import BATCH
 
 _ROOT_5 = np.sqrt(5)
 

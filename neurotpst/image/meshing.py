@@ -1,11 +1,16 @@
-"""Meshing a mask that is an image."""
+"""Meshing a mask that is an image. The meshers are imported late: the default needs none."""
 
 from typing import Literal
 
+import numpy as np
+
+from neurotpst.arrays import mean_volume
+from neurotpst.image.inputs import Inputs
 from neurotpst.imagefiles.masks import load_mask
 from neurotpst.imagefiles.scan import ImageLike
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.meshers.from_mask import mesh_voxels
+from neurotpst.options import Settings
+from neurotpst.runtime.messages import progress
 
 
 def mesh_from_mask(
@@ -34,7 +39,45 @@ def mesh_from_mask(
     >>> round(float(mesh_from_mask(mask, cell_size=6).volumes.max()))  # A sixth of a cell.
     36
     """
+    from neurotpst.meshers.from_mask import mesh_voxels
+
     scan, mask = load_mask(mask_img)
     return mesh_voxels(
         mask, scan.grid, mesher=mesher, cell_size=cell_size, n_tetrahedra=n_tetrahedra
     )
+
+
+def requested_mesh(inputs: Inputs, settings: Settings) -> Mesh | None:
+    """Read or make the mesh that the resolved `settings` ask for; None if they leave it open."""
+    (degree, smoothness), sizes = (
+        settings.spline,
+        (settings.mesh, settings.cell_size, settings.n_tetrahedra),
+    )
+    if (
+        smoothness == "soft"
+        and settings.mesher == "lattice"
+        and all(size is None for size in sizes)
+    ):
+        return None
+    from neurotpst.estimate.refine import refine
+    from neurotpst.estimate.sample import Sample
+    from neurotpst.mesh.files import read_mesh
+    from neurotpst.meshers.from_mask import mesh_voxels
+
+    progress("Meshing")
+    if settings.mesh is not None:
+        return read_mesh(settings.mesh)
+    mask, grid, mesher = inputs.mask, inputs.scan.grid, settings.mesher or "lattice"
+
+    def of_count(count: int | None) -> Mesh:
+        return mesh_voxels(
+            mask, grid, mesher=mesher, cell_size=settings.cell_size, n_tetrahedra=count
+        )
+
+    if not isinstance(settings.n_tetrahedra, str):
+        return of_count(settings.n_tetrahedra)
+    # A series is judged by its mean.
+    mean = mean_volume(frame.values for frame in inputs.frames())
+    sample = Sample.checked(grid.to_world(np.argwhere(mask)), mean, 1.0 * np.isfinite(mean))
+    rng = np.random.default_rng(settings.random_state)
+    return refine(of_count, sample, [degree], smoothness, rng).mesh

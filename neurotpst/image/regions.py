@@ -13,7 +13,7 @@ from neurotpst.image.inputs import Inputs
 from neurotpst.options import Settings
 from neurotpst.runtime.messages import in_runs, warn
 from neurotpst.volume.atlas import Atlas
-from neurotpst.volume.errors import Regional
+from neurotpst.volume.errors.moments import Regional
 
 _TIMES = "frame_start", "frame_end"
 _COLUMNS = (

@@ -1,40 +1,26 @@
-"""A run: from images and settings, down to arrays and the estimator, and back."""
+"""A run: load the images, hand their arrays to the estimator, and wrap what it returns."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Floats
-from neurotpst.errors import ConvergenceError
-from neurotpst.estimate.bootstrap import interval
 from neurotpst.image.inputs import Inputs, load_inputs
-from neurotpst.image.mesh_choice import planned
-from neurotpst.image.recipe import is_joint, settled
+from neurotpst.image.meshing import requested_mesh
 from neurotpst.image.regions import Regions
 from neurotpst.image.result import DenoiseResult
 from neurotpst.imagefiles.sidecar import Sidecar
-from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.mesh.voxels import voxels_of
 from neurotpst.options import Settings
 from neurotpst.runtime import messages
-from neurotpst.runtime.cluster import Workers, connect
-from neurotpst.runtime.compiled import beside, threads
+from neurotpst.runtime.cluster import connect
+from neurotpst.runtime.compiled import threads
 from neurotpst.runtime.log import shown
-from neurotpst.spline.counts import spline_counts
-from neurotpst.spline.interpolation import interpolating
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
-from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
-from neurotpst.volume.assessment import Assessment, Evidence
-from neurotpst.volume.fitter import Task, VolumeFit, VolumeFitter
-from neurotpst.volume.rician import without_floor
-from neurotpst.volume.series.frames import fit_frames
-from neurotpst.volume.series.grouping import Group, groups_of_repeats
-from neurotpst.volume.series.joint import fit_jointly
-from neurotpst.volume.series.repeats import fit_repeats
-from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.request import Frames, Request
+from neurotpst.volume.run import Estimate, fit_image
 
 # In a smaller mask an image shows no spectrum, and a sidecar's filter cuts the error by up to a
 # third. In a larger one it gains nothing, and loses up to a tenth on a resampled scan.
@@ -55,65 +41,14 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
             inputs = replace(inputs, frame_times=sidecar.frame_times(inputs.n_frames))
         if sidecar.filter_fwhm and inputs.n_voxels < _FEWEST_TO_SHOW_NOISE:
             given = replace(given, noise_fwhm=sidecar.filter_fwhm)
-        resolved = given.resolved()
-        jointly = given.fwhm != 0 and is_joint(inputs.scan, given, sidecar.kind)
-        meshed, assessed = planned(inputs, resolved)
-        tiling = None if resolved.tile_size is None else (resolved.tile_size, workers)
-        fitter, matched = settled(inputs, Smoother(meshed, *resolved.spline, tiling), resolved)
-        # Frames and components go to the workers whole, unless their tiles do.
-        whole = Workers() if tiling else workers
-        if jointly:
-            frames = ((frame.values, frame.evidence) for frame in inputs.frames())
-            joint = fit_jointly(fitter, frames, inputs.n_frames, whole)
-        else:
-            joint = None
-        groups = [] if jointly else _repeats(inputs, given, sidecar, meshed)
-        fits = joint.frames() if joint else _apart(inputs, fitter, assessed, groups, whole)
-        if n_coils := resolved.rician:
-            fits = without_floor(list(fits), meshed, n_coils, inputs.atlas)
-        gathered, counts = beside(
-            partial(_gather, fits, inputs, resolved),
-            partial(spline_counts, meshed, resolved.spline[0]),
-        )
-        maps, regions, records = gathered
-        description = _description(inputs, meshed, resolved, counts, records) | matched
-        if joint is not None:
-            maps["components"] = joint.images
-            if (widths := joint.mixture.fits[0].widths) is not None:
-                maps["widths"] = widths
-            description["series"] = {"fit": "joint", **joint.describe()}
-        elif inputs.scan.is_series:
-            description["series"] = {"fit": "separate"}
-            if groups:
-                description["series"]["repeats"] = [
-                    {"frames": g.frames, "alternate": g.alternate} for g in groups
-                ]
-        parts = maps.pop("spline").T, maps.get("guide")
-        make_spline = partial(_spline, inputs, meshed, resolved, *parts)
-        return DenoiseResult(inputs, resolved, maps, regions, description, make_spline, said)
+        voxels = voxels_of(inputs.mask, inputs.labels, inputs.scan.grid)
+        estimate = fit_image(voxels, _frames(inputs, sidecar), _request(inputs, given), workers)
 
-
-def _repeats(inputs: Inputs, given: Settings, sidecar: Sidecar, meshed: MeshedMask) -> list[Group]:
-    if not (inputs.scan.is_series and given.series == "auto" and given.resolved().adaptive):
-        return []
-    frames, design = (frame.values for frame in inputs.frames()), sidecar.design(inputs.n_frames)
-    return groups_of_repeats(frames, meshed, design, sidecar.kind == "asl")
-
-
-def _apart(
-    inputs: Inputs,
-    fitter: VolumeFitter,
-    assessed: Assessment | None,
-    groups: list[Group],
-    workers: Workers,
-) -> Iterator[VolumeFit]:
-    def frames() -> Iterator[tuple[Floats, Evidence]]:
-        return ((frame.values, frame.evidence) for frame in inputs.frames())
-
-    if groups:
-        return fit_repeats(fitter, frames, groups, workers)
-    tasks = (Task(*frame, number, assessed) for number, frame in enumerate(frames()))
-    return fit_frames(fitter, tasks, workers)
+        settings, maps, regions = given.resolved(), estimate.maps, None
+        if inputs.atlas:
+            regions = Regions.of(inputs.atlas, inputs, settings, maps["fit"], estimate.regional)
+        make_spline = partial(_spline, estimate, inputs, settings)
+        return DenoiseResult(inputs, settings, maps, regions, estimate.record, make_spline, said)
 
 
 def _sidecar_of(img: Any, inputs: Inputs) -> Sidecar:
@@ -124,80 +59,50 @@ def _sidecar_of(img: Any, inputs: Inputs) -> Sidecar:
     return Sidecar(None, {})
 
 
-def _gather(
-    fits: Iterator[VolumeFit], inputs: Inputs, settings: Settings
-) -> tuple[dict[str, Floats], Regions | None, list[dict[str, Any]]]:
-    """The maps and the coefficients with a row for each frame, the regions, and the records."""
-    stacks: dict[str, Floats] = {}
-    records, regional, brightest = [], [], -np.inf
-    for number, fit in enumerate(fits):
-        vectors = {"fit": fit.fitted, "spline": fit.coefficients, "noise": fit.noise_sd}
-        vectors |= {} if fit.term is None else {"guide": fit.term}
-        if errors := fit.errors:
-            vectors["se"] = errors.se
-            regional += [errors.regional] if errors.regional else []
-            if level := settings.confidence:
-                reach = errors.se * errors.widening
-                vectors |= interval(fit.fitted, reach, level, settings.non_negative)
-        for name, vector in vectors.items():
-            if not np.isfinite(vector).all():
-                raise ConvergenceError(
-                    f"The result ({name}, frame {number}) is not finite in every voxel, so nothing "
-                    "was written. Check the image for extreme values, or try --no-adaptive."
-                )
-            if name not in stacks:
-                stacks[name] = np.zeros((inputs.n_frames, len(vector)), np.float32)
-            stacks[name][number] = vector
-        records.append(fit.record)
-        # The report shows the brightest frame alone.
-        if fit.widths is not None and (mean := fit.fitted.mean(dtype=float)) > brightest:
-            brightest, stacks["widths"] = mean, fit.widths
-        if inputs.scan.is_series:
-            messages.progress("Frames", number + 1, inputs.n_frames)
-    atlas = inputs.atlas
-    regions = Regions.of(atlas, inputs, settings, stacks["fit"], regional) if atlas else None
-    return stacks, regions, records
+def _frames(inputs: Inputs, sidecar: Sidecar) -> Frames:
+    is_series = inputs.scan.is_series
+    return Frames(
+        lambda: ((frame.values, frame.evidence) for frame in inputs.frames()),
+        inputs.n_frames,
+        is_series,
+        sidecar.kind,
+        sidecar.design(inputs.n_frames) if is_series else None,
+    )
 
 
-def _description(
-    inputs: Inputs,
-    meshed: MeshedMask,
-    settings: Settings,
-    mesh: dict[str, Any],
-    records: list[dict[str, Any]],
-) -> dict[str, Any]:
-    """The estimator's part of the sidecar, with a list for each entry of a series."""
-    for record in records:
-        widths = record["noise_model"]["fwhm_mm"]
-        record["noise_model"]["fwhm_mm"] = [widths[axis] for axis in np.argsort(inputs.scan.axes)]
-    by_frame = {key: [record[key] for record in records] for key in records[0]}
-    if meshed.lattice is not None:
-        cells = (meshed.lattice.steps * meshed.grid.voxel_size)[np.argsort(inputs.scan.axes)]
-        mesh["cell_size_mm"] = cells.round(3).tolist()
-    steering = {
-        "weights_version": WEIGHTS_VERSION,
-        "roughness": "differences" if meshed.by_differences else "kinks",
-    }
-    return {
-        "mesh": mesh,
-        "steering": steering if settings.adaptive else None,
-        **(by_frame if inputs.scan.is_series else records[0]),
-    }
+def _request(inputs: Inputs, given: Settings) -> Request:
+    """The settings as plain values. Three widths go from the file's axes to the arrays'."""
+    settings, axes = given.resolved(), list(inputs.scan.axes)
+    fwhm, noise_fwhm, (degree, smoothness) = settings.fwhm, settings.noise_fwhm, settings.spline
+    return Request(
+        fwhm=np.array(fwhm)[axes] if isinstance(fwhm, tuple) else fwhm,
+        penalty=settings.penalty,
+        strength=settings.strength,
+        adaptive=settings.adaptive,
+        is_filter=given.asks_for_a_filter,
+        shared_penalty=settings.shared_penalty,
+        series=settings.series,
+        anatomy=inputs.guide,
+        non_negative=settings.non_negative,
+        n_coils=settings.rician,
+        noise_fwhm=None if noise_fwhm is None else np.array(noise_fwhm)[axes],
+        n_bootstrap=settings.n_bootstrap,
+        confidence=settings.confidence,
+        seed=settings.random_state,
+        atlas=inputs.atlas,
+        degree=degree,
+        smoothness=smoothness,
+        mesh=requested_mesh(inputs, settings),
+        tile_size=settings.tile_size,
+        stored_axes=np.argsort(axes).tolist(),
+    )
 
 
-def _spline(
-    inputs: Inputs,
-    meshed: MeshedMask,
-    settings: Settings,
-    coefficients: Floats,
-    terms: Floats | None,
-) -> Spline:
-    degree, smoothness = settings.spline
-    # A constrained fit is in Bernstein form already.
-    if meshed.by_differences and not settings.non_negative:
-        coefficients = interpolating(meshed.mesh, meshed.located, coefficients)
+def _spline(estimate: Estimate, inputs: Inputs, settings: Settings) -> Spline:
+    (degree, smoothness), meshed, scan = settings.spline, estimate.meshed, inputs.scan
+    coefficients, terms = estimate.coefficients(), estimate.maps.get("guide")
     owners = meshed.located.tetrahedra if meshed.has_copies else None
-    support = VoxelSupport(inputs.scan.grid, inputs.mask, owners, inputs.scan.layout.to_bytes())
-    columns = coefficients if inputs.scan.is_series else coefficients[:, 0]
-    term = None if terms is None else terms.T if inputs.scan.is_series else terms[0]
+    support = VoxelSupport(scan.grid, inputs.mask, owners, scan.layout.to_bytes())
+    columns = coefficients if scan.is_series else coefficients[:, 0]
+    term = None if terms is None else terms.T if scan.is_series else terms[0]
     return Spline(meshed.mesh, degree, columns, smoothness, support, term)

@@ -38,7 +38,8 @@ FINEST = Lattice(np.full(3, 2.0))
 class MeshedMask(Voxels):
     """The mask laid in a mesh or a lattice, its `plan`, with its regions kept apart.
 
-    A `soft` spline is also split at gaps. The exact one, as in the paper, is not.
+    A `soft` spline is also split at gaps. The exact one, as in the paper, is not. The mesh is
+    laid when it is first asked for, since a fit by differences needs none.
     """
 
     plan: Mesh | Lattice
@@ -46,11 +47,8 @@ class MeshedMask(Voxels):
 
     @classmethod
     def of(cls, voxels: Voxels, plan: Mesh | Lattice, soft: bool) -> Self:
-        """A fit by differences needs no tetrahedra, so its mesh waits until it is asked for."""
-        meshed = cls(voxels.grid, voxels.regions, plan, soft)
-        if not meshed.by_differences:
-            meshed.mesh  # noqa: B018
-        return meshed
+        """Return the `voxels` in this mesh or lattice."""
+        return cls(voxels.grid, voxels.regions, plan, soft)
 
     @property
     def mesh(self) -> Mesh:
@@ -72,10 +70,12 @@ class MeshedMask(Voxels):
         """None if the mesh was given."""
         return self.plan if isinstance(self.plan, Lattice) else None
 
-    @property
-    def by_differences(self) -> bool:
-        """Whether a fit's unknowns are its values at the voxels."""
-        return self.lattice is not None and self.lattice.by_differences
+    def restricted(self, keep: Bools) -> tuple[Mesh, Located, Ints]:
+        """Return the tetrahedra that `keep` selects, the voxels in them, and their numbers."""
+        voxels = np.flatnonzero(keep[self.located.tetrahedra])
+        located = self.located.subset(voxels)
+        owners = (np.cumsum(keep, dtype=np.int32) - 1)[located.tetrahedra]
+        return self.mesh.subset(keep), Located(owners, located.barycentric), voxels
 
     @cached_property
     def _laid(self) -> tuple[Mesh, Located, bool]:

@@ -8,6 +8,8 @@ from neurotpst.arrays import Floats
 TOLERANCE = 1e-2
 # For a fit that only shows a spread, or a score.
 ROUGH_TOLERANCE = 4e-2
+# This many right-hand sides share a pass through a matrix.
+BATCH = 16
 
 
 class System(Protocol):
@@ -20,9 +22,16 @@ class System(Protocol):
         """
 
     def coefficients(
-        self, values: Floats, penalty: float, tolerance: float | None = None
+        self,
+        values: Floats,
+        penalty: float,
+        tolerance: float | None = None,
+        start: Floats | None = None,
     ) -> Floats:
-        """The (n_coefficients, k) fits to (n, k) `values`, to `tolerance` noise SDs or better."""
+        """The (n_coefficients, k) fits to (n, k) `values`, to `tolerance` noise SDs or better.
+
+        A solver may begin from a `start` that is near them.
+        """
 
     def fitted(self, coefficients: Floats) -> Floats:
         """The (n, k) values at the points."""

@@ -1,14 +1,14 @@
 """How large a spline is, for the sidecar. A fit by differences has no mesh to count."""
 
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
 from neurotpst.arrays import Bools, Ints
 from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.mesh import Mesh
 from neurotpst.meshers.lattice import lattice_mesh
-from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
+from neurotpst.meshers.meshed_mask import FINEST
 from neurotpst.meshers.split import split_mesh
 from neurotpst.spline.numbering import number_coefficients
 
@@ -16,19 +16,20 @@ from neurotpst.spline.numbering import number_coefficients
 _AROUND_AN_EVEN_VERTEX = 48
 
 
-def spline_counts(meshed: MeshedMask, degree: int) -> dict[str, Any]:
-    """The numbers of vertices, tetrahedra and coefficients."""
-    if meshed.by_differences:
-        counts = _of_finest_lattice(meshed.regions)
-    else:
-        mesh = meshed.mesh
-        n_coefficients = int(number_coefficients(mesh, degree).max()) + 1
-        counts = len(mesh.vertices), len(mesh.tetrahedra), n_coefficients
-    return dict(zip(("n_vertices", "n_tetrahedra", "n_coefficients"), counts, strict=True))
+def mesh_counts(mesh: Mesh, degree: int) -> tuple[int, int, int]:
+    """Return the numbers of vertices, tetrahedra and coefficients."""
+    return (
+        len(mesh.vertices),
+        len(mesh.tetrahedra),
+        int(number_coefficients(mesh, degree).max()) + 1,
+    )
 
 
-def _of_finest_lattice(regions: Ints) -> tuple[int, int, int]:
-    """Only a shell is meshed. Deeper in a region nothing is split, and the lattice is regular."""
+def finest_lattice_counts(regions: Ints) -> tuple[int, int, int]:
+    """Return the `mesh_counts` of the quadratic spline on the finest lattice over the `regions`.
+
+    Only a shell is meshed. Deeper in a region nothing is split, and the lattice is regular.
+    """
     deep, grid = _deep(regions), Grid(regions.shape, np.eye(4))
     shell, located = lattice_mesh((regions > 0) & ~deep, grid, FINEST.steps, np.zeros(3))
     split = split_mesh(shell, located.subset(np.arange(0)), regions, grid)[0]

@@ -4,7 +4,7 @@ import math
 import zipfile
 import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from neurotpst.spline.archive import Archive
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.support import VoxelSupport
 
-if TYPE_CHECKING:
-    from neurotpst.spline.spline import Spline
-
 FORMAT = "neurotpst-spline"
 # Version 2 adds the guide's term. A file without one is written as version 1.
 VERSION = 2
@@ -32,7 +29,18 @@ _LARGEST_COORDINATE = 1e60
 _DAMAGE = (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
-def write_spline(spline: "Spline", path: Path) -> None:
+class StoredSpline(NamedTuple):
+    """What a file holds, which is the fields of a `Spline` in their order."""
+
+    mesh: Mesh
+    degree: int
+    coefficients: Floats
+    smoothness: int | str
+    support: VoxelSupport | None
+    guide_term: Floats | None
+
+
+def write_spline(spline: StoredSpline, path: Path) -> None:
     """Write `spline` to exactly `path`, whole or not at all."""
     if math.prod(spline.coefficients.shape[1:]) > limits.MAX_FRAMES:
         raise InputError(f"A stored spline holds at most {limits.MAX_FRAMES:,} responses.")
@@ -54,8 +62,8 @@ def write_spline(spline: "Spline", path: Path) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def read_spline(path: Path) -> tuple[Any, ...]:
-    """Read the fields of a `Spline`, checking every size before it is allocated."""
+def read_spline(path: Path) -> StoredSpline:
+    """Read a stored spline, checking every size before it is allocated."""
     if not path.is_file():
         raise InputError(f"The spline {path} does not exist, or is no file. Check its name.")
     try:
@@ -84,7 +92,7 @@ def _support_arrays(support: VoxelSupport) -> dict[str, Any]:
     return arrays
 
 
-def _read(archive: Archive) -> tuple[Any, ...]:
+def _read(archive: Archive) -> StoredSpline:
     if _text(archive, "format") != FORMAT:
         raise ValueError(f"its format is not {FORMAT}")
     version = int(archive.read("version", "iu", ()))
@@ -104,7 +112,7 @@ def _read(archive: Archive) -> tuple[Any, ...]:
     coefficients = _coefficients(archive, mesh, degree)
     support = _support(archive, len(mesh.tetrahedra))
     term = _guide_term(archive, version, support, coefficients.shape[1:])
-    return (
+    return StoredSpline(
         mesh,
         degree,
         coefficients,

@@ -15,7 +15,7 @@ from neurotpst.mesh.checks import checked_points
 from neurotpst.mesh.locate import Located
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.spline.evaluate import evaluate
-from neurotpst.spline.file import read_spline, write_spline
+from neurotpst.spline.file import StoredSpline, read_spline, write_spline
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.support import VoxelSupport, interpolate
 
@@ -115,7 +115,9 @@ class Spline:
 
     def to_filename(self, path: str | PathLike[str]) -> None:
         """Save the spline as a ``.npz`` file."""
-        write_spline(self, Path(path))
+        write_spline(
+            StoredSpline._make(getattr(self, name) for name in StoredSpline._fields), Path(path)
+        )
 
     @staticmethod
     def from_filename(path: str | PathLike[str]) -> "Spline":

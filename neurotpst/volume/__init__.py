@@ -1,1 +1,1 @@
-"""The estimator on voxels: penalty, adaptation, guide, series, tiles and standard errors."""
+"""The estimator on voxels. `run` directs it, `plan` decides, and `fit` is one frame's whole way."""

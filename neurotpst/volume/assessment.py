@@ -33,13 +33,13 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """The (n,) values of the `voxels` without their wild ones, `calm`, and their `noise`.
+    """The (n,) values of the `voxels`, `despiked` of their wild ones, and their `noise`.
 
     They are to be smoothed as if that were `strength` times as large.
     """
 
     voxels: Voxels
-    calm: Floats
+    despiked: Floats
     noise: NoiseModel
     strength: float = 1.0
 
@@ -63,9 +63,9 @@ class Assessment:
         return replace(choice, scores=choice.scores * np.mean(noise.sd**2))
 
     @property
-    def is_roomy(self) -> bool:
+    def supports_spectral_choice(self) -> bool:
         """Whether the mask is so large and thick that a spline in it is like a filter."""
-        return len(self.calm) >= _FEWEST_VOXELS and self.voxels.surface_share <= _MOST_SURFACE
+        return len(self.despiked) >= _FEWEST_VOXELS and self.voxels.surface_share <= _MOST_SURFACE
 
 
 def assess(
@@ -73,8 +73,8 @@ def assess(
 ) -> Assessment:
     """Find the noise in (n,) `values`, NaN where missing, from them and any other `evidence`."""
     progress("Measuring the noise")
-    calm, (replicate, sd, noise) = despiked(voxels, values), evidence
-    noisy = unclipped(calm)
+    tame, (replicate, sd, noise) = despiked(voxels, values), evidence
+    noisy = unclipped(tame)
     if noise is not None:
         noise = noise if noise.image else with_image(noise, voxels, noisy)
     elif replicate is not None:
@@ -83,4 +83,4 @@ def assess(
         noise = stated_noise(voxels, noisy, sd, noise_fwhm)
     else:
         noise = noise_of_image(voxels, noisy, noise_fwhm)
-    return Assessment(voxels, calm, replace(noise, step=step_of(calm)), strength)
+    return Assessment(voxels, tame, replace(noise, step=step_of(tame)), strength)

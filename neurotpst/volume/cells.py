@@ -47,12 +47,12 @@ def on_its_lattice(meshed: MeshedMask, penalty: float) -> float:
 
 
 def adaptive_lattice(
-    voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats, is_series: bool
+    voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats | None
 ) -> Lattice:
     """Differences keep small structure best. Kinks serve where cells of four voxels suffice."""
     if not noise.trusted:
         return BY_DIFFERENCES
-    steps = cells_for_kinks(voxels, penalty, noise, None if is_series else values)
+    steps = cells_for_kinks(voxels, penalty, noise, values)
     return Lattice(steps) if steps.max() >= _COARSE else BY_DIFFERENCES
 
 

@@ -39,16 +39,13 @@ def check_room(voxels: Voxels, n_volumes: int) -> None:
 
 
 def bytes_of_the_matrix(meshed: MeshedMask, degree: int) -> float:
-    """For a soft spline. Differences need none."""
-    if meshed.by_differences:
-        return 0
+    """For a soft spline with kinks."""
     return float(_ENTRY * len(meshed.mesh.tetrahedra) * n_basis(degree) ** 2)
 
 
 def tile_that_fits(meshed: MeshedMask, degree: int) -> int | None:
     """None if the matrix fits in memory whole. With its overlap, a tile is about twice as wide."""
-    if not (matrix := bytes_of_the_matrix(meshed, degree)):
-        return None
+    matrix = bytes_of_the_matrix(meshed, degree)
     held = BASE + _LOCATED * meshed.count + _TETRAHEDRON * len(meshed.mesh.tetrahedra)
     if matrix < (room := memory_limit() - held):
         return None

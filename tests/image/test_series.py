@@ -9,11 +9,10 @@ from volumes import image
 
 import neurotpst as nt
 from neurotpst.cli.main import main
-from neurotpst.image.recipe import is_joint
-from neurotpst.imagefiles.scan import load_scan
 from neurotpst.imagefiles.sidecar import Sidecar
 from neurotpst.options import Settings
 from neurotpst.runtime import messages
+from neurotpst.volume.series.mode import is_joint
 
 PET = json.dumps({"FrameDuration": [60] * 6})
 
@@ -32,7 +31,8 @@ def kind_of_series(path):
 def decide(path, kind=None, **settings):
     with messages.collect() as said:
         kind = kind or kind_of_series(path)
-        return is_joint(load_scan(path), Settings(**settings), kind), " ".join(said.notes)
+        given = Settings(**settings)
+        return is_joint(given.series, kind, given.asks_for_a_filter), " ".join(said.notes)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import neurotpst as nt
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
-from neurotpst.spline.counts import spline_counts
+from neurotpst.spline.counts import finest_lattice_counts
 from neurotpst.spline.interpolation import interpolating
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.spline import Spline
@@ -45,7 +45,7 @@ def test_counting_from_the_shell_gives_the_whole_meshs_numbers(seed, has_labels)
     meshed = MeshedMask.of(voxels_of(mask, labels, Grid(shape, AFFINE)), BY_DIFFERENCES, True)
     mesh = meshed.mesh
     whole = [len(mesh.vertices), len(mesh.tetrahedra), number_coefficients(mesh, 2).max() + 1]
-    assert list(spline_counts(meshed, 2).values()) == whole
+    assert list(finest_lattice_counts(meshed.regions)) == whole
 
 
 def test_a_fit_by_differences_is_stored_and_redrawn_as_any_spline(tmp_path):

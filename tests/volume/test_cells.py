@@ -9,8 +9,8 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.solve.protocol import smooth
-from neurotpst.volume import smoother
 from neurotpst.volume.amount.spectral import Waves
+from neurotpst.volume.backends.choice import backend_for
 
 MASK = ball(44)
 NOISY = waves(44) + 0.2 * noise(MASK.shape)
@@ -22,7 +22,7 @@ def run(volume=NOISY, mask=MASK, **settings):
 
 def on_the_finest_lattice(values, penalty, affine=AFFINE):
     meshed = MeshedMask.of(voxels_of(MASK, None, Grid(MASK.shape, affine)), FINEST, True)
-    system = smoother.Smoother(meshed, 2, "soft", None).system(np.ones(len(values), bool))
+    system = backend_for(meshed).system(np.ones(len(values), bool))
     return meshed, smooth(system, values, penalty)
 
 

@@ -19,8 +19,8 @@ from volumes import (
 )
 
 import neurotpst as nt
-from neurotpst.volume import smoother
-from neurotpst.volume.adaptive import adaptation
+from neurotpst.volume.backends import kinks
+from neurotpst.volume.steering import adaptation
 from phantoms.templates import with_noise
 
 
@@ -174,8 +174,8 @@ def test_a_sample_of_a_large_volume_chooses_about_the_same_penalty(monkeypatch):
     mask = ball(48)
     noisy = image(waves(48) + shells(48) + 0.2 * noise(mask.shape))
     whole = nt.denoise(noisy, image(mask), adaptive=False).sidecar["equivalent_fwhm_mm"]
-    monkeypatch.setattr(smoother, "_SAMPLE_VOXELS", mask.sum() // 3)
-    monkeypatch.setattr(smoother, "_SAMPLE_EDGE", 16)
+    monkeypatch.setattr(kinks, "_SAMPLE_VOXELS", mask.sum() // 3)
+    monkeypatch.setattr(kinks, "_SAMPLE_EDGE", 16)
     sampled = nt.denoise(noisy, image(mask), adaptive=False).sidecar["equivalent_fwhm_mm"]
     assert sampled != whole
     assert sampled == pytest.approx(whole, rel=0.1)

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.filters import local_mean
-from neurotpst.volume.adaptive.view import View, thinned, thinning_sds
+from neurotpst.volume.steering.view import View, thinned, thinning_sds
 from training.scans.anatomy import log_uniform
 from training.steering.scans import Scan
 

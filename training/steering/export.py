@@ -8,8 +8,8 @@ import torch
 
 from neurotpst.arrays import Floats
 from neurotpst.runtime.atomic import staged
-from neurotpst.volume.adaptive.network import Network
-from neurotpst.volume.adaptive.view import N_BANDS
+from neurotpst.volume.steering.network import Network
+from neurotpst.volume.steering.view import N_BANDS
 from training.scans.anatomy import field
 from training.steering.layers import N_FACTS, TrainedLevel
 from training.steering.trunk import features

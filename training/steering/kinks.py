@@ -11,9 +11,9 @@ from scipy import ndimage
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
-from neurotpst.volume.adaptive.network import Network
-from neurotpst.volume.adaptive.steering import nearest, per_voxel_step
-from neurotpst.volume.adaptive.view import View
+from neurotpst.volume.steering.network import Network
+from neurotpst.volume.steering.tensors import nearest, per_voxel_step
+from neurotpst.volume.steering.view import View
 from training.steering.examples import loss_weights, noise_level
 from training.steering.layers import TrainedLevel
 from training.steering.scans import Scan

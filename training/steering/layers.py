@@ -9,8 +9,8 @@ import torch
 from neurotpst.arrays import Floats, Ints
 from neurotpst.runtime.compiled import kernel
 from neurotpst.runtime.lanes import load, store
-from neurotpst.volume.adaptive.convolution import LANES, Level, Taps, gathered
-from neurotpst.volume.adaptive.view import N_BANDS
+from neurotpst.volume.steering.convolution import LANES, Level, Taps, gathered
+from neurotpst.volume.steering.view import N_BANDS
 
 N_FACTS, _N_CONTEXT = 20, 48
 # Each layer's taps, inputs and outputs.

@@ -8,9 +8,9 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import silenced
-from neurotpst.volume.adaptive.sharpening import sharpening_for
 from neurotpst.volume.assessment import Evidence, assess
 from neurotpst.volume.cells import BY_DIFFERENCES, adaptive_lattice, cells_for_kinks
+from neurotpst.volume.steering.sharpening import sharpening_for
 from training.scans.delivery import random_scan
 
 # The share of the scans whose noise a replicate tells, as a stated level or a series would.
@@ -54,8 +54,8 @@ def assessed_scan(work: Path, number: int, subject: int) -> Scan:
         )
     noise, lattice, steps = assessed.noise, BY_DIFFERENCES, BY_DIFFERENCES.steps
     if choice := assessed.choice:
-        lattice = adaptive_lattice(voxels, choice.penalty, noise, assessed.calm, is_series=False)
-        steps = cells_for_kinks(voxels, choice.penalty, noise, assessed.calm)
+        lattice = adaptive_lattice(voxels, choice.penalty, noise, assessed.despiked)
+        steps = cells_for_kinks(voxels, choice.penalty, noise, assessed.despiked)
     sizes = voxels.grid.voxel_size
     return Scan(
         scan.kind,

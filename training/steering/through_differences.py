@@ -10,7 +10,7 @@ import numpy as np
 from neurotpst.arrays import Floats
 from neurotpst.solve.differences.conjugate import Equations
 from neurotpst.solve.differences.stencil import COLUMNS, ENTRIES, ROWS, RUN, Stencil
-from neurotpst.volume.adaptive.sharpening import weights_of_repeats
+from neurotpst.volume.steering.sharpening import weights_of_repeats
 from training.steering.examples import Example
 
 # In noise variances. An error this small is not worth chasing.

@@ -9,7 +9,7 @@ from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.spline.bernstein import index_of
 from neurotpst.spline.soft_penalty import STEERED_JUMP_WEIGHT
-from neurotpst.volume.adaptive.tetrahedra import in_tetrahedra, pooling, to_world
+from neurotpst.volume.backends.tetrahedra import in_tetrahedra, pooling, to_world
 from training.steering.through_differences import log_error
 
 

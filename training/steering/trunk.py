@@ -7,8 +7,8 @@ import torch
 from numpy.random import Generator
 
 from neurotpst.arrays import Floats
-from neurotpst.volume.adaptive.network import Network
-from neurotpst.volume.adaptive.view import stretches
+from neurotpst.volume.steering.network import Network
+from neurotpst.volume.steering.view import stretches
 from training.steering.examples import Example
 from training.steering.layers import TrainedLevel
 from training.steering.through_differences import through_differences

@@ -24,7 +24,7 @@ from neurotpst.mesh.files import mesh_paths
 from neurotpst.options import OF_ONE_IMAGE, OPTIONS, Settings
 from neurotpst.runtime.messages import without_advice_on
 from neurotpst.version import __version__
-from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
+from neurotpst.volume.steering.network import WEIGHTS_VERSION
 
 _FOR_MAGNITUDES = "rician", "non_negative"
 _OF_AN_ATLAS = "atlas_img", "atlas_names", "suvr_region"

@@ -86,7 +86,11 @@ class DirectSystem:
         return self
 
     def coefficients(
-        self, values: Floats, penalty: float, tolerance: float | None = None
+        self,
+        values: Floats,
+        penalty: float,
+        tolerance: float | None = None,
+        start: Floats | None = None,
     ) -> Floats:
         """The (n_coefficients, k) fits to (n, k) `values`, exact whatever the `tolerance`."""
         centred, means = self.centred(values)

@@ -14,9 +14,9 @@ from neurotpst.solve.iterative.conjugate import ScaledMatrix, conjugate_gradient
 from neurotpst.solve.iterative.planes import PlaneFit
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.sweeps import OMEGA, Triangle, scale_sum
+from neurotpst.solve.protocol import BATCH
 from neurotpst.spline.soft_penalty import symmetric
 
-BATCH = 16
 TOLERANCE = 2e-3
 # Stiffness is the penalty's trace over the data's. Past this, rounding the matrix to single
 # precision would show in the fit, and sweeps alone would be slow.
@@ -53,7 +53,11 @@ class IterativeSystem:
         self._latest = None
 
     def coefficients(
-        self, values: Floats, penalty: float, tolerance: float | None = None
+        self,
+        values: Floats,
+        penalty: float,
+        tolerance: float | None = None,
+        start: Floats | None = None,
     ) -> Floats:
         """The (n_coefficients, k) fits to the (n, k) `values`, numbered as in a `Spline`."""
         batches = (values[:, first : first + BATCH] for first in range(0, values.shape[1], BATCH))

@@ -16,7 +16,7 @@ from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
 from neurotpst.noise.model import NARROWEST
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import System, smooth
-from neurotpst.volume.amount.width import Yardstick, nominal_penalty
+from neurotpst.volume.amount.width import WidthProbe, nominal_penalty
 from neurotpst.volume.cells import linear_lattice
 
 TOLERANCE = 0.15
@@ -51,19 +51,19 @@ def lattice_of_widths(voxels: Voxels, widths: Floats) -> Lattice:
 
 def match_widths(meshed: MeshedMask, system: System, widths: Floats) -> Match:
     """The steering of `system` that comes nearest to a Gaussian of (3,) `widths` mm."""
-    yardstick, sizes = Yardstick(meshed), meshed.grid.voxel_size
+    width_probe, sizes = WidthProbe(meshed), meshed.grid.voxel_size
     wanted = np.maximum(widths, FWHM_PER_SD * NARROWEST * sizes)
-    gaussian = yardstick.gaussian(widths)
-    gaussians, gain = _widths_in(meshed, yardstick, gaussian), yardstick.gain(gaussian)
+    gaussian = width_probe.gaussian(widths)
+    gaussians, gain = _widths_in(meshed, width_probe, gaussian), width_probe.gain(gaussian)
     asked, trials = wanted, []
     for _ in range(_MOST_TRIALS):
         progress("Matching the penalty to the FWHM")
         mean = float(np.exp(np.log(asked).mean()))
         penalty, tensors = nominal_penalty(mean, meshed.voxel_edge), _tensors(meshed, asked / mean)
-        smoothed = smooth(system.steered(tensors), yardstick.probes, penalty, 2e-3)
-        ratios = _widths_in(meshed, yardstick, smoothed) / gaussians
+        smoothed = smooth(system.steered(tensors), width_probe.probes, penalty, 2e-3)
+        ratios = _widths_in(meshed, width_probe, smoothed) / gaussians
         trials.append((float(np.abs(ratios - 1).max()), penalty, asked / mean, wanted * ratios))
-        by_noise = np.clip(np.cbrt(gain / max(yardstick.gain(smoothed), 1e-30)), 0.9, 1)
+        by_noise = np.clip(np.cbrt(gain / max(width_probe.gain(smoothed), 1e-30)), 0.9, 1)
         ratios *= np.where(widths < wanted, 1, by_noise)
         if np.abs(ratios - 1).max() < _CLOSE_ENOUGH and trials[-1][0] <= TOLERANCE:
             del trials[:-1]
@@ -79,9 +79,9 @@ def _tensors(meshed: MeshedMask, stretches: Floats) -> Floats:
     return np.tile((axes @ axes.T).astype(np.float32), (len(meshed.mesh.tetrahedra), 1, 1))
 
 
-def _widths_in(meshed: MeshedMask, yardstick: Yardstick, smoothed: Floats) -> Floats:
+def _widths_in(meshed: MeshedMask, width_probe: WidthProbe, smoothed: Floats) -> Floats:
     """The (3,) FWHMs, in voxels, of the Gaussians that correlate neighbours as in `smoothed`."""
-    deep_regions = meshed.regions * (meshed.volume(yardstick.deep * 1.0) > 0)
+    deep_regions = meshed.regions * (meshed.volume(width_probe.deep * 1.0) > 0)
     correlations = np.zeros(3)
     for axis in range(3):
         regions, voxels = np.moveaxis(deep_regions, axis, 0), np.moveaxis(meshed.numbers, axis, 0)

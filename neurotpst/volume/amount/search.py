@@ -12,10 +12,10 @@ from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import ROUGH_TOLERANCE, TOLERANCE, System, smooth
 from neurotpst.volume.amount.width import n_probes, white_probes
 from neurotpst.volume.assessment import Assessment
+from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.cells import linear_lattice
 from neurotpst.volume.missing import Observations
-from neurotpst.volume.recipe import Recipe
-from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.request import Request
 
 # In voxel edges. It is only where the search starts.
 _TYPICAL_PENALTY = 0.1
@@ -25,30 +25,30 @@ _POWERS = (-8, 20)
 
 
 def chosen_penalty(
-    smoother: Smoother,
-    recipe: Recipe,
+    backend: Backend,
+    request: Request,
+    method: float | str,
     data: Observations,
     assessed: Assessment,
-    instead: str | None = None,
 ) -> PenaltyChoice | None:
-    """That of a linear fit, by the recipe's criterion or by one `instead` of it."""
-    method, meshed = instead or recipe.penalty, smoother.meshed
+    """Choose a linear fit's penalty by the `method`; None for a number, or for flat data."""
+    meshed = backend.meshed
     if not isinstance(method, str) or not np.ptp(data.values[data.observed]):
         return None
-    is_usual = meshed.lattice and smoother.degree == 2 and assessed.is_roomy
-    guess = assessed.choice if is_usual or recipe.adaptive else None
+    is_usual = meshed.lattice and backend.degree == 2 and assessed.supports_spectral_choice
+    guess = assessed.choice if is_usual or request.adaptive else None
     # An adaptive fit only reports this choice. A coarse lattice was made for it.
-    if guess and method == "gcv" and (recipe.adaptive or meshed.is_coarse):
+    if guess and method == "gcv" and (request.adaptive or meshed.is_coarse):
         return guess
-    values = np.where(np.isnan(assessed.calm), data.values, assessed.calm)
-    rng, noise = np.random.default_rng([recipe.seed, 0]), assessed.assumed_noise
+    values = np.where(np.isnan(assessed.despiked), data.values, assessed.despiked)
+    rng, noise = np.random.default_rng([request.seed, 0]), assessed.assumed_noise
     # GCV takes correlated noise for signal, and cannot be told a level. There Cp stands in for it.
     if method == "gcv" and (assessed.is_overruled or not noise.is_white):
         method = "cp"
-    if method != "cp" and (search := smoother.exact_search(data.observed)):
+    if method != "cp" and (search := backend.exact_search(data.observed)):
         return search(values[:, None], method, rng)
 
-    system_for, voxels = smoother.trials(data.observed)
+    system_for, voxels = backend.trials(data.observed)
     own, scored, count = values[voxels], data.observed[voxels], n_probes(len(voxels))
     if method == "block-cv":
         owners = meshed.located.tetrahedra[voxels]
@@ -67,7 +67,7 @@ def chosen_penalty(
     typical = _TYPICAL_PENALTY * meshed.voxel_edge
     if meshed.cell_edge > 2.5 * meshed.voxel_edge:
         # On a coarse mesh, smaller penalties all give one fit, and the search would not move.
-        typical *= (meshed.cell_edge / meshed.voxel_edge / smoother.degree) ** 4 / 10
+        typical *= (meshed.cell_edge / meshed.voxel_edge / backend.degree) ** 4 / 10
     resolution = 0.5 / np.count_nonzero(scored)
     rounding = float(np.finfo(np.float32).eps ** 2 * np.mean(values**2)) / 100
     return _minimise(criterion, method, guess.penalty if guess else typical, resolution, rounding)

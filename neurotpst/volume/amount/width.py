@@ -44,13 +44,13 @@ def n_probes(n_voxels: int, in_one_pass: bool = True) -> int:
     return 15 if in_one_pass and needed > 1 else min(needed, 15)
 
 
-class Yardstick:
+class WidthProbe:
     """White `probes`, (n, k), and what Gaussians leave of them in the `deep` voxels."""
 
-    def __init__(self, meshed: MeshedMask) -> None:
+    def __init__(self, meshed: MeshedMask, in_one_pass: bool = True) -> None:
         self._meshed = meshed
         # Not the user's seed: one --fwhm is one filter.
-        count = n_probes(meshed.count, not meshed.by_differences)
+        count = n_probes(meshed.count, in_one_pass)
         self.probes = white_probes(meshed.count, count, np.random.default_rng(2718))
         depth = meshed.blurred(np.ones(len(self.probes)), 3)
         self.deep = depth >= np.median(depth) * (1 - 1e-3)

@@ -1,4 +1,4 @@
-"""From components back to frames. Every field of a `VolumeFit` is combined here, and only here."""
+"""From components back to frames. Every field of a `FrameFit` is combined here, and only here."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ import numpy as np
 
 from neurotpst.arrays import Floats, rms
 from neurotpst.mesh.filters import FWHM_PER_SD
-from neurotpst.solve.iterative.system import BATCH
+from neurotpst.solve.protocol import BATCH
 from neurotpst.volume.atlas import Atlas
-from neurotpst.volume.errors import Errors, Regional
-from neurotpst.volume.fitter import VolumeFit
+from neurotpst.volume.errors.moments import Errors, Regional
+from neurotpst.volume.frame_fit import FrameFit
 from neurotpst.volume.series.residual.additions import AddedSplines
 
 
@@ -25,7 +25,7 @@ class Mixture:
     there is a bootstrap.
     """
 
-    fits: list[VolumeFit]
+    fits: list[FrameFit]
     courses: Floats
     dropped: Floats
     added: AddedSplines | None
@@ -37,7 +37,7 @@ class Mixture:
     course_errors: Errors | None
     atlas: Atlas | None
 
-    def frames(self) -> Iterator[VolumeFit]:
+    def frames(self) -> Iterator[FrameFit]:
         """Each frame's fit. Bernstein polynomials sum to 1, so a mean adds to every coefficient."""
         own = self.units[:, None] * self.courses
         weights, coefficients, fitted = own, self._rows("coefficients"), self._rows("fitted")
@@ -53,7 +53,7 @@ class Mixture:
         for frame, (spline, values) in enumerate(vectors):
             mean = np.float32(self.means[frame])
             noise_sd = (self.units[frame] * self.noise_of(frame)).astype(np.float32)
-            yield VolumeFit(
+            yield FrameFit(
                 coefficients=spline + mean,
                 fitted=values + mean,
                 errors=next(errors) if errors else None,

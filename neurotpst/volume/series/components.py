@@ -11,9 +11,10 @@ from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
 from neurotpst.noise.stated import stated_noise
 from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.errors import Errors, Regional
-from neurotpst.volume.fitter import Task, VolumeFit
-from neurotpst.volume.recipe import Recipe
+from neurotpst.volume.errors.moments import Errors, Regional
+from neurotpst.volume.fit import Task
+from neurotpst.volume.frame_fit import FrameFit
+from neurotpst.volume.request import Request
 from neurotpst.volume.series.cells import Cells
 from neurotpst.volume.series.courses import Courses, broad_excess, principal_courses
 from neurotpst.volume.series.levels import Levels, measure_levels
@@ -58,7 +59,7 @@ class Components:
             image = self.stack.image(course)
             yield Task(image, Evidence(model=self._noise_in(image, course)), number, factor=factor)
 
-    def gains(self, fits: list[VolumeFit]) -> Floats:
+    def gains(self, fits: list[FrameFit]) -> Floats:
         """The (k,) factors that give the `fits` the variance that their images have without noise.
 
         The fit of least error shrinks a weak image, and with it contrasts between frames, such as
@@ -77,7 +78,7 @@ class Components:
         is_shared = ~self.courses.strong[self.levels.stands_alone].any(axis=0)
         return np.asarray(is_shared & (np.arange(is_shared.size) > 0))
 
-    def noise_maps(self, fits: list[VolumeFit]) -> Callable[[int], Floats]:
+    def noise_maps(self, fits: list[FrameFit]) -> Callable[[int], Floats]:
         """What gives the (n,) SD of a whitened frame's noise, as the `fits`' noise models imply."""
         variances, shares = np.square([fit.noise_sd for fit in fits]), self.courses.strong**2
         noise, own, cell_of = self.noise, self.levels.own, self.cells.of_voxel
@@ -92,16 +93,16 @@ class Components:
 
         return of_frame
 
-    def course_errors(self, images: Floats, recipe: Recipe) -> Errors | None:
+    def course_errors(self, images: Floats, request: Request) -> Errors | None:
         """Those that a frame's own noise brings through its mean and its weights.
 
         These are in effect its regression on the (n, k) fitted `images`, which has no bias.
         """
-        if (noise := self.noise) is None or not recipe.n_bootstrap:
+        if (noise := self.noise) is None or not request.n_bootstrap:
             return None
-        rng, atlas = np.random.default_rng([recipe.seed, 2]), recipe.atlas
+        rng, atlas = np.random.default_rng([request.seed, 2]), request.atlas
         basis = np.linalg.qr(np.column_stack([np.ones(len(images)), images]))[0]
-        draws = (noise.sd * noise.draw(rng) for _ in range(recipe.n_bootstrap))
+        draws = (noise.sd * noise.draw(rng) for _ in range(request.n_bootstrap))
         weights = np.transpose([draw @ basis for draw in draws])
         se, regional = np.sqrt(basis**2 @ np.mean(weights**2, axis=1)), None
         if atlas:

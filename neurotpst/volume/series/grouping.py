@@ -1,6 +1,6 @@
 """Which frames of a series are repeats of one image, and which of those alternate, as ASL's do."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.voxels import Voxels
+from neurotpst.volume.request import Frames
 from neurotpst.volume.series.cells import Cells
 
 # Frames are compared by their means in cells of this many voxels a side, which hold little noise.
@@ -19,9 +20,6 @@ _MAX_DIFFERENCE = 0.3
 _MIN_ALTERNATION = 3
 _FEWEST_TO_ALTERNATE = 4
 _N_LEADING, _N_SAMPLES = 3, 4
-
-# For each frame: a key that it shares with its repeats, and +1 for a control, −1 for a label or 0.
-Design = Sequence[tuple[Hashable, int]]
 
 
 class Group(NamedTuple):
@@ -38,11 +36,14 @@ class Group(NamedTuple):
     alternate: bool
 
 
-def groups_of_repeats(
-    frames: Iterable[Floats], voxels: Voxels, design: Design | None, is_asl: bool
-) -> list[Group]:
-    """Find them among (n,) `frames` that are NaN where missing, unless a `design` tells them."""
-    means = _cell_means(frames, Cells(voxels.mask, voxels.grid.voxel_size, _CELL_EDGE))
+def groups_of_repeats(frames: Frames, voxels: Voxels) -> list[Group]:
+    """Find them from the `frames`' values, unless their design tells them."""
+    cells, design, is_asl = (
+        Cells(voxels.mask, voxels.grid.voxel_size, _CELL_EDGE),
+        frames.design,
+        frames.kind == "asl",
+    )
+    means = _cell_means((values for values, _ in frames.read()), cells)
     usable = np.flatnonzero(np.isfinite(means).all(axis=1) & (np.ptp(means, axis=1) > 0))
     found: list[tuple[Ints, Floats]] = []
     if design is None:

@@ -1,6 +1,6 @@
 """The joint fit: a series as a few time courses times splines, and what is kept besides."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import starmap
 from typing import Any
@@ -16,7 +16,11 @@ from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import in_runs, note, progress, warn
 from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.fitter import Task, VolumeFit, VolumeFitter
+from neurotpst.volume.corrections.wild import Wild
+from neurotpst.volume.fit import Task, constrained_sum, fit_frame
+from neurotpst.volume.frame_fit import FrameFit
+from neurotpst.volume.plan import Plan
+from neurotpst.volume.request import Frames
 from neurotpst.volume.series.cells import detail_covariance
 from neurotpst.volume.series.combine import Mixture
 from neurotpst.volume.series.components import components_of
@@ -26,7 +30,6 @@ from neurotpst.volume.series.frames import fit_frames
 from neurotpst.volume.series.residual.additions import AddedSplines, Additions, as_splines
 from neurotpst.volume.series.residual.keep import kept_from_residual
 from neurotpst.volume.series.stack import Stack, stacked
-from neurotpst.volume.wild import Wild
 
 # For each voxel of each frame, and for each pair of frames.
 _BYTES_PER_VALUE, _BYTES_PER_PAIR = 9, 64
@@ -40,7 +43,7 @@ class JointFit:
     `kept` counts what was kept from the residual. Each frame's `wild` voxels were kept out.
     """
 
-    fitter: VolumeFitter
+    plan: Plan
     mixture: Mixture
     apart: dict[int, Task]
     kept: dict[str, Any]
@@ -51,14 +54,14 @@ class JointFit:
         """The (k, n) fitted components."""
         return np.array([fit.fitted for fit in self.mixture.fits])
 
-    def frames(self) -> Iterator[VolumeFit]:
+    def frames(self) -> Iterator[FrameFit]:
         """Every frame's fit, in order."""
         mixed = self.mixture.frames()
         for number in range(self._n_frames):
             is_apart = number in self.apart
-            fit = self.fitter.fit(self.apart[number]) if is_apart else next(mixed)
-            fit = self.wild[number].restored_to(fit, self.fitter.recipe.atlas)
-            yield fit if is_apart else self.fitter.constrained_mixture(fit)
+            fit = fit_frame(self.apart[number], self.plan) if is_apart else next(mixed)
+            fit = self.wild[number].restored_to(fit, self.plan.request.atlas)
+            yield fit if is_apart else constrained_sum(fit, self.plan)
 
     def describe(self) -> dict[str, Any]:
         """For the sidecar. A time course is in the image's units, for a component of SD 1."""
@@ -78,14 +81,13 @@ class JointFit:
 
 
 def fit_jointly(
-    fitter: VolumeFitter,
-    frames: Iterable[tuple[Floats, Evidence]],
-    n_frames: int,
+    plan: Plan,
+    frames: Frames,
     workers: Workers,
 ) -> JointFit | None:
-    """Fit each frame's (n,) values, given its noise's evidence. None unless two frames vary."""
+    """Fit the `frames` together. Returns None unless at least two of them vary."""
     progress("Measuring each frame's noise")
-    n_voxels = int(fitter.meshed.mask.sum())
+    n_voxels, n_frames = plan.meshed.count, frames.length
     check_memory(
         n_frames * (_BYTES_PER_VALUE * n_voxels + _BYTES_PER_PAIR * n_frames),
         f"A joint fit of {n_frames:,} frames",
@@ -94,14 +96,14 @@ def fit_jointly(
     wild: list[Wild] = []
 
     def without_wild(values: Floats, evidence: Evidence) -> tuple[Floats, Evidence]:
-        wild.append(Wild.between(values, tame := despiked(fitter.meshed, values)))
+        wild.append(Wild.between(values, tame := despiked(plan.meshed, values)))
         if evidence.replicate is not None:
-            evidence = evidence._replace(replicate=despiked(fitter.meshed, evidence.replicate))
+            evidence = evidence._replace(replicate=despiked(plan.meshed, evidence.replicate))
         return tame, evidence
 
-    stack = stacked(starmap(without_wild, frames), (n_voxels, n_frames))
-    max(wild, key=lambda each: len(each.places)).warn(fitter.meshed, is_linear=False)
-    if (corrupt := corrupt_frames(stack.values, stack.units, fitter.meshed)).any():
+    stack = stacked(starmap(without_wild, frames.read()), (n_voxels, n_frames))
+    max(wild, key=lambda each: len(each.places)).warn(plan.meshed, is_linear=False)
+    if (corrupt := corrupt_frames(stack.values, stack.units, plan.meshed)).any():
         named = in_runs(stack.numbers[corrupt].tolist())
         warn(
             f"Stripes, lost slices or garbage were found in {named}. Such a frame is fitted alone, "
@@ -110,38 +112,36 @@ def fit_jointly(
         stack = stack.setting_apart(corrupt)
     if len(stack.numbers) < 2:
         return None
-    mixture, kept = _mixture(fitter, stack, workers)
+    mixture, kept = _mixture(plan, stack, workers)
     apart = {
         number: Task(
             np.broadcast_to(values, n_voxels), Evidence(sd=stack.stated.get(number)), number
         )
         for number, values in stack.apart.items()
     }
-    return JointFit(fitter, mixture, apart, kept, wild)
+    return JointFit(plan, mixture, apart, kept, wild)
 
 
-def _mixture(
-    fitter: VolumeFitter, whole: Stack, workers: Workers
-) -> tuple[Mixture, dict[str, Any]]:
+def _mixture(plan: Plan, whole: Stack, workers: Workers) -> tuple[Mixture, dict[str, Any]]:
     """Fit the components of the measured frames, and say how all frames follow from them."""
-    voxels, recipe = fitter.meshed, fitter.recipe
+    voxels, request = plan.meshed, plan.request
     derived, weights = find_derived(detail_covariance(whole.values, voxels.mask), whole.units)
     stack = whole.less(derived) if derived.any() else whole
     # A trace image is a geometric mean, so something is left of it.
     remainders = whole.values[:, derived] - stack.values @ weights.T.astype(np.float32)
     n_missing, former_units = whole.missing.sum(axis=0).tolist(), whole.units.copy()
-    components, fits = components_of(stack, voxels, recipe.noise_fwhm), []
+    components, fits = components_of(stack, voxels, request.noise_fwhm), []
     courses = components.courses.strong
     # Components have either sign. Only the frames that they add up to are constrained.
-    free = replace(fitter, recipe=replace(recipe, non_negative=False))
+    free = plan.amended(non_negative=False)
     for fit in fit_frames(free, components.tasks(), workers):
         fits.append(fit)
         progress("Components", len(fits), courses.shape[1])
 
     progress("Looking for what is rare")
-    gains = components.gains(fits) if recipe.adaptive else np.ones(len(fits))
+    gains = components.gains(fits) if request.adaptive else np.ones(len(fits))
     images = np.column_stack([fit.fitted for fit in fits]) * gains.astype(np.float32)
-    additions, kept = kept_from_residual(components, images, voxels, recipe.adaptive)
+    additions, kept = kept_from_residual(components, images, voxels, request.adaptive)
 
     # Each frame as a combination of the whitened, measured ones, of length 1.
     rows = np.eye(len(derived))[:, ~derived]
@@ -165,23 +165,23 @@ def _mixture(
         fits,
         rows @ courses * gains,
         np.maximum(1 - np.square(rows @ courses).sum(axis=1), 0),
-        _as_splines(additions, fitter, stack.observed),
+        _as_splines(additions, plan, stack.observed),
         whole.means,
         units,
         lambda f: np.sqrt(sum(np.square(w * noise_of(n)) for n, w in enumerate(rows[f]) if w)),
         n_missing,
         voxels.voxel_edge,
-        components.course_errors(images, recipe),
-        recipe.atlas,
+        components.course_errors(images, request),
+        request.atlas,
     )
     return mixture, kept | {"derived_frames": named}
 
 
-def _as_splines(additions: Additions, fitter: VolumeFitter, observed: Bools) -> AddedSplines | None:
+def _as_splines(additions: Additions, plan: Plan, observed: Bools) -> AddedSplines | None:
     """What is added is smooth already, so its splines only have to follow it."""
     if not additions.sizes.any():
         return None
-    edge, penalty = fitter.meshed.voxel_edge, fitter.recipe.penalty
+    edge, penalty = plan.meshed.voxel_edge, plan.penalty
     if isinstance(penalty, str):
         penalty = nominal_penalty(FWHM_PER_SD * NARROWEST * edge, edge)
-    return as_splines(additions, fitter.smoother.system(observed), penalty)
+    return as_splines(additions, plan.backend.system(observed), penalty)

@@ -4,7 +4,7 @@ People subtract such frames, to find a perfusion or an activation of about 1%. I
 filter of its own, what those filters make of the anatomy would differ by more than that.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,15 +13,16 @@ from neurotpst.arrays import Floats, rms
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.messages import silenced
-from neurotpst.volume.adaptive.adaptation import Adaptation, Steering
 from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.errors import Errors, Regional
-from neurotpst.volume.fitter import Task, VolumeFit, VolumeFitter
+from neurotpst.volume.errors.moments import Errors, Regional
+from neurotpst.volume.fit import Task, constrained_sum, fit_and_steering, fit_frame
+from neurotpst.volume.frame_fit import FrameFit
 from neurotpst.volume.missing import observations
+from neurotpst.volume.plan import Plan
+from neurotpst.volume.request import Frames
 from neurotpst.volume.series.frames import fit_frames
 from neurotpst.volume.series.grouping import Group
-
-Frames = Callable[[], Iterable[tuple[Floats, Evidence]]]
+from neurotpst.volume.steering.adaptation import Adaptation, Steering
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,8 @@ class _Shared:
 
     count: int
     mean: Floats
-    mean_fit: VolumeFit
-    model: VolumeFit
+    mean_fit: FrameFit
+    model: FrameFit
     steering: Steering
 
     def task(self, values: Floats, number: int) -> Task:
@@ -42,7 +43,7 @@ class _Shared:
         departure = np.where(np.isnan(self.mean), np.nan, np.nan_to_num(values - self.mean))
         return Task(departure, Evidence(), number, steering=self.steering)
 
-    def frame(self, departure: VolumeFit, n_missing: int) -> VolumeFit:
+    def frame(self, departure: FrameFit, n_missing: int) -> FrameFit:
         """A frame's fit, from that of its `departure`."""
         mean, model = self.mean_fit, self.model
         return replace(
@@ -58,54 +59,52 @@ class _Shared:
 
 
 def fit_repeats(
-    fitter: VolumeFitter, frames: Frames, groups: list[Group], workers: Workers
-) -> Iterator[VolumeFit]:
+    plan: Plan, frames: Frames, groups: list[Group], workers: Workers
+) -> Iterator[FrameFit]:
     """Every frame's fit, in order. A frame that is in none of the `groups` is fitted alone."""
     shared: dict[int, _Shared] = {}
     for group in groups:
-        shared |= dict.fromkeys(group.frames.tolist(), _shared_by(group, fitter, frames))
+        shared |= dict.fromkeys(group.frames.tolist(), _shared_by(group, plan, frames))
     n_missing: list[int] = []
 
     def tasks() -> Iterator[Task]:
-        for number, (values, evidence) in enumerate(frames()):
+        for number, (values, evidence) in enumerate(frames.read()):
             n_missing.append(int(np.isnan(values).sum()))
             own = shared.get(number)
             yield own.task(values, number) if own else Task(values, evidence, number)
 
-    for number, fit in enumerate(fit_frames(fitter, tasks(), workers)):
+    for number, fit in enumerate(fit_frames(plan, tasks(), workers)):
         own = shared.get(number)
-        yield fitter.constrained_mixture(own.frame(fit, n_missing[number])) if own else fit
+        yield constrained_sum(own.frame(fit, n_missing[number]), plan) if own else fit
 
 
-def _shared_by(group: Group, fitter: VolumeFitter, frames: Frames) -> _Shared:
-    count, first, recipe = len(group.frames), int(group.frames[0]), fitter.recipe
+def _shared_by(group: Group, plan: Plan, frames: Frames) -> _Shared:
+    count, first, strength = len(group.frames), int(group.frames[0]), plan.request.strength
     (mean, of_mean), (image, of_image), *rest = _mixtures(group, frames)
     others, samples = rest[: group.courses.shape[1] - 1], rest[group.courses.shape[1] - 1 :]
-    strength = recipe.strength
     if samples and of_mean.replicate is None and of_mean.sd is None:
-        noise = noise_of_samples(fitter.meshed, np.column_stack([each for each, _ in samples]))
+        noise = noise_of_samples(plan.meshed, np.column_stack([each for each, _ in samples]))
         of_mean = Evidence(model=noise.scaled(count**-0.5))
         if group.alternate:
             # The samples give the errors. The amount follows the lower reading: both can err high.
-            ratio = rms(noise_of_image(fitter.meshed, image).sd) / (rms(noise.sd) or 1)
+            ratio = rms(noise_of_image(plan.meshed, image).sd) / (rms(noise.sd) or 1)
             of_image, strength = Evidence(model=noise), strength * min(ratio or 1, 1)
-    free = replace(recipe, non_negative=False)
+    free = plan.amended(non_negative=False)
     # The mean is no frame of the user's, so nothing is said of it.
     with silenced():
-        mean_fit = replace(fitter, recipe=free).fit(Task(mean, of_mean, first))
+        mean_fit = fit_frame(Task(mean, of_mean, first), free)
     # A guide's term is no linear filter, so only the mean gets one.
-    unguided = replace(fitter, recipe=replace(free, guide=None, strength=strength))
-    model = unguided.fit(Task(image, of_image, first + 1, keeps_steering=True))
+    unguided = replace(free.amended(strength=strength), guide=None)
+    model, steering = fit_and_steering(Task(image, of_image, first + 1), unguided)
     # A difference that is the same in every voxel needs no smoothing, and gets none.
-    steering = model.steering or Steering(
-        np.zeros((len(image), 6), np.float32), noise_of_image(fitter.meshed, image)
+    steering = steering or Steering(
+        np.zeros((len(image), 6), np.float32), noise_of_image(plan.meshed, image)
     )
     for values, _ in others:
-        data = observations(fitter.meshed, values)
-        adaptation = Adaptation(fitter.smoother, data.observed, steering.noise)
-        steering = adaptation.fit(data.values, steering.tensors).steering
-    steering = steering._replace(is_final=group.alternate)
-    return _Shared(count, mean, mean_fit, replace(model, steering=None), steering)
+        data = observations(plan.meshed, values)
+        adaptation = Adaptation(plan.backend, data.observed, steering.noise)
+        steering = adaptation.fit(data.values, steering).steering
+    return _Shared(count, mean, mean_fit, model, steering._replace(is_final=group.alternate))
 
 
 def _mixtures(group: Group, frames: Frames) -> list[tuple[Floats, Evidence]]:
@@ -115,7 +114,7 @@ def _mixtures(group: Group, frames: Frames) -> list[tuple[Floats, Evidence]]:
     )
     rows = dict(zip(group.frames.tolist(), weights, strict=True))
     sums: dict[str, Floats] = {}
-    for number, (values, evidence) in enumerate(frames()):
+    for number, (values, evidence) in enumerate(frames.read()):
         if (row := rows.get(number)) is None:
             continue
         terms = {"variance": np.outer(row**2, evidence.sd**2)} if evidence.sd is not None else {}

@@ -8,8 +8,7 @@ from scipy import sparse
 
 from neurotpst.arrays import Floats
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.iterative.system import BATCH
-from neurotpst.solve.protocol import TOLERANCE, System
+from neurotpst.solve.protocol import BATCH, TOLERANCE, System
 
 
 @dataclass(frozen=True, eq=False)

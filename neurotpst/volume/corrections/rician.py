@@ -19,7 +19,7 @@ from neurotpst.mesh.filters import blur
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.runtime.messages import warn
 from neurotpst.volume.atlas import Atlas
-from neurotpst.volume.fitter import VolumeFit
+from neurotpst.volume.frame_fit import FrameFit
 
 _ROUNDS = 8
 # σ is found on a grid that is thinned by this stride, through a Gaussian of that SD in its voxels.
@@ -45,8 +45,8 @@ class _Moments(NamedTuple):
 
 
 def without_floor(
-    fits: list[VolumeFit], voxels: Voxels, n_coils: float, atlas: Atlas | None
-) -> Iterator[VolumeFit]:
+    fits: list[FrameFit], voxels: Voxels, n_coils: float, atlas: Atlas | None
+) -> Iterator[FrameFit]:
     """The fits of the signal itself, from those of all frames. The list is emptied."""
     moments, noisy = _moments(n_coils), [fit for fit in fits if fit.noise_sd.all()]
     sigmas = _sigmas(noisy, voxels, moments) if noisy else iter(())
@@ -56,7 +56,7 @@ def without_floor(
         yield _corrected(fit, next(sigmas), moments, atlas) if fit.noise_sd.all() else fit
 
 
-def _sigmas(fits: list[VolumeFit], voxels: Voxels, moments: _Moments) -> Iterator[Floats]:
+def _sigmas(fits: list[FrameFit], voxels: Voxels, moments: _Moments) -> Iterator[Floats]:
     """Each frame's (n,) σ, by Gauss–Newton steps on the log of the magnitude's SD."""
     cells = tuple((np.argwhere(voxels.mask) // _STRIDE).T)
     shape = tuple(-(-np.array(voxels.grid.shape) // _STRIDE))
@@ -111,7 +111,7 @@ def _check_floor(ratios: Floats, moments: _Moments) -> None:
         )
 
 
-def _corrected(fit: VolumeFit, sigma: Floats, moments: _Moments, atlas: Atlas | None) -> VolumeFit:
+def _corrected(fit: FrameFit, sigma: Floats, moments: _Moments, atlas: Atlas | None) -> FrameFit:
     """What the correction takes from the spline joins the `fit`'s term."""
 
     def signal(magnitudes: Floats) -> Floats:

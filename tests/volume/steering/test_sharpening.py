@@ -6,8 +6,8 @@ from volumes import AFFINE, ball, denoised, noise, rms
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.noise.measure import noise_of_replicate
-from neurotpst.volume.adaptive import adaptation
-from neurotpst.volume.adaptive.sharpening import sharpening_for, weights_of_repeats
+from neurotpst.volume.steering import adaptation
+from neurotpst.volume.steering.sharpening import sharpening_for, weights_of_repeats
 
 MASK = ball(44)
 SMOOTH = noise(MASK.shape, 5, fwhm=9)

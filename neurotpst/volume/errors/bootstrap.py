@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, Ints
 from neurotpst.estimate.bootstrap import batches
 from neurotpst.mesh.filters import local_mean
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.iterative.system import BATCH
-from neurotpst.volume.errors import Errors, Regional
+from neurotpst.solve.protocol import BATCH
+from neurotpst.volume.errors.moments import Errors, Regional
 from neurotpst.volume.guide.model import Term
-from neurotpst.volume.recipe import Recipe
-from neurotpst.volume.ways import Solved
+from neurotpst.volume.request import Request
 
 # A draw that is steered or guided anew costs a whole fit, so there are few of them.
 _WHOLE_DRAWS = 4
@@ -23,14 +23,35 @@ _WHOLE_DRAWS = 4
 _POOLING = 2.0
 
 
+class Response(NamedTuple):
+    """How a fit responds to noise.
+
+    Attributes
+    ----------
+    of_noise : gives the same fit to (n, k) draws, of which `batch` are worth solving together
+    steered_anew : gives a steered fit to its own values plus an (n,) draw, with the network rerun
+    strides : (3,) those of the grid on which the network saw the image
+    """
+
+    of_noise: Callable[[Floats], Floats]
+    batch: int = BATCH
+    steered_anew: Callable[[Floats], Floats] | None = None
+    strides: Ints | None = None
+
+
 def bootstrap(
-    solved: Solved, values: Floats, term: Term | None, recipe: Recipe, frame: int
+    values: Floats,
+    fitted: Floats,
+    response: Response,
+    noise: NoiseModel,
+    term: Term | None,
+    request: Request,
+    frame: int,
 ) -> Errors:
-    """The errors of a fit to `values`, NaN where missing, and of a guide's `term` with it."""
-    known = ~np.isnan(values)
-    noise, adapted, atlas = solved.noise, solved.adapted, recipe.atlas
-    rng = np.random.default_rng([recipe.seed, 1, frame])
-    strides = adapted.adaptation.smoother.meshed.strides if adapted else noise.strides
+    """Return the errors of the fit to `values`, which is the (n,) `fitted` plus any `term`."""
+    known, atlas = ~np.isnan(values), request.atlas
+    rng = np.random.default_rng([request.seed, 1, frame])
+    strides = noise.strides if response.strides is None else response.strides
 
     # An uncertain level has a mean square above its median's. That is half of the widening.
     widening = float(np.sqrt(noise.widening))
@@ -39,43 +60,41 @@ def bootstrap(
     def draws(count: int) -> Floats:
         return np.array([level * noise.draw(rng) for _ in range(count)], np.float32).T
 
-    # Differences are solved a column at a time, so a wide batch would only take memory.
-    is_narrow = adapted and adapted.adaptation.smoother.meshed.by_differences
     moments, regional = np.zeros((3, len(known))), np.zeros(1)
-    for count in batches(recipe.n_bootstrap, _WHOLE_DRAWS if is_narrow else BATCH):
+    for count in batches(request.n_bootstrap, response.batch):
         before = draws(count)
-        after = solved.of_noise(before)
+        after = response.of_noise(before)
         pairs = (after, after), (after, before), (before, before)
         for total, pair in zip(moments, pairs, strict=True):
             total += np.einsum("ij,ij->i", *pair, dtype=float)
         if atlas:
             means = atlas.means(after), atlas.means_of(known[:, None], before)
             regional = regional + count * np.array(Regional.of(*means, atlas))
-    variance, with_input, of_input = moments / recipe.n_bootstrap
+    variance, with_input, of_input = moments / request.n_bootstrap
     ratio = partial(_pooled_ratio, noise, _POOLING * strides)
     errors = Errors(
         np.sqrt(variance).astype(np.float32),
         np.sqrt(np.maximum(ratio(with_input * known, variance * known), 1)),
-        Regional(*regional / recipe.n_bootstrap) if atlas else None,
+        Regional(*regional / request.n_bootstrap) if atlas else None,
     )
 
     def widened(errors: Errors, anew: Callable[[Floats], Floats]) -> Errors:
         """Both estimators see the same draws, so their ratio is steady where no spread would be."""
-        count = min(recipe.n_bootstrap, _WHOLE_DRAWS)
+        count = min(request.n_bootstrap, _WHOLE_DRAWS)
         own, fits = draws(count), np.empty((len(known), count))
         for done, draw in enumerate(own.T):
             progress("Bootstrapping the adaptation", done, count)
             fits[:, done] = anew(draw)
-        free, fixed = (each.var(axis=1, dtype=float) for each in (fits, solved.of_noise(own)))
+        free, fixed = (each.var(axis=1, dtype=float) for each in (fits, response.of_noise(own)))
         return errors.with_se(errors.se * np.sqrt(ratio(free, fixed)), atlas)
 
-    if adapted:
-        errors = widened(errors, partial(adapted.afresh, solved.fitted))
+    if response.steered_anew:
+        errors = widened(errors, response.steered_anew)
     if term and term.share:
-        errors = widened(errors, partial(_guided_afresh, solved, term))
+        errors = widened(errors, partial(_guided_anew, fitted, response, term))
     # Wahba's allowance supposes that the smoothing suits the scan. Stein's estimate needs no such
     # thing, but is steady only over the whole mask.
-    removed = values - solved.fitted - (term.values if term else 0)
+    removed = values - fitted - (term.values if term else 0)
     wahba = np.square(errors.se * errors.widening, dtype=float)[known].sum()
     stein = (removed**2 - of_input + 2 * with_input)[known].sum()
     excess = np.sqrt(max(stein / wahba, 1)) if wahba else 1
@@ -84,10 +103,10 @@ def bootstrap(
     return replace(errors, widening=errors.widening * np.float32(excess * widening))
 
 
-def _guided_afresh(solved: Solved, term: Term, draw: Floats) -> Floats:
+def _guided_anew(fitted: Floats, response: Response, term: Term, draw: Floats) -> Floats:
     """The fit to a `draw`, when the guide's weights follow it too."""
-    change = term.guide.term(solved.fitted + term.values + draw).values - term.values
-    return np.asarray(change + solved.of_noise((draw - change)[:, None])[:, 0])
+    change = term.guide.term(fitted + term.values + draw).values - term.values
+    return np.asarray(change + response.of_noise((draw - change)[:, None])[:, 0])
 
 
 def _pooled_ratio(noise: NoiseModel, sds: Floats, tops: Floats, bottoms: Floats) -> Floats:

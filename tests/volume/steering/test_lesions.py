@@ -8,9 +8,9 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.noise.measure import noise_of_samples
-from neurotpst.volume.adaptive.adaptation import Adaptation
+from neurotpst.volume.backends.choice import backend_for
 from neurotpst.volume.cells import BY_DIFFERENCES
-from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.steering.adaptation import Adaptation
 
 MASK = np.ones((44,) * 3, bool)
 INSIDE = np.linalg.norm(centred(44) - 3, axis=0) < 2.5
@@ -39,7 +39,7 @@ def test_it_survives_a_noise_model_and_a_penalty_that_are_far_too_high(lattice):
     values = (10 * LESION + noise(MASK.shape, fwhm=4))[8:40, 8:40, 8:40].reshape(-1, 1)
     wrong = noise_of_samples(meshed, 20 * noise((32,) * 3, 1, 8).reshape(-1, 1))
     observed = np.ones(len(values), bool)
-    adapted = Adaptation(Smoother(meshed, 2, "soft", None), observed, wrong, 10).fit(values[:, 0])
+    adapted = Adaptation(backend_for(meshed), observed, wrong, 10).fit(values[:, 0])
     fitted = adapted.system.fitted(adapted.coefficients[:, None])
     assert kept(np.pad(fitted.reshape((32,) * 3), (8, 4)), 10) > 0.85
 

@@ -5,21 +5,20 @@ from scipy import ndimage
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import blur
-from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.noise.chance import CLEAR
-from neurotpst.volume.adaptive.view import nearest_points
+from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.check import Structure
+from neurotpst.volume.steering.view import nearest_points
 
 # A blob of SD σ voxels is kept nearly whole at a penalty of σ⁴ times this.
 _KEEPING = 0.02
 
 
 def relaxed(
-    tensors: Floats, structures: list[Structure], voxels: MeshedMask, factor: float
+    tensors: Floats, structures: list[Structure], backend: Backend, factor: float
 ) -> Floats:
     """The (n, 6) `tensors`, made smaller around the `structures`. They count `factor` times."""
-    # A tetrahedron takes the mean of the tensors within a cell of it, where the largest rule.
-    tensors, margin = tensors.copy(), 0.6 if voxels.by_differences else 2.6
+    tensors, voxels, margin = tensors.copy(), backend.meshed, backend.steering_reach
     for found in structures:
         sds = found.sd / voxels.grid.voxel_size / found.strides
         clear = np.where(found.scores > CLEAR, found.scores, np.float32(0))

@@ -22,7 +22,6 @@ from neurotpst.spline.evaluate import evaluate, moments
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import symmetric
 from neurotpst.volume.amount.width import nominal_fwhm
-from neurotpst.volume.tiles import restrict
 
 # How far a patch reaches beyond the negative coefficients, in equivalent FWHMs.
 _REACH = 2.0
@@ -103,7 +102,7 @@ class Constraint:
         """The coefficients of the `near` tetrahedra, and the objective's matrix among them."""
         # They reach into the next ring, whose faces are penalised against the ring after.
         keep = self._grown(near, 2)
-        mesh, located, voxels = restrict(self.meshed, keep)
+        mesh, located, voxels = self.meshed.restricted(keep)
         space = SoftSpace(mesh, self.degree, located)
         tensors = None if self.tensors is None else self.tensors[keep]
         entries = space.gram(self.weights[voxels], np.float64)

@@ -5,7 +5,6 @@ import numpy as np
 from neurotpst.arrays import Floats, rms, sampled, sds_holding
 from neurotpst.runtime.messages import note, warn
 from neurotpst.volume.assessment import Assessment
-from neurotpst.volume.recipe import Recipe
 
 # The share of the voxels, as degrees of freedom, at which a fit changes next to nothing.
 _UNCHANGED = 0.75
@@ -13,20 +12,22 @@ _UNCHANGED = 0.75
 _NEGLIGIBLE = 0.05
 
 
-def tell_of_noise(assessed: Assessment, recipe: Recipe, edf: float | None) -> None:
+def tell_of_noise(
+    assessed: Assessment, is_automatic: bool, edf: float | None, n_bootstrap: int
+) -> None:
     """Warn if the fit or its errors rest on an uncertain level, or note why the fit did little.
 
-    The fit has `edf` degrees of freedom.
+    The fit has `edf` degrees of freedom, and its amount `is_automatic` or was given.
     """
-    noise, known = assessed.noise, assessed.calm[~np.isnan(assessed.calm)]
-    sets_amount = isinstance(recipe.penalty, str) and edf is not None
+    noise, known = assessed.noise, assessed.despiked[~np.isnan(assessed.despiked)]
+    sets_amount = is_automatic and edf is not None
     most = rms(noise.sd) * np.exp(2 * min(noise.uncertainty, 1))
     is_unchanged = sets_amount and (edf or 0) > _UNCHANGED * len(known)
     # Without a spectrum nothing bounds the level, and a fit that did much may have done harm.
     is_little = noise.image is not None and is_unchanged and most < _NEGLIGIBLE * _spread(known)
     is_known = noise.trusted or is_little
     at_risk = ["the amount of smoothing"] * (sets_amount and not is_known)
-    at_risk += ["the standard errors"] * bool(recipe.n_bootstrap and not noise.trusted)
+    at_risk += ["the standard errors"] * bool(n_bootstrap and not noise.trusted)
     if at_risk:
         warn(
             f"The image does not show its noise clearly, so {' and '.join(at_risk)} may be off.",

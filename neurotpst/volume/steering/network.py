@@ -11,8 +11,8 @@ from importlib import resources
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.volume.adaptive.convolution import Level
-from neurotpst.volume.adaptive.view import N_BANDS
+from neurotpst.volume.steering.convolution import Level
+from neurotpst.volume.steering.view import N_BANDS
 
 # It names these weights together with those of the noise's network, since they were trained on it.
 WEIGHTS_VERSION = "2"

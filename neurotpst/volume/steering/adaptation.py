@@ -11,13 +11,12 @@ from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.differences.system import DifferenceSystem
 from neurotpst.solve.protocol import ROUGH_TOLERANCE, TOLERANCE, System
-from neurotpst.volume.adaptive.repair import relaxed
-from neurotpst.volume.adaptive.sharpening import sharpening_for, weights_of_repeats
-from neurotpst.volume.adaptive.steering import steer
+from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.check import Structure, faint_peaks, structures_in
-from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.steering.repair import relaxed
+from neurotpst.volume.steering.sharpening import sharpening_for, weights_of_repeats
+from neurotpst.volume.steering.tensors import steer
 
 _MOST_REPAIRS = 3
 # Smoothing is heavy from this FWHM on, in voxels.
@@ -52,7 +51,7 @@ class Adaptation:
     added to the values.
     """
 
-    smoother: Smoother
+    backend: Backend
     observed: Bools
     noise: NoiseModel
     factor: float = 1.0
@@ -61,48 +60,43 @@ class Adaptation:
     @property
     def penalty(self) -> float:
         """λ for the steered system, whose tensors hold the amount themselves."""
-        return self.factor / self.smoother.meshed.grid.voxel_volume
+        return self.factor / self.backend.meshed.grid.voxel_volume
 
     @cached_property
     def sharpening(self) -> float:
         """From 0 to 1. Kinks cut steeply enough by themselves."""
-        meshed = self.smoother.meshed
-        return sharpening_for(self.noise, meshed.grid.voxel_size) if meshed.by_differences else 0.0
+        backend = self.backend
+        return (
+            sharpening_for(self.noise, backend.meshed.grid.voxel_size)
+            if backend.is_voxelwise
+            else 0.0
+        )
 
-    def fit(
-        self, values: Floats, tensors: Floats | None = None, is_final: bool = False
-    ) -> "Adapted":
-        """Fit the (n,) `values`, with the network's tensors or from those of another image."""
-        meshed = self.smoother.meshed
-        if tensors is None:
-            tensors = self._around_faint_peaks(self.steering(values), values)
-        careful, column, start = self.smoother.has_deep_holes(self.observed), values[:, None], None
+    def fit(self, values: Floats, given: Steering | None = None) -> "Adapted":
+        """Fit the (n,) `values` as the network steers, or by a `given` filter."""
+        backend, meshed, observed = self.backend, self.backend.meshed, self.observed
+        tensors = given.tensors if given else self._around_faint_peaks(self.tensors(values), values)
+        careful, start, left = backend.has_deep_holes(observed), None, list[Structure]()
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
-            system = self.smoother.steered(self.observed, tensors, careful)
-            start = coefficients = self.solve(system, column, TOLERANCE, start)
-            residual = (values - system.fitted(coefficients)[:, 0]) * self.observed
-            widths = self._widths(tensors)
-            left = (
-                []
-                if is_final
-                else structures_in(meshed, residual, self.noise, widths, meshed.strides)
-            )
+            system = backend.steered(observed, tensors, careful)
+            start = coefficients = self.solve(system, values[:, None], TOLERANCE, start)
+            fitted, widths = system.fitted(coefficients)[:, 0], self._widths(tensors)
+            if not (given and given.is_final):
+                left = structures_in(
+                    meshed, (values - fitted) * observed, self.noise, widths, meshed.strides
+                )
             if not (left and repairs_left):
                 break
-            tensors = relaxed(tensors, left, meshed, self.factor)
-        return Adapted(
-            self, system, coefficients[:, 0], left, widths, Steering(tensors, self.noise)
-        )
+            tensors = relaxed(tensors, left, backend, self.factor)
+        steering = Steering(tensors, self.noise)
+        return Adapted(self, system, coefficients[:, 0], fitted, left, widths, steering)
 
     def solve(
         self, system: System, values: Floats, tolerance: float, start: Floats | None
     ) -> Floats:
-        """The coefficients. Differences begin from a `start` that is near them."""
-        if isinstance(system, DifferenceSystem):
-            fit = system.coefficients(values, self.penalty, tolerance, start)
-        else:
-            fit = system.coefficients(values, self.penalty, tolerance)
+        """Return the sharpened fits' coefficients, from any `start` that is near them."""
+        fit = system.coefficients(values, self.penalty, tolerance, start)
         first, *others = weights_of_repeats(self.sharpening).tolist()
         total = first * fit if others else fit
         for weight in others:
@@ -112,12 +106,12 @@ class Adaptation:
 
     def _around_faint_peaks(self, tensors: Floats, values: Floats) -> Floats:
         """The `tensors`, relaxed there if most of the image is to be smoothed heavily."""
-        meshed, fwhm = self.smoother.meshed, float(np.median(self._widths(sampled(tensors))))
+        meshed, fwhm = self.backend.meshed, float(np.median(self._widths(sampled(tensors))))
         if fwhm < _HEAVY * meshed.voxel_edge:
             return tensors
         known = np.where(self.observed, values, np.nan)
         peaks = faint_peaks(meshed, known, self.noise, fwhm, meshed.strides)
-        return relaxed(tensors, peaks, meshed, self.factor) if peaks else tensors
+        return relaxed(tensors, peaks, self.backend, self.factor) if peaks else tensors
 
     def _widths(self, tensors: Floats) -> Floats:
         """About the (n,) FWHM, in mm, of the round filter that averages as many voxels."""
@@ -126,26 +120,26 @@ class Adaptation:
         xx, yy, zz = xx + 1 / scale, yy + 1 / scale, zz + 1 / scale
         determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
         squares = np.maximum(scale * np.cbrt(determinant), 1)
-        return np.asarray(self.smoother.meshed.voxel_edge * np.sqrt(squares))
+        return np.asarray(self.backend.meshed.voxel_edge * np.sqrt(squares))
 
-    def steering(self, values: Floats) -> Floats:
+    def tensors(self, values: Floats) -> Floats:
         """The (n, 6) tensors that the network gives for the (n,) `values`."""
-        meshed, known = self.smoother.meshed, np.where(self.observed, values + self.shown, np.nan)
-        form = "differences" if meshed.by_differences else "kinks"
+        meshed, known = self.backend.meshed, np.where(self.observed, values + self.shown, np.nan)
         noise = self.noise.amplified(np.exp(-_CAUTION * min(self.noise.uncertainty, _MOST_DOUBT)))
-        return steer(meshed, known, noise, meshed.strides, form, self.sharpening)
+        return steer(meshed, known, noise, meshed.strides, self.backend.roughness, self.sharpening)
 
 
 @dataclass(frozen=True, eq=False)
 class Adapted:
-    """The steered `system` of an `adaptation`, its `coefficients`, and the structure it has `left`.
+    """A steered fit: its `system`, its `coefficients` and (n,) `fitted` values, its `steering`.
 
-    `widths` say in mm how heavy the smoothing is.
+    `left` is the structure that it lost in spite of repairs. `widths` are its local FWHMs in mm.
     """
 
     adaptation: Adaptation
     system: System
     coefficients: Floats
+    fitted: Floats
     left: list[Structure]
     widths: Floats
     steering: Steering
@@ -154,10 +148,11 @@ class Adapted:
         """The fits to (n, k) `draws` of noise, with the steering held fixed."""
         return self._rough(self.system, draws, self._guess(draws))
 
-    def afresh(self, fitted: Floats, draw: Floats) -> Floats:
+    def steered_anew(self, draw: Floats) -> Floats:
         """The (n,) fit to the `fitted` values plus a `draw`, steered anew but not repaired."""
-        own, values, guess = self.adaptation, fitted + draw, self._guess(draw[:, None])
-        system = own.smoother.steered(own.observed, own.steering(values))
+        own, fitted = self.adaptation, self.fitted
+        values, guess = fitted + draw, self._guess(draw[:, None])
+        system = own.backend.steered(own.observed, own.tensors(values))
         start = None if guess is None else fitted[:, None] + guess
         return self._rough(system, values[:, None], start)[:, 0]
 
@@ -166,8 +161,8 @@ class Adapted:
 
     def _guess(self, draws: Floats) -> Floats | None:
         """Gaussians of about the local width. They save most of the solver's steps."""
-        meshed, observed = self.adaptation.smoother.meshed, self.adaptation.observed
-        if not meshed.by_differences:
+        meshed, observed = self.adaptation.backend.meshed, self.adaptation.observed
+        if not self.adaptation.backend.is_voxelwise:
             return None
         shares = self._shares
 
@@ -179,7 +174,7 @@ class Adapted:
     @cached_property
     def _shares(self) -> list[tuple[Floats, Floats]]:
         """Each Gaussian's (3,) SDs in voxels, and its (n,) weights."""
-        meshed, observed = self.adaptation.smoother.meshed, self.adaptation.observed
+        meshed, observed = self.adaptation.backend.meshed, self.adaptation.observed
         logs, shares = np.log(self.widths / np.float32(FWHM_PER_SD * meshed.voxel_edge)), []
         for sd, chosen in zip(_GUESSING_SDS, np.eye(len(_GUESSING_SDS)), strict=True):
             sds = sd * meshed.voxel_edge / meshed.grid.voxel_size

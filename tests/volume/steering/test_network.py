@@ -9,9 +9,9 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.noise.measure import noise_of_image
 from neurotpst.solve.differences.stencil import ENTRIES
-from neurotpst.volume.adaptive import convolution, steering
-from neurotpst.volume.adaptive.convolution import Level
-from neurotpst.volume.adaptive.network import Network, shipped_weights
+from neurotpst.volume.steering import convolution, tensors
+from neurotpst.volume.steering.convolution import Level
+from neurotpst.volume.steering.network import Network, shipped_weights
 
 
 def test_it_gives_what_the_trained_network_gave_in_pytorch():
@@ -26,7 +26,7 @@ def test_it_gives_what_the_trained_network_gave_in_pytorch():
 
 
 def test_the_weights_are_small_and_hold_only_numbers():
-    file = resources.files("neurotpst.volume.adaptive") / "weights.npz"
+    file = resources.files("neurotpst.volume.steering") / "weights.npz"
     assert len(file.read_bytes()) < 2e6
     assert all(np.isfinite(array).all() for array in np.load(file, allow_pickle=False).values())
 
@@ -37,7 +37,7 @@ def test_parts_give_the_same_positive_tensors_as_the_whole(strides, monkeypatch)
     voxels = voxels_of(noise(shape, 1, fwhm=8) > -1, None, Grid(shape, AFFINE))
     values = (shells(150)[:, 60:74, 60:73] + 0.2 * noise(shape))[voxels.mask]
     asked = voxels, values, noise_of_image(voxels, values), np.array(strides), "differences"
-    whole = steering.steer(*asked)
+    whole = tensors.steer(*asked)
     assert np.linalg.eigvalsh(whole[:, ENTRIES]).min() > -1e-5
     monkeypatch.setattr(convolution, "_VOXELS_IN_A_PART", 200)
-    np.testing.assert_allclose(steering.steer(*asked), whole, atol=1e-3)
+    np.testing.assert_allclose(tensors.steer(*asked), whole, atol=1e-3)

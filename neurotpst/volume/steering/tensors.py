@@ -8,9 +8,9 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.differences.stencil import COLUMNS, ROWS
-from neurotpst.volume.adaptive.convolution import Level
-from neurotpst.volume.adaptive.network import Network, shipped_weights
-from neurotpst.volume.adaptive.view import View, nearest_points, stretches
+from neurotpst.volume.steering.convolution import Level
+from neurotpst.volume.steering.network import Network, shipped_weights
+from neurotpst.volume.steering.view import View, nearest_points, stretches
 
 # The edge, in voxels, of a block of the network's coarsest level. Nothing passes an empty one.
 _BLOCK = 4

@@ -4,7 +4,7 @@ They are never removed: one that is a real lesion after all comes back as it was
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.runtime.messages import warn
 from neurotpst.volume.atlas import Atlas
-
-if TYPE_CHECKING:
-    from neurotpst.volume.fitter import VolumeFit
+from neurotpst.volume.frame_fit import FrameFit
 
 
 class Wild(NamedTuple):
@@ -44,7 +42,7 @@ class Wild(NamedTuple):
             "--missing to have them filled in."
         )
 
-    def restored_to(self, fit: "VolumeFit", atlas: Atlas | None) -> "VolumeFit":
+    def restored_to(self, fit: FrameFit, atlas: Atlas | None) -> FrameFit:
         """The `fit` of the frame without them, with their departures in its `term`."""
         if not len(self.places):
             return fit

@@ -11,10 +11,10 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
 from neurotpst.noise.measure import noise_of_image
-from neurotpst.volume.adaptive.adaptation import Adaptation
-from neurotpst.volume.adaptive.network import WEIGHTS_VERSION
+from neurotpst.volume.backends.choice import backend_for
 from neurotpst.volume.cells import BY_DIFFERENCES
-from neurotpst.volume.smoother import Smoother
+from neurotpst.volume.steering.adaptation import Adaptation
+from neurotpst.volume.steering.network import WEIGHTS_VERSION
 from phantoms.folded import folded_head
 from phantoms.protocols import PROTOCOLS, reconstructed
 from phantoms.templates import with_noise
@@ -82,11 +82,9 @@ def test_nothing_crosses_a_border_through_the_network_or_the_solve(lattice):
     meshed = MeshedMask.of(
         voxels_of(CUBE, own.reshape(X.shape), Grid(X.shape, AFFINE)), lattice, True
     )
-    adaptation = Adaptation(
-        Smoother(meshed, 2, "soft", None), CUBE.ravel(), noise_of_image(meshed, noisy)
-    )
+    adaptation = Adaptation(backend_for(meshed), CUBE.ravel(), noise_of_image(meshed, noisy))
     both = noisy, np.where(own, noisy, 3 - noisy[::-1])
-    np.testing.assert_array_equal(*(adaptation.steering(each)[own] for each in both))
+    np.testing.assert_array_equal(*(adaptation.tensors(each)[own] for each in both))
     fits = [adaptation.fit(each) for each in both]
     first, second = (fit.system.fitted(fit.coefficients[:, None])[own] for fit in fits)
     # With kinks the regions share one iteration, and so the step at which it stops.

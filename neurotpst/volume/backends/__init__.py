@@ -1,0 +1,1 @@
+"""The solvers behind one interface: by differences, with kinks, or exact."""

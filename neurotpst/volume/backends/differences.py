@@ -1,0 +1,86 @@
+"""The finest lattice with roughness by differences between voxels, which needs no mesh."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.solve.differences.system import DifferenceSystem, Solver, solver
+from neurotpst.solve.protocol import System
+from neurotpst.spline.counts import finest_lattice_counts
+from neurotpst.spline.interpolation import interpolating
+from neurotpst.volume.backends.interface import Backend
+from neurotpst.volume.backends.tiles import LENGTHS_OF_OVERLAP, Tiler
+
+
+class Differences(Backend):
+    """The unknowns are the spline's values at the voxels."""
+
+    roughness, steering_reach, is_voxelwise = "differences", 0.6, True
+    # Columns are solved one at a time, so a wide batch would only take memory.
+    n_draws_at_once = 4
+
+    def trials(self, observed: Bools) -> tuple[Callable[[Bools], System], Ints]:
+        """A penalty names a filter with kinks, so it is tried with them."""
+        from neurotpst.volume.backends.kinks import Kinks
+
+        return Kinks(self.meshed, self.degree, self.smoothness, self._tiler).trials(observed)
+
+    def counts(self) -> tuple[int, int, int]:
+        """Return the numbers of vertices, tetrahedra and coefficients, without making the mesh."""
+        return finest_lattice_counts(self.meshed.regions)
+
+    @staticmethod
+    def in_bernstein_form(meshed: MeshedMask, unknowns: Floats) -> Floats:
+        """Return the coefficients of the quadratic splines through the (n, k) `unknowns`."""
+        return interpolating(meshed.mesh, meshed.located, unknowns)
+
+    def _new_system(self, observed: Bools) -> System:
+        if self._tiler is None:
+            return DifferenceSystem(self.meshed, observed)
+        return _TiledDifferences(self.meshed, observed, self._tiler, self._hole_depth(observed))
+
+    def _bytes_of_a_system(self) -> float:
+        return 0
+
+
+class _TiledDifferences(DifferenceSystem):
+    _columns_at_once = False
+
+    def __init__(
+        self, meshed: MeshedMask, observed: Bools, tiler: Tiler, hole_depth: float
+    ) -> None:
+        super().__init__(meshed, observed)
+        self._tiler, self._hole_depth = tiler, hole_depth
+
+    def _solver(self, penalty: float) -> Solver:
+        meshed, (tensors, factor) = self.meshed, self._scaled(penalty)
+        places, regions = np.argwhere(meshed.mask), meshed.regions[meshed.mask]
+        least = 4 + 2 * self._hole_depth / meshed.grid.voxel_size
+
+        def overlap(core: Ints) -> Floats:
+            lengths = np.sqrt(factor * np.quantile(tensors[core, :3], 0.95, axis=0))
+            return np.asarray(np.ceil(least + LENGTHS_OF_OVERLAP * lengths))
+
+        def task(values: Floats, tolerance: float, held: Bools, core: Ints) -> Callable[[], Floats]:
+            box = np.zeros(np.ptp(places[held], axis=0) + 1, np.int32)
+            box[tuple((places[held] - places[held].min(axis=0)).T)] = regions[held]
+            voxels = voxels_of(box > 0, box, Grid(box.shape, np.eye(4)))
+            make = partial(solver, voxels, self.observed[held], tensors[held], factor)
+            return partial(_solve_tile, make, values[held], tolerance, core)
+
+        def solve(values: Floats, tolerance: float, _start: Floats | None) -> Floats:
+            fits, own = np.empty(len(values), np.float32), partial(task, values, tolerance)
+            for core, solved in self._tiler.solve(places, meshed.grid.shape, overlap, own):
+                fits[core] = solved
+            return fits
+
+        return solve
+
+
+def _solve_tile(make: Callable[[], Solver], values: Floats, tolerance: float, core: Ints) -> Floats:
+    return make()(values, tolerance, None)[core]

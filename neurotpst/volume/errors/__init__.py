@@ -1,0 +1,1 @@
+"""Standard errors and intervals, of voxels and of regions."""

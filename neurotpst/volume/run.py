@@ -1,0 +1,112 @@
+"""The estimator's whole run on arrays: plan it, fit the frames, and gather the results."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from neurotpst.arrays import Floats
+from neurotpst.errors import ConvergenceError
+from neurotpst.estimate.bootstrap import interval
+from neurotpst.mesh.voxels import Voxels
+from neurotpst.meshers.meshed_mask import MeshedMask
+from neurotpst.runtime.cluster import Workers
+from neurotpst.runtime.compiled import beside
+from neurotpst.runtime.messages import progress
+from neurotpst.volume.backends.interface import Backend
+from neurotpst.volume.errors.moments import Regional
+from neurotpst.volume.fit import Task, fit_frame
+from neurotpst.volume.frame_fit import FrameFit
+from neurotpst.volume.plan import make_plan
+from neurotpst.volume.record import run_entries
+from neurotpst.volume.request import Frames, Request
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The fits of all frames.
+
+    Attributes
+    ----------
+    maps : float32 (frames, n) arrays by name: "fit" and "noise"; "se", "lower" and "upper" if they
+        were asked for; and "guide", the part of the fit that is no spline. For the report there
+        are one frame's "widths", and a joint fit's "components".
+    regional : each frame's errors of the atlas's means, if there are any
+    record : the estimator's entries in the sidecar
+    coefficients : gives the (n_coefficients, frames) Bernstein coefficients on the `meshed` mask
+    """
+
+    maps: dict[str, Floats]
+    regional: list[Regional]
+    record: dict[str, Any]
+    meshed: MeshedMask
+    coefficients: Callable[[], Floats]
+
+
+def fit_image(voxels: Voxels, frames: Frames, request: Request, workers: Workers) -> Estimate:
+    """Denoise the `frames` of a volume or a series on these `voxels`."""
+    plan = make_plan(voxels, frames, request, workers)
+    fits: Iterator[FrameFit]
+    if frames.is_series:
+        # Imported late, like all that a single volume does without.
+        from neurotpst.volume.series.mode import fit_series
+
+        # Frames and components go to the workers whole, unless their tiles do.
+        fits, of_series, shown = fit_series(
+            plan, frames, Workers() if request.tile_size else workers
+        )
+    else:
+        fits, of_series, shown = (
+            (fit_frame(Task(*frame, 0), plan) for frame in frames.read()),
+            {},
+            {},
+        )
+    if request.n_coils:
+        from neurotpst.volume.corrections.rician import without_floor
+
+        fits = without_floor(list(fits), plan.meshed, request.n_coils, request.atlas)
+    gathered, counts = beside(partial(_gather, fits, frames, request), plan.backend.counts)
+    maps, regional, records = gathered
+    record = run_entries(plan, counts, records, frames.is_series) | of_series
+    # A constrained fit is in Bernstein form already.
+    convert = (Backend if request.non_negative else plan.backend).in_bernstein_form
+    coefficients = partial(convert, plan.meshed, maps.pop("spline").T)
+    return Estimate(maps | shown, regional, record, plan.meshed, coefficients)
+
+
+def _gather(
+    fits: Iterator[FrameFit], frames: Frames, request: Request
+) -> tuple[dict[str, Floats], list[Regional], list[dict[str, Any]]]:
+    """Return the maps with a row for each frame, the regions' errors, and the records."""
+    stacks: dict[str, Floats] = {}
+    records, regional, brightest = [], [], -np.inf
+    for number, fit in enumerate(fits):
+        for name, vector in _maps_of(fit, request).items():
+            if name not in stacks:
+                stacks[name] = np.zeros((frames.length, len(vector)), np.float32)
+            stacks[name][number] = vector
+            if not np.isfinite(stacks[name][number]).all():
+                raise ConvergenceError(
+                    f"The result ({name}, frame {number}) is not finite in every voxel, so nothing "
+                    "was written. Check the image for extreme values, or try --no-adaptive."
+                )
+        regional += [fit.errors.regional] if fit.errors and fit.errors.regional else []
+        records.append(fit.record)
+        # The report shows the brightest frame alone.
+        if fit.widths is not None and (mean := fit.fitted.mean(dtype=float)) > brightest:
+            brightest, stacks["widths"] = mean, fit.widths
+        if frames.is_series:
+            progress("Frames", number + 1, frames.length)
+    return stacks, regional, records
+
+
+def _maps_of(fit: FrameFit, request: Request) -> dict[str, Floats]:
+    maps = {"fit": fit.fitted, "spline": fit.coefficients, "noise": fit.noise_sd}
+    maps |= {} if fit.term is None else {"guide": fit.term}
+    if errors := fit.errors:
+        maps["se"] = errors.se
+        if level := request.confidence:
+            maps |= interval(fit.fitted, errors.se * errors.widening, level, request.non_negative)
+    return maps
