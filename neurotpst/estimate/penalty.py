@@ -11,6 +11,8 @@ from neurotpst.solve.direct.system import DirectSystem
 # The search runs over these powers of ten times the problem's natural penalty.
 _DECADES = np.arange(-5.0, 10.0)
 _HALVINGS = 3
+# A costly search starts at this power, and ends so many decades past its best score.
+_MIDDLE, _PATIENCE = 1, 3
 # Sums of squares come from differences, so below this share of the total they are rounding.
 _RESOLUTION = 1e-13
 # Scores that differ by less than this share are a tie.
@@ -58,7 +60,13 @@ def search_penalty(
                 scores[decade] = criterion(penalty_at(decade))
         return min(scores, key=lambda decade: (scores[decade], -decade))
 
-    best = best_of(_DECADES.tolist())
+    # Without a spectrum each score costs a factorisation, so the search stops once it loses.
+    patience = _PATIENCE if method == "gcv" and system.spectrum is None else len(_DECADES)
+    for decades in (_DECADES[_DECADES >= _MIDDLE], _DECADES[_DECADES < _MIDDLE][::-1]):
+        for decade in decades.tolist():
+            best = best_of([decade])
+            if abs(decade - best) >= patience and scores[decade] > scores[best] * (1 + _TIE):
+                break
     if not np.isfinite(scores[best]):
         raise InputError(
             f"There are too few points ({np.count_nonzero(system.weights):,}) for "

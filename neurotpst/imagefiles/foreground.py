@@ -23,6 +23,8 @@ _EVEN_FLOOR = 3
 # Parts smaller than this share of the largest are noise.
 _SMALLEST_PART = 0.01
 _MOST_SAMPLES = 200_000
+# A larger grid has voxels of about a millimetre or less, and every second one shows the object.
+_MOST_VOXELS, _THINNEST_HALVED = 8_000_000, 100
 
 _IN_SPACE = ndimage.generate_binary_structure(3, 1)
 _IN_AXIAL_SLICES = _IN_SPACE & (np.arange(3) == 1)
@@ -30,6 +32,8 @@ _IN_AXIAL_SLICES = _IN_SPACE & (np.arange(3) == 1)
 
 def find_foreground(volume: Floats) -> Bools:
     """The object in a canonical volume; all that holds data, if there is no dark background."""
+    if volume.size > _MOST_VOXELS and min(volume.shape) >= _THINNEST_HALVED:
+        return _doubled(find_foreground(volume[::2, ::2, ::2].copy()), volume.shape)
     edges = _box_edges(volume.shape)
     measured, padding = _without_padding(volume, edges)
     values = volume[measured]
@@ -38,6 +42,16 @@ def find_foreground(volume: Floats) -> Bools:
         if tissue is not None:
             return _filled(_large_parts(_closed(tissue)), _IN_AXIAL_SLICES)
     return _filled(_closed(measured) if _is_speckled(measured) else measured, _IN_SPACE)
+
+
+def _doubled(mask: Bools, shape: tuple[int, ...]) -> Bools:
+    """From the mask of every second voxel: those that have half of their nearest ones in it."""
+    votes = mask.view(np.uint8)
+    for axis, length in enumerate(shape):
+        halves = np.arange(length) / 2
+        ends = halves.astype(int), np.minimum(np.ceil(halves).astype(int), mask.shape[axis] - 1)
+        votes = votes.take(ends[0], axis) + votes.take(ends[1], axis)
+    return np.asarray(votes >= 4)
 
 
 def _box_edges(shape: tuple[int, ...]) -> Bools:

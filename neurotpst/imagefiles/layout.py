@@ -4,9 +4,9 @@ All work is done with the voxel axes nearest to right, anterior and superior, so
 does not depend on the order in which a converter stored them.
 """
 
-import gzip
+import io
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -24,6 +24,8 @@ from numpy.typing import DTypeLike, NDArray
 from neurotpst.arrays import Floats, Ints
 from neurotpst.errors import InputError
 from neurotpst.mesh.grid import Grid
+from neurotpst.runtime.compiled import in_parallel
+from neurotpst.runtime.compression import GzipWriter
 
 # What stays true of a smoothed image. Scaling, display range, intent and extensions do not.
 _GEOMETRY_AND_TIMING = (
@@ -146,12 +148,12 @@ class Layout:
         with ExitStack() as stack:
             file: Any = stack.enter_context(path.open("wb"))
             if path.suffix.lower() == ".gz":
-                # No name and no time in the gzip header: the same result is the same bytes.
-                file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
-            header.write_to(file)
+                file = stack.enter_context(closing(GzipWriter(file)))
+            header.write_to(start := io.BytesIO())
+            file.write(start.getvalue())
             for volume in volumes:
-                stored = self.to_stored(volume).T
-                file.write(np.ascontiguousarray(stored, header.get_data_dtype()).data.cast("B"))
+                stored = in_c_order(self.to_stored(volume).T, header.get_data_dtype())
+                file.write(stored.data.cast("B"))
 
     @cached_property
     def _orientation(self) -> Ints:
@@ -165,6 +167,21 @@ class Layout:
         world_axes = np.argsort(max(permutations(range(3)), key=closeness))
         signs = np.where(directions[world_axes, (0, 1, 2)] < 0, -1, 1)
         return np.column_stack([world_axes, signs])
+
+
+def in_c_order(volume: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
+    """Return a C-ordered copy. A few planes at a time stay in the cache while their axes swap."""
+    copy = np.empty(volume.shape, dtype)
+    # The axis that is the quickest in neither array.
+    axis = 0 if np.argmin(np.abs(volume.strides)) == 1 else 1
+    source, target = volume.swapaxes(0, axis), copy.swapaxes(0, axis)
+
+    def fill(first: int) -> None:
+        with np.errstate(invalid="ignore"):  # A signalling NaN is a NaN like any other.
+            target[first : first + 2] = source[first : first + 2]
+
+    in_parallel(fill, range(0, len(source), 2))
+    return copy
 
 
 def is_invertible(affine: Floats) -> bool:

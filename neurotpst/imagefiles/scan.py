@@ -16,7 +16,7 @@ from nibabel.spatialimages import SpatialImage
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
 from neurotpst.imagefiles import formats
-from neurotpst.imagefiles.layout import Layout, is_invertible
+from neurotpst.imagefiles.layout import Layout, in_c_order, is_invertible
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime import limits
 from neurotpst.runtime.atomic import StrPath
@@ -48,9 +48,7 @@ class _Part:
         shape, n_frames = self.layout.stored_grid.shape, math.prod(self.layout.shape[3:])
         with formats.reading(self.title):
             for volume in formats.read_volumes(self.img, shape, n_frames):
-                with np.errstate(invalid="ignore"):  # A signalling NaN is a NaN like any other.
-                    frame = self.layout.to_canonical(volume).astype(np.float64, order="C")
-                yield frame
+                yield in_c_order(self.layout.to_canonical(volume), np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +97,20 @@ class Scan:
         return [path for part in self._parts for path in part.stamps]
 
     def frames(self) -> Iterator[Floats]:
-        """Stream new float64 arrays of the grid's shape, in the canonical orientation."""
+        """Stream float64 arrays of the grid's shape, in the canonical orientation."""
         if self._volume is not None:
-            yield self._volume.copy()
+            yield self._volume
             return
         for part in self._parts:
             yield from part.frames()
 
     def held(self) -> "Scan":
-        """The same, but a single volume is read now and only once."""
-        return self if self.is_series else replace(self, _volume=self.volume())
+        """The same, but a single volume is read now and only once, and is then read-only."""
+        if self.is_series:
+            return self
+        volume = self.volume()
+        volume.flags.writeable = False
+        return replace(self, _volume=volume)
 
     def volume(self) -> Floats:
         """The only frame. A series is refused."""

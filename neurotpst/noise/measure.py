@@ -1,6 +1,7 @@
 """Finding the noise model: from the image, from a replicate, or from samples of pure noise."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from neurotpst.noise.level import POOLED, level_in, measure_level
 from neurotpst.noise.model import NARROWEST, NoiseModel, gaussian_spectrum, normalised
 from neurotpst.noise.separation import Separation, separate
 from neurotpst.noise.spectrum import Fourier
+from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import warn
 
 # Measured over stated width. Reconstruction and resampling widen a filter, and nothing narrows it.
@@ -32,7 +34,13 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
     stated = None if stated_fwhm is None else stated_fwhm / FWHM_PER_SD / voxels.grid.voxel_size
     if not curvature.shows_a_spectrum:
         return of_few_voxels(voxels, whole, stated)
-    found = separate(curvature, voxels.grid.voxel_size)
+    separating = partial(separate, curvature, voxels.grid.voxel_size)
+    # The map of the level needs these of the whole image, while the network reads a part.
+    found = (
+        separating()
+        if whole is curvature
+        else beside(separating, lambda: (whole.calm, whole.intensity))[0]
+    )
     level = _level(whole, curvature, found)
     shape = normalised(found.noise, curvature.n_independent)
     sd = level[voxels.mask].astype(float)

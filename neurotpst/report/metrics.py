@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Floats, Ints, rms
+from neurotpst.arrays import Floats, Ints
 from neurotpst.runtime.text import as_text
+
+_VALUES_AT_ONCE = 50_000
 
 
 def error_metrics(values: Floats | Ints, reference: Floats | Ints) -> dict[str, Any]:
@@ -20,18 +22,24 @@ def error_metrics(values: Floats | Ints, reference: Floats | Ints) -> dict[str, 
     >>> error_metrics(np.array([1, 5]), np.array([0, 4]))["mrae"]
     0.25
     """
-    both = np.isfinite(values) & np.isfinite(reference)
-    truth = np.asarray(reference)[both].astype(np.float64)
-    error = np.abs(np.asarray(values)[both] - truth)
-    nonzero = truth != 0
-    rmse = rms(error) if error.size else math.nan
+    sums, peak = np.zeros(5), 0.0
+    for first in range(0, len(values), _VALUES_AT_ONCE):
+        found, truth = (each[first : first + _VALUES_AT_ONCE] for each in (values, reference))
+        both = np.isfinite(found) & np.isfinite(truth)
+        truth = truth[both].astype(np.float64)
+        error, nonzero = np.abs(found[both] - truth), truth != 0
+        relative = error[nonzero] / np.abs(truth[nonzero])
+        sums += error.size, relative.size, error.sum(), np.square(error).sum(), relative.sum()
+        peak = float(truth.max(initial=peak))
+    count, n_nonzero, absolute, squared, relative_total = sums.tolist()
+    rmse = math.sqrt(squared / count) if count else math.nan
     return {
         "rmse": rmse,
-        "mae": _mean(error),
-        "psnr": _psnr(float(truth.max(initial=0)), rmse),
-        "mrae": _mean(error[nonzero] / np.abs(truth[nonzero])),
-        "n_voxels": truth.size,
-        "n_zero_reference": int(truth.size - nonzero.sum()),
+        "mae": absolute / count if count else math.nan,
+        "psnr": _psnr(peak, rmse),
+        "mrae": relative_total / n_nonzero if n_nonzero else math.nan,
+        "n_voxels": int(count),
+        "n_zero_reference": int(count - n_nonzero),
     }
 
 
@@ -49,10 +57,6 @@ def tab_separated(columns: Mapping[str, Sequence[Any]]) -> str:
     """With a header line. As in BIDS, what is undefined is "n/a"."""
     lines = [list(columns), *zip(*columns.values(), strict=True)]
     return "".join("\t".join(map(cell, line)) + "\n" for line in lines)
-
-
-def _mean(values: Floats) -> float:
-    return float(values.mean()) if values.size else math.nan
 
 
 def _psnr(peak: float, rmse: float) -> float:

@@ -7,18 +7,17 @@ call it at once (a Dask worker).
 
 import operator
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
-from threadpoolctl import threadpool_limits
 
+from neurotpst.runtime.blas import limit_pool_thread, one_blas_thread
 from neurotpst.runtime.machine import thread_count
 
 try:
@@ -40,8 +39,6 @@ _FLAGS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
 }
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
-# BLAS's limit is the whole process's. The first run sets it, and the last one to end undoes it.
-_n_runs, _runs_lock, _blas_limit = 0, threading.Lock(), ExitStack()
 
 
 def kernel(function: Function) -> Function:
@@ -56,22 +53,13 @@ def inner_kernel(function: Function) -> Function:
 
 @contextmanager
 def threads(n_jobs: int) -> Iterator[None]:
-    """Give the kernels `n_jobs` threads inside the block; -1 is every core.
-
-    BLAS gets one: its idle threads would spin against these, and change its rounding.
-    """
-    global _n_runs
+    """Give the kernels `n_jobs` threads inside the block, and BLAS one. -1 is every core."""
     token = _threads.set(thread_count(n_jobs))
-    with _runs_lock:
-        if (_n_runs := _n_runs + 1) == 1:
-            _blas_limit.enter_context(threadpool_limits(1))
     try:
-        yield
+        with one_blas_thread():
+            yield
     finally:
         _threads.reset(token)
-        with _runs_lock:
-            if (_n_runs := _n_runs - 1) == 0:
-                _blas_limit.close()
 
 
 def current_threads() -> int:
@@ -125,4 +113,4 @@ def spans(n_items: int, smallest: int = 4096) -> list[tuple[int, int]]:
 @cache
 def _pool(_process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_count(-1), thread_name_prefix="neurotpst")
+    return ThreadPoolExecutor(thread_count(-1), "neurotpst", limit_pool_thread)

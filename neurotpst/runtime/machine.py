@@ -25,8 +25,9 @@ def thread_count(n_jobs: int) -> int:
 
 @cache
 def _cores() -> int:
-    # Imported late: it brings NumPy, which --help does without.
-    from joblib import cpu_count
+    # Imported late: it brings NumPy, which --help does without. joblib's own count, which wraps
+    # this one, is 1 where JOBLIB_MULTIPROCESSING=0 forbids processes, and these are threads.
+    from joblib.externals.loky import cpu_count
 
     return int(cpu_count())
 

@@ -1,6 +1,6 @@
 """Between coefficients and points: a spline's values, and the sums that least squares needs."""
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from neurotpst.spline.bernstein import (
     n_basis,
     raised_indices,
 )
+
+_POINTS_PER_RUN, _POINTS_PER_SUM = 125_000, 5
 
 
 def evaluate(
@@ -72,12 +74,17 @@ def _de_casteljau(
 
 def moments(located: Located, numbering: Ints, degree: int, values: Floats) -> Floats:
     """(n_coefficients, k): Σ valueᵢ·Bⱼ(pᵢ) for (n, k) `values`. It is `evaluate`'s transpose."""
-    sums = np.zeros((numbering.max() + 1, values.shape[1]))
+    shape, columns = (numbering.max() + 1, values.shape[1]), np.ascontiguousarray(values, float)
     basis = degree, multinomials(multi_indices(degree)), numbering
-    _add_moments(
-        basis, located.tetrahedra, located.barycentric, np.ascontiguousarray(values, float), sums
-    )
-    return sums
+    # Each run of points has sums of its own. The cut ignores the threads, and so does the result.
+    step = max(_POINTS_PER_RUN, _POINTS_PER_SUM * shape[0])
+
+    def of_run(first: int) -> Floats:
+        sums, run = np.zeros(shape), slice(first, first + step)
+        _add_moments(basis, located.tetrahedra[run], located.barycentric[run], columns[run], sums)
+        return sums
+
+    return reduce(np.add, in_parallel(of_run, range(0, max(len(columns), 1), step)))
 
 
 def local_moments(located: Located, n_tetrahedra: int, degree: int, values: Floats) -> Floats:
@@ -145,6 +152,8 @@ def _add_moments(
                 head = powers[0, degree - three] * powers[1, three - two]
                 for last in range(two + 1):
                     weight = factors[j] * head * powers[2, two - last] * powers[3, last]
-                    for column in range(values.shape[1] if weight else 0):
-                        sums[np.uint64(numbering[t, j]), column] += weight * values[i, column]
+                    row = np.uint64(numbering[t, j])
+                    sums[row, 0] += weight * values[i, 0]
+                    for column in range(1, values.shape[1] if weight else 0):
+                        sums[row, column] += weight * values[i, column]
                     j += np.uint64(1)

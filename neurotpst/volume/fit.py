@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, rms
+from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import ROUGH_TOLERANCE, smooth
@@ -158,16 +159,26 @@ def _fit_steered(
     adapted = adaptation.fit(data.values - guided.values if guided else data.values)
     warn_of(adapted.left, plan.meshed, noise.sd, is_linear=False)
 
-    probed = adapted.of_noise(backend.width_probe.probes)
-    edf, fwhm = measured_amount(backend, data.observed, adaptation.penalty, probed)
+    sample = adapted.on_a_sample()
+    part, observed = sample.adaptation.backend, sample.adaptation.observed
+    edf, fwhm = measured_amount(
+        part, observed, adaptation.penalty, sample.of_noise(part.width_probe.probes)
+    )
+    edf *= plan.meshed.count / part.meshed.count
     edge = plan.meshed.voxel_edge
-    # An image that shows no spectrum chooses no penalty, and reports that of the fit's width.
-    uniform = choice.penalty if choice else nominal_penalty(fwhm or edge, edge)
+    if choice is None:
+        # With no spectrum to choose by, the record has the fit's own width and Mallows' Cp.
+        misses = (data.values - adapted.fitted - (guided.values if guided else 0))[data.observed]
+        score = np.mean(misses**2) + rms(noise.sd) ** 2 * (2 * edf / len(misses) - 1)
+        penalty = nominal_penalty(fwhm or edge, edge)
+        choice = PenaltyChoice(penalty, "cp", np.array([penalty]), np.array([score]))
     response = Response(
         adapted.of_noise, backend.n_draws_at_once, adapted.steered_anew, plan.meshed.strides
     )
-    amount = amount_entries(choice or uniform, edf, fwhm)
-    return _Solution(adapted.coefficients, adapted.fitted, response, amount, uniform, adapted)
+    amount = amount_entries(choice, edf, fwhm)
+    return _Solution(
+        adapted.coefficients, adapted.fitted, response, amount, choice.penalty, adapted
+    )
 
 
 def _fit_linear(

@@ -1,7 +1,7 @@
 """The estimator's whole run on arrays: plan it, fit the frames, and gather the results."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,11 +14,14 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.compiled import beside
-from neurotpst.runtime.messages import progress
+from neurotpst.runtime.messages import note, progress
+from neurotpst.volume.backends.choice import backend_for
 from neurotpst.volume.backends.interface import Backend
+from neurotpst.volume.cells import BY_DIFFERENCES
 from neurotpst.volume.errors.moments import Regional
 from neurotpst.volume.fit import Task, fit_frame
 from neurotpst.volume.frame_fit import FrameFit
+from neurotpst.volume.oversampling import Thinning, may_thin
 from neurotpst.volume.plan import make_plan
 from neurotpst.volume.record import run_entries
 from neurotpst.volume.request import Frames, Request
@@ -47,6 +50,13 @@ class Estimate:
 
 def fit_image(voxels: Voxels, frames: Frames, request: Request, workers: Workers) -> Estimate:
     """Denoise the `frames` of a volume or a series on these `voxels`."""
+    is_large = may_thin(voxels, request) and not frames.is_series
+    if is_large and (thinning := Thinning.suited_to(voxels, next(frames.read())[0], request)):
+        return _fit_thinned(thinning, frames, request, workers)
+    return _fit_all(voxels, frames, request, workers)
+
+
+def _fit_all(voxels: Voxels, frames: Frames, request: Request, workers: Workers) -> Estimate:
     plan = make_plan(voxels, frames, request, workers)
     fits: Iterator[FrameFit]
     if frames.is_series:
@@ -74,6 +84,38 @@ def fit_image(voxels: Voxels, frames: Frames, request: Request, workers: Workers
     convert = (Backend if request.non_negative else plan.backend).in_bernstein_form
     coefficients = partial(convert, plan.meshed, maps.pop("spline").T)
     return Estimate(maps | shown, regional, record, plan.meshed, coefficients)
+
+
+def _fit_thinned(
+    thinning: Thinning, frames: Frames, request: Request, workers: Workers
+) -> Estimate:
+    """Fit the coarse voxels, and give the result as a spline through all the fine ones."""
+    coarse, fine = thinning.coarse, thinning.fine
+    voxel_size = coarse.grid.voxel_size[request.stored_axes]
+    sizes = " × ".join(f"{size:.3g}" for size in voxel_size)
+    note(
+        f"The scan is interpolated. It was fitted on voxels of {sizes} mm, which hold all it shows."
+    )
+    frame, atlas = (
+        thinning.frame(*next(frames.read())),
+        request.atlas and thinning.atlas(request.atlas),
+    )
+    own = _fit_all(
+        coarse, frames._replace(read=lambda: iter([frame])), replace(request, atlas=atlas), workers
+    )
+
+    fit, share_kept = own.maps.pop("fit")[0], (own.record["edf"] or 0) / coarse.count
+    maps = {"widths": thinning.spread(own.maps.pop("widths"))} if "widths" in own.maps else {}
+    ends = {name: own.maps.pop(name)[0] - fit for name in ("lower", "upper") if name in own.maps}
+    maps |= {name: thinning.spread(rows[0])[None] for name, rows in own.maps.items()}
+    maps["fit"] = thinning.restored(next(frames.read())[0], fit, maps["noise"][0], share_kept)[None]
+    maps |= {name: maps["fit"] + thinning.spread(reach) for name, reach in ends.items()}
+    backend = backend_for(meshed := MeshedMask.of(fine, BY_DIFFERENCES, soft=True))
+    record = own.record | {"fitted_voxel_size_mm": voxel_size.round(6)}
+    spline = maps["fit"] - maps["guide"] if "guide" in maps else maps["fit"]
+    return Estimate(
+        maps, own.regional, record, meshed, partial(backend.in_bernstein_form, meshed, spline.T)
+    )
 
 
 def _gather(

@@ -16,6 +16,8 @@ from neurotpst.spline.interpolation import interpolating
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.backends.tiles import LENGTHS_OF_OVERLAP, Tiler
 
+_MAX_VOXELS_MEASURED, _COLUMN_EDGE = 1_000_000, 16
+
 
 class Differences(Backend):
     """The unknowns are the spline's values at the voxels."""
@@ -29,6 +31,27 @@ class Differences(Backend):
         from neurotpst.volume.backends.kinks import Kinks
 
         return Kinks(self.meshed, self.degree, self.smoothness, self._tiler).trials(observed)
+
+    def sample(self) -> tuple[Backend, Ints | slice]:
+        """A large volume is represented by evenly spaced columns, side by side."""
+        meshed = self.meshed
+        if meshed.count < _MAX_VOXELS_MEASURED:
+            return super().sample()
+        phases = [
+            np.arange(length) % (3 * _COLUMN_EDGE) - _COLUMN_EDGE
+            for length in meshed.grid.shape[:2]
+        ]
+        # The plane after each column is left empty, which parts it from the next.
+        rows = [np.flatnonzero((phase >= 0) & (phase <= _COLUMN_EDGE)) for phase in phases]
+        is_column = np.outer(
+            *(phase[own] < _COLUMN_EDGE for phase, own in zip(phases, rows, strict=True))
+        )
+        regions = meshed.regions[np.ix_(*rows)] * is_column[..., None]
+        if np.count_nonzero(regions) < meshed.count / 20:
+            return super().sample()
+        voxels = voxels_of(regions > 0, regions, Grid(regions.shape, meshed.grid.affine))
+        part = Differences(MeshedMask.of(voxels, meshed.plan, soft=True), 2, "soft", None)
+        return part, meshed.numbers[np.ix_(*rows)][regions > 0]
 
     def counts(self) -> tuple[int, int, int]:
         """Return the numbers of vertices, tetrahedra and coefficients, without making the mesh."""

@@ -73,6 +73,10 @@ class Backend(ABC):
         """Return where to try penalties: a maker of systems, and the numbers of its voxels."""
         return self.system, np.arange(len(observed))
 
+    def sample(self) -> tuple["Backend", Ints | slice]:
+        """Return a part on which a fit's width can be measured, and the numbers of its voxels."""
+        return self, slice(None)
+
     def exact_search(self, observed: Bools) -> PenaltySearch | None:
         """Return the paper's search for the penalty, if this solver has exact traces."""
         return None

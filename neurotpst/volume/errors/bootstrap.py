@@ -11,6 +11,7 @@ from neurotpst.arrays import Floats, Ints
 from neurotpst.estimate.bootstrap import batches
 from neurotpst.mesh.filters import local_mean
 from neurotpst.noise.model import NoiseModel
+from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import BATCH
 from neurotpst.volume.errors.moments import Errors, Regional
@@ -55,10 +56,12 @@ def bootstrap(
 
     # An uncertain level has a mean square above its median's. That is half of the widening.
     widening = float(np.sqrt(noise.widening))
-    level = widening * noise.sd
+    level = (widening * noise.sd).astype(np.float32)
 
     def draws(count: int) -> Floats:
-        return np.array([level * noise.draw(rng) for _ in range(count)], np.float32).T
+        """Each has a generator of its own, so the threads make no difference."""
+        fields = side_by_side([partial(noise.draw, own) for own in rng.spawn(count)])
+        return np.asarray(np.array(fields, np.float32) * level).T
 
     moments, regional = np.zeros((3, len(known))), np.zeros(1)
     for count in batches(request.n_bootstrap, response.batch):

@@ -16,6 +16,8 @@ from neurotpst.volume.series.cells import Cells
 _CELL_EDGE = 4
 # Repeats differ by less than this share of the spread within an image.
 _MAX_DIFFERENCE = 0.3
+# They are about as noisy, too: their variances within cells differ by less than this factor.
+_MAX_ROUGHNESS_RATIO = 1.5
 # An alternation has this many times the power of the other quick changes from frame to frame.
 _MIN_ALTERNATION = 3
 _FEWEST_TO_ALTERNATE = 4
@@ -43,11 +45,11 @@ def groups_of_repeats(frames: Frames, voxels: Voxels) -> list[Group]:
         frames.design,
         frames.kind == "asl",
     )
-    means = _cell_means((values for values, _ in frames.read()), cells)
+    means, roughness = _summaries((values for values, _ in frames.read()), cells)
     usable = np.flatnonzero(np.isfinite(means).all(axis=1) & (np.ptp(means, axis=1) > 0))
     found: list[tuple[Ints, Floats]] = []
     if design is None:
-        alike: list[Ints] = [usable[rows] for rows in _alike(means[usable])]
+        alike: list[Ints] = [usable[rows] for rows in _alike(means[usable], roughness[usable])]
         found = [(own, _signs(own, means[own], is_asl)) for own in _interleaved(alike)]
     else:
         for key in dict.fromkeys(key for key, _ in design):
@@ -62,18 +64,26 @@ def groups_of_repeats(frames: Frames, voxels: Voxels) -> list[Group]:
     ]
 
 
-def _cell_means(frames: Iterable[Floats], cells: Cells) -> Floats:
-    """(frames, cells), in the fuller cells. A cell that a frame lacks takes the others' mean."""
-    with np.errstate(invalid="ignore"):
-        means = np.array(
-            [cells.pooling @ np.nan_to_num(f) / (cells.pooling @ ~np.isnan(f)) for f in frames]
+def _summaries(frames: Iterable[Floats], cells: Cells) -> tuple[Floats, Floats]:
+    """Return the (frames, cells) means in the fuller cells, and each frame's variance within cells.
+
+    A cell that a frame lacks takes the others' mean.
+    """
+    rows, variances = [], []
+    for frame in frames:
+        known = ~np.isnan(frame)
+        with np.errstate(invalid="ignore"):
+            rows.append(cells.pooling @ np.where(known, frame, 0) / (cells.pooling @ known))
+        variances.append(
+            np.nansum(np.square(frame - rows[-1][cells.of_voxel])) / max(known.sum(), 1)
         )
+    means = np.array(rows)
     means = means[:, (cells.counts >= np.median(cells.counts)) & np.isfinite(means).any(axis=0)]
     is_gap = np.isnan(means) & np.isfinite(means).any(axis=1, keepdims=True)
-    return np.where(is_gap, np.nanmean(means, axis=0), means)
+    return np.where(is_gap, np.nanmean(means, axis=0), means), np.array(variances)
 
 
-def _alike(means: Floats) -> list[Ints]:
+def _alike(means: Floats, roughness: Floats) -> list[Ints]:
     """The sets of rows that are linked by small differences, and that mostly stay near their mean.
 
     Slow kinetics link the frames of a dynamic scan too, but carry them far from their mean.
@@ -83,7 +93,11 @@ def _alike(means: Floats) -> list[Ints]:
     reach, centred = _MAX_DIFFERENCE**2 * means.var(axis=1), means - means.mean(axis=0)
     products = centred @ centred.T / means.shape[1]
     squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
-    count, numbers = connected_components(squares < np.minimum.outer(reach, reach), directed=False)
+    is_near = squares < np.minimum.outer(reach, reach)
+    is_as_rough = np.maximum.outer(roughness, roughness) <= _MAX_ROUGHNESS_RATIO * np.minimum.outer(
+        roughness, roughness
+    )
+    count, numbers = connected_components(is_near & is_as_rough, directed=False)
     sets = [np.flatnonzero(numbers == number) for number in range(count)]
 
     def is_compact(rows: Ints) -> bool:

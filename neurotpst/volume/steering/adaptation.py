@@ -1,6 +1,6 @@
 """The adaptive fit: the network steers the penalty, and whatever the fit loses relaxes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -147,6 +147,16 @@ class Adapted:
     def of_noise(self, draws: Floats) -> Floats:
         """The fits to (n, k) `draws` of noise, with the steering held fixed."""
         return self._rough(self.system, draws, self._guess(draws))
+
+    def on_a_sample(self) -> "Adapted":
+        """Return the same filter on the part of a large mask that its backend chooses."""
+        whole = self.adaptation
+        backend, own = whole.backend.sample()
+        if backend is whole.backend:
+            return self
+        part = replace(whole, backend=backend, observed=whole.observed[own])
+        system = backend.steered(part.observed, self.steering.tensors[own])
+        return replace(self, adaptation=part, system=system, widths=self.widths[own])
 
     def steered_anew(self, draw: Floats) -> Floats:
         """The (n,) fit to the `fitted` values plus a `draw`, steered anew but not repaired."""

@@ -1,5 +1,7 @@
 """Asking the network, each region apart, how stiff the spline is."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
@@ -45,7 +47,10 @@ def steer(
             slots,
         )
         network, fine = Network(shipped_weights(), view.facts), Level(view.inside)
-        found = network.tensors(fine, network.encoded(fine, view.maps), form)
+        encoded = network.encoded(fine, view.maps)
+        # The maps are done with, and the decoder needs their memory.
+        view = replace(view, maps=view.maps[:0].copy())
+        found = network.tensors(fine, encoded, form)
         # Without noise there is nothing to remove, but missing voxels are still to be filled.
         found *= has_noise * per_voxel_step(view, strides).astype(np.float32)
         tensors.append(found[nearest(view, region, strides)] if strides.max() > 1 else found)

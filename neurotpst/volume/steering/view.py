@@ -12,6 +12,7 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, Ints, sampled
 from neurotpst.mesh.filters import Slots, along_axes, gaussian_matrices, gaussian_matrix
 from neurotpst.noise.model import NoiseModel
+from neurotpst.runtime.compiled import in_parallel
 from neurotpst.solve.differences.stencil import COLUMNS, ROWS
 
 # The bands lie between Gaussians of these SDs, in the shortest edge of the thinned grid.
@@ -80,12 +81,17 @@ class View:
         has_data, local = weights[0] / cover, np.maximum(seen(levels, sds[0]) / cover, _TINY)
         sizes, correlations = _noise_in_bands(noise, region.shape, sds, strides)
         maps, typical = np.zeros((len(local) + 1, N_BANDS + 2), np.float32), np.zeros(N_BANDS)
-        for number, (finer, coarser) in enumerate(pairwise(means)):
-            band = has_data * (finer - coarser) / (local * np.float32(sizes[number + 1]))
+
+        def fill(number: int) -> None:
+            band = means[number] - means[number + 1]
+            band *= has_data
+            band /= local * np.float32(sizes[number + 1])
             np.clip(band, -_LARGEST, _LARGEST, out=band)
-            maps[1:, number] = _LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE)
             sample = np.abs(sampled(band[has_data > 0.5]))
             typical[number] = np.median(sample) if len(sample) else 0
+            maps[1:, number] = _LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE)
+
+        in_parallel(fill, range(N_BANDS))
         maps[1:, -2], maps[1:, -1] = has_data, 1 - weights[-2]
         facts = min(noise.uncertainty, 1), not noise.uncertainty, sharpening
         overall = np.r_[np.log(sizes[1:] / sizes[0]), np.log(typical + 0.1), facts]
