@@ -51,7 +51,7 @@ def descriptor() -> dict[str, Any]:
 def _input(action: argparse.Action) -> dict[str, Any]:
     flag = next((flag for flag in action.option_strings if flag.startswith("--")), None)
     # A Flag that is true is passed, so one that turns something off is named as the flag is.
-    name = f"no_{action.dest}" if action.const is False else action.dest
+    name = f"no_{action.dest}" if action.const is False else action.dest.removeprefix("asks_")
     entry: dict[str, Any] = {
         "id": name,
         "name": flag or action.dest,

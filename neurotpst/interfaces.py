@@ -31,6 +31,7 @@ _SAVED = {
     "mask": ("mask_file", "The mask, if it was 'auto' or 'mni152'."),
     "regions": ("regions_file", "The table of regional means, with atlas_file."),
     "tacs": ("tacs_file", "The regions' curves, if the sidecar has the frames' times."),
+    "tacs_sidecar": ("tacs_sidecar_file", "The curves' units, times and injected dose."),
     "suvr": ("suvr_file", "The SUVR image, with suvr_region."),
     "report": ("report_file", "The HTML report, with report."),
     "noise": ("noise_file", "The noise's SD in each voxel, with save_noise."),
@@ -115,6 +116,7 @@ class _HashedWithSidecars(_base.BaseInterfaceInputSpec):  # type: ignore[misc,na
     """The files beside the image and the atlas shape the outputs, so they count for the cache."""
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        from neurotpst.imagefiles.region_names import NAME_TABLES
         from neurotpst.imagefiles.sidecar import files_beside
 
         described, key = super().get_hashval(hash_method)
@@ -122,7 +124,7 @@ class _HashedWithSidecars(_base.BaseInterfaceInputSpec):  # type: ignore[misc,na
         images = _files.ensure_list(self.in_file) if self.in_file else []
         groups = [files_beside(Path(image)) for image in images]
         for atlas in _files.ensure_list(self.atlas_file) if self.atlas_file else []:
-            groups += filter(None, [files_beside(Path(atlas), (".tsv",))])
+            groups += filter(None, [files_beside(Path(atlas), NAME_TABLES)])
         beside = [[(path.suffix, _files.hash_infile(path)) for path in each] for each in groups]
         key = hashlib.md5(f"{key}{beside}".encode(), usedforsecurity=False).hexdigest()
         return [*described, ("files_beside", beside)], key

@@ -318,13 +318,18 @@ class Settings:
     )
     atlas_names: Any = _option(
         None, "--atlas-names", "table", "output", metavar="FILE",
-        help="The regions' names, as a BIDS dseg.tsv or a FreeSurfer colour table. By default, the "
-        ".tsv beside the atlas.",
+        help="The regions' names, as BIDS, FreeSurfer, PetSurfer, ITK-SNAP or AAL list them. By "
+        "default, the .tsv or .ctab beside the atlas.",
+    )
+    composites: Any = _option(
+        None, "--composites", "table", "output", metavar="FILE",
+        help="A table with the columns name and region. Each name is the union of its regions, "
+        "which are labels or names of the atlas, and gets rows after the atlas's own.",
     )
     suvr_region: tuple[str, ...] | None = _option(
         None, "--suvr-region", "regions", "output", metavar="REGION",
-        help="Labels or names of the atlas, whose union is the reference of an SUVR image and of "
-        "the table's SUVR columns.",
+        help="Labels or names of the atlas, or composites, whose union is the reference of an "
+        "SUVR image and of the table's SUVR columns.",
     )
     n_jobs: int = _option(
         -1, "--n-jobs", "integer", "running", metavar="N",
@@ -408,7 +413,7 @@ class Settings:
     def _refuse_orphans(self) -> None:
         if self.confidence is not None and not self.n_bootstrap:
             raise InputError("--confidence needs the bootstrap. Add --bootstrap 100 (n_bootstrap).")
-        for name in ("atlas_names", "suvr_region"):
+        for name in ("atlas_names", "composites", "suvr_region"):
             if getattr(self, name) is not None and self.atlas_img is None:
                 raise InputError(f"{OPTIONS[name].title} needs an atlas. Add --atlas (atlas_img).")
 

@@ -69,7 +69,11 @@ class Dataset:
         """The files that apply to `name`, from the most general to the most specific."""
         own, paths = name.without().items(), []
         for folder in (*reversed(name.folder.parents), name.folder):
-            near = sorted((self.root / folder).glob(f"*{suffix}{extension}"))
+            near = sorted(
+                p
+                for p in (self.root / folder).glob(f"*{suffix}.*")
+                if p.suffix.lower() == extension and p.stem.endswith(suffix)
+            )
             names = {path: Name.parse(path.name) for path in near if not path.name.startswith(".")}
             keys = {p: n.without().items() for p, n in names.items() if n.suffix == suffix}
             exact = [path for path in keys if keys[path] == own]

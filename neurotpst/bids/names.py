@@ -29,13 +29,17 @@ OTHER_OUTPUTS = {
     "metrics": "metrics.tsv",
     "regions": "regions.tsv",
     "tacs": "tacs.tsv",
+    "tacs_sidecar": "tacs.json",
     "report": "report.html",
 }
 # The same for the tables with an entry for each frame, which go beside every map.
 FRAME_TABLES = {"aslcontext": "aslcontext.tsv", "bval": "dwi.bval", "bvec": "dwi.bvec"}
 
 # The kinds that depend on the atlas.
-OF_THE_ATLAS = ("regions", "tacs", "suvr")
+OF_THE_ATLAS = ("regions", "tacs", "tacs_sidecar", "suvr")
+
+# The entities that tell segmentations apart, and those that BIDS puts after them.
+OF_A_SEGMENTATION, _LATER = ("atlas", "seg", "scale"), ("res", "den", "label", "desc")
 
 _INDICES = ("run", "echo", "flip", "inv", "chunk")
 
@@ -63,14 +67,17 @@ class Name:
         return {k: comparable(k, value) for k, value in self.entities.items() if k not in keys}
 
     @property
-    def segmentation(self) -> str | None:
-        """What a dseg is called. sMRIPrep and early PETPrep say it by `desc`."""
-        return self.entities.get("seg") or self.entities.get("desc")
+    def segmentation(self) -> dict[str, str]:
+        """Its entities that name a segmentation. sMRIPrep and early PETPrep say it by `desc`."""
+        own = {key: self.entities[key] for key in OF_A_SEGMENTATION if key in self.entities}
+        by_desc = self.suffix == "dseg" and "desc" in self.entities and not own
+        return {"seg": self.entities["desc"]} if by_desc else own
 
-    def segmented(self, segmentation: str | None) -> Self:
-        """With that `seg` entity, if there is one."""
-        added = {"seg": segmentation} if segmentation else {}
-        return replace(self, entities=self.entities | added)
+    def segmented(self, segmentation: dict[str, str]) -> Self:
+        """With the entities of that `segmentation`, in their place."""
+        later = {key: value for key, value in self.entities.items() if key in _LATER}
+        earlier = {key: value for key, value in self.entities.items() if key not in later}
+        return replace(self, entities=earlier | segmentation | later) if segmentation else self
 
     def output(self, kind: str) -> str:
         """The path in the derivative dataset of a map, or of another kind of file."""

@@ -23,7 +23,7 @@ _APP_FLAGS = {"n_jobs": "--omp-nthreads", "random_state": "--random-seed"}
 # The word with which each of these options asks for every image's own file, and what that is.
 OWN_FILES = {
     "guide_img": (OWN_ANATOMY, "each subject's preprocessed T1w"),
-    "atlas_img": ("seg-NAME", "each subject's seg-NAME_dseg"),
+    "atlas_img": ("seg-NAME|atlas-NAME", "each subject's dseg with that entity"),
 }
 
 
@@ -58,6 +58,13 @@ def build_parser() -> argparse.ArgumentParser:
         groups[option.group].add_argument(
             flag, option.flag, dest=name, metavar="N", help=helps.get(name, option.help)
         )
+    # Boutiques can only pass or leave out a flag, and its key `adaptive` must mean what it says.
+    groups["how much"].add_argument(
+        "--adaptive",
+        action="store_true",
+        dest="asks_adaptive",
+        help="Let the fit adapt, as it does by default.",
+    )
     groups["noise"].add_argument(
         "--ignore-recon-filter",
         action="store_true",
@@ -125,6 +132,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace) -> None:
     options = given_options(arguments)
     Settings(**options)
+    if arguments.asks_adaptive and arguments.adaptive is False:
+        raise InputError("--adaptive and --no-adaptive contradict each other. Give only one.")
     if arguments.nprocs is not None and (arguments.nprocs < 1 or "scheduler" in options):
         raise InputError("--nprocs must be 1 or more, and does not go with --scheduler.")
     if not arguments.output_dir:

@@ -1,77 +1,190 @@
-"""The atlas of a run: its regions in the mask, their names, and the reference of an SUVR."""
+"""The atlas of a run: its regions in the mask, their names and unions, and an SUVR's reference."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
-from neurotpst.arrays import Bools
+from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
-from neurotpst.imagefiles.masks import labels_on_grid
-from neurotpst.imagefiles.region_names import read_names
+from neurotpst.imagefiles.composites import read_composites
+from neurotpst.imagefiles.region_names import NAME_TABLES, read_names
 from neurotpst.imagefiles.scan import Scan
+from neurotpst.imagefiles.segmentation import Segmentation
 from neurotpst.imagefiles.sidecar import files_beside
 from neurotpst.options import Settings
 from neurotpst.runtime.messages import note, warn
 from neurotpst.volume.atlas import Atlas
 
 
-def load_atlas(own: Scan, scan: Scan, mask: Bools, settings: Settings) -> Atlas:
-    """From its `own` scan, on the grid of `scan`."""
-    labels = labels_on_grid(own, scan)
-    atlas = Atlas.of(labels[mask])
-    if not len(atlas.labels):
+@dataclass(frozen=True, eq=False)
+class NamedAtlas:
+    """The r regions of the `atlas`: its labels that occur in the mask, and then the composites.
+
+    Attributes
+    ----------
+    labels : None for a composite
+    names : None where there is none
+    volumes : (r,) in mm³ on the atlas's own grid, of the part that lies in the mask
+    coverage : (r,) that part's share of the whole region
+    reference_coverage : the same for the reference
+    """
+
+    atlas: Atlas
+    labels: list[int | None]
+    names: list[str | None]
+    volumes: Floats
+    coverage: Floats
+    reference_coverage: float
+
+    def titles(self, chosen: Bools) -> str:
+        """Return the `chosen` regions' names, or else their labels, as a list in words."""
+        return _listed([self.names[row] or self.labels[row] for row in np.flatnonzero(chosen)])
+
+
+def load_atlas(
+    own: Scan, segmentation: Segmentation, mask: Bools, settings: Settings
+) -> NamedAtlas:
+    """From its `own` scan, and the `segmentation` that this gives on the grid of the `mask`."""
+    labels, fractions = segmentation.labels[1:], segmentation.fractions[:, 1:]
+    shares = sparse.csr_array(fractions[np.flatnonzero(mask)].T)
+    inside, everywhere = shares.sum(axis=1), fractions.sum(axis=0)
+    if not (is_present := inside > 0).any():
         raise InputError(
             f"{own.title} misses the mask: it labels none of its voxels. "
             "Register it to the image, or check the mask."
         )
-    present = np.rint(np.nan_to_num(own.volume(), posinf=0, neginf=0))
-    absent = np.setdiff1d(present[present != 0], atlas.labels).astype(np.int64).tolist()
-    if absent:
-        listed = _listed(absent)
-        note(f"{own.title} has labels with no voxel in the mask, which get no row: {listed}.")
-    if outside := np.count_nonzero(np.isin(labels[~mask], atlas.labels)):
+    if absent := _listed(labels[~is_present].tolist()):
+        note(f"{own.title} has labels with no voxel in the mask, which get no row: {absent}.")
+    if outside := round(float((everywhere - inside)[is_present].sum())):
         note(f"{outside:,} voxels of the atlas's regions lie outside the mask, and do not count.")
-    names = _names(own, settings)
-    if names and (unnamed := [label for label in atlas.labels.tolist() if label not in names]):
+    names = _names(own, settings, labels.tolist())
+    if names and (unnamed := [each for each in labels[is_present].tolist() if each not in names]):
         warn(
             f"The table of names lacks the labels {_listed(unnamed)}. Check that it is the atlas's."
         )
-    atlas = replace(atlas, names=names)
-    if settings.suvr_region is None:
-        return atlas
-    counts = atlas.counts * np.any([_called(each, atlas) for each in settings.suvr_region], axis=0)
-    return replace(atlas, reference=counts / counts.sum())
+
+    lookup = _Lookup(labels.tolist(), names)
+    composites = _composites(settings, lookup, is_present)
+    unions = np.array(list(composites.values()), float).reshape(-1, len(labels))
+    members = sparse.vstack(
+        [
+            sparse.eye_array(len(labels), format="csr")[np.flatnonzero(is_present)],
+            sparse.csr_array(unions),
+        ],
+        format="csr",
+    )
+    whole = segmentation.volumes[1:]
+    # A region that is partly in view by the image's voxels is so by its own.
+    seen = np.where(
+        segmentation.in_view[1:] > 0, segmentation.in_view[1:], 1 / np.maximum(whole, 1)
+    )
+    covered = whole * seen * inside / np.where(is_present, everywhere, 1)
+    in_reference = _reference(settings, lookup, composites, is_present)
+    reference = np.r_[(inside * in_reference)[is_present], np.zeros(len(composites))]
+    return NamedAtlas(
+        Atlas(
+            shares[np.flatnonzero(is_present)],
+            members[:, np.flatnonzero(is_present)],
+            reference / (reference.sum() or 1),
+        ),
+        [*labels[is_present].tolist(), *[None] * len(composites)],
+        [*map(names.get, labels[is_present].tolist()), *composites],
+        members @ covered,
+        members @ covered / (members @ whole),
+        float(covered @ in_reference / (whole @ in_reference or 1)),
+    )
 
 
-def _names(own: Scan, settings: Settings) -> dict[int, str]:
+@dataclass(frozen=True)
+class _Lookup:
+    """The `labels` that the atlas's image holds, and the `names` of those and maybe of others."""
+
+    labels: list[int]
+    names: dict[int, str]
+
+    def called(self, word: str) -> Bools | None:
+        """Return the labels that have this number, or else this name, or that in another case."""
+        word, known = " ".join(word.split()), [*self.labels, *self.names]
+        names = [self.names.get(label, "") for label in known]
+        for spellings, own in (
+            (map(str, known), word),
+            (names, word),
+            (map(str.casefold, names), word.casefold()),
+        ):
+            if found := [
+                label for label, each in zip(known, spellings, strict=True) if each == own
+            ]:
+                return np.isin(self.labels, found)
+        return None
+
+    def way_out(self, word: str, others: list[str]) -> str:
+        """Say what there is in place of a `word` that is unknown."""
+        names = [*dict.fromkeys(filter(None, map(self.names.get, self.labels))), *others]
+        if near := get_close_matches(word, names, n=3, cutoff=0.4):
+            return f"The nearest names are {', '.join(near)}."
+        return f"Its labels are {_listed(self.labels)}." + " Names need --atlas-names." * (
+            not self.names
+        )
+
+
+def _names(own: Scan, settings: Settings, labels: list[int]) -> dict[int, str]:
     if settings.atlas_names is not None:
-        return read_names(Path(settings.atlas_names).expanduser())
-    for table in files_beside(own.paths[0], (".tsv",)) if own.paths else ():
+        return read_names(Path(settings.atlas_names).expanduser(), labels)
+    for table in files_beside(own.paths[0], NAME_TABLES) if own.paths else ():
         try:
-            return read_names(table)
+            return read_names(table, labels)
         except InputError as error:
             warn(f"The regions have no names. {error}")
     return {}
 
 
-def _called(word: str, atlas: Atlas) -> Bools:
-    """The (r,) regions that have this label, or else this name, or else that in another case."""
-    labels = atlas.labels.tolist()
-    names, word = [atlas.names.get(label, "") for label in labels], " ".join(word.split())
-    for spellings, own in (
-        (map(str, labels), word),
-        (names, word),
-        (map(str.casefold, names), word.casefold()),
-    ):
-        if any(matches := [spelling == own for spelling in spellings]):
-            return np.array(matches)
-    way_out = f"Its labels are {_listed(labels)}. Names need --atlas-names."
-    if near := get_close_matches(word, names, n=3, cutoff=0.4):
-        way_out = f"The nearest names are {', '.join(near)}."
-    raise InputError(f"--suvr-region {word} is no region of the atlas inside the mask. {way_out}")
+def _composites(settings: Settings, lookup: _Lookup, is_present: Bools) -> dict[str, Bools]:
+    """Return each composite's labels, for those that have a voxel in the mask."""
+    if settings.composites is None:
+        return {}
+    path, composites = Path(settings.composites).expanduser(), {}
+    for name, words in read_composites(path).items():
+        if lookup.called(name) is not None:
+            raise InputError(f"The composite {name} in {path} is called as a region is. Rename it.")
+        members = np.zeros(len(is_present), bool)
+        for word in words:
+            if (found := lookup.called(word)) is None:
+                raise InputError(
+                    f"{word}, of the composite {name} in {path}, is no region of the atlas. "
+                    + lookup.way_out(word, [])
+                )
+            if not found.any():
+                warn(f"{word}, of the composite {name}, has no voxel in the atlas's image.")
+            members |= found
+        if (members & is_present).any():
+            composites[name] = members
+        else:
+            warn(f"The composite {name} has no voxel in the mask, and gets no row.")
+    return composites
 
 
-def _listed(labels: list[int]) -> str:
-    return ", ".join(map(str, labels[:10])) + ", ..." * (len(labels) > 10)
+def _reference(
+    settings: Settings, lookup: _Lookup, composites: dict[str, Bools], is_present: Bools
+) -> Bools:
+    """Return the labels of the SUVR's reference."""
+    members, unions = (
+        np.zeros(len(is_present), bool),
+        {k.casefold(): v for k, v in composites.items()},
+    )
+    for word in settings.suvr_region or ():
+        found = composites.get(word, unions.get(" ".join(word.split()).casefold()))
+        found = lookup.called(word) if found is None else found
+        if found is None or not (found & is_present).any():
+            way_out = lookup.way_out(word, list(composites)) if found is None else "Check the mask."
+            raise InputError(
+                f"--suvr-region {word} is no region of the atlas inside the mask. {way_out}"
+            )
+        members |= found
+    return members
+
+
+def _listed(items: list[int] | list[int | str | None]) -> str:
+    return ", ".join(map(str, items[:10])) + ", ..." * (len(items) > 10)

@@ -88,6 +88,7 @@ def denoise(
     reference_img: ScanLike | None = None,
     atlas_img: ImageLike | None = None,
     atlas_names: StrPath | None = None,
+    composites: StrPath | None = None,
     suvr_region: int | str | Sequence[int | str] | None = None,
     n_jobs: int = -1,
     scheduler: Scheduler | None = None,

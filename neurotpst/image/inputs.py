@@ -10,18 +10,18 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
-from neurotpst.image.atlas import load_atlas
+from neurotpst.image.atlas import NamedAtlas, load_atlas
 from neurotpst.imagefiles.foreground import find_foreground
 from neurotpst.imagefiles.masks import labels_on_grid, marked_voxels, mask_on_grid
 from neurotpst.imagefiles.motion import foreground_of_series
 from neurotpst.imagefiles.no_data import unmeasured_zeros
 from neurotpst.imagefiles.resampling import Resampler
 from neurotpst.imagefiles.scan import Scan, load_scan
+from neurotpst.imagefiles.segmentation import Segmentation
 from neurotpst.options import OPTIONS, Settings
 from neurotpst.runtime import limits
 from neurotpst.runtime.messages import note, progress, warn
 from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.guide.anatomy import Anatomy
 
 _FLOAT32 = np.finfo(np.float32)
@@ -64,7 +64,8 @@ class Inputs:
     """The `scan`, with its boolean `mask` and whole-number `labels` as canonical arrays.
 
     `mask_source` is "auto", "mni152", "labels", "all", or the name of the user's mask.
-    `frame_times` are each frame's start and end, where the regions need them.
+    `frame_times` are each frame's start and end, where the regions need them, and
+    `curve_fields` what the image's sidecar says that a kinetic model needs.
     """
 
     scan: Scan
@@ -72,13 +73,14 @@ class Inputs:
     mask_source: str
     labels: Ints | None
     guide: Anatomy | None
-    atlas: Atlas | None
+    atlas: NamedAtlas | None
     paths: tuple[Path, ...]
     _companions: dict[str, _Companion]
     _zeros_may_be_missing: bool
     _noise_sd: float | None = None
     _only_frame: Frame | None = None
     frame_times: list[tuple[float, float]] | None = None
+    curve_fields: dict[str, Any] | None = None
 
     @property
     def n_frames(self) -> int:
@@ -149,7 +151,9 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         mask_source,
         labels,
         _guide(scans["guide"], scan, mask) if "guide" in scans else None,
-        load_atlas(scans["atlas"], scan, mask, settings) if "atlas" in scans else None,
+        load_atlas(scans["atlas"], Segmentation.of(scans["atlas"], scan), mask, settings)
+        if "atlas" in scans
+        else None,
         (*mask_paths, *(path for each in (scan, *scans.values()) for path in each.paths)),
         {
             name: _companion(scans[name], scan, mask)

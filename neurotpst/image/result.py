@@ -184,12 +184,24 @@ class DenoiseResult:
         elif kind in ("regions", "tacs") and self._regions:
             columns = self._regions.table if kind == "regions" else self._regions.curves
             path.write_bytes(tab_separated(columns).encode())
-        elif kind == "sidecar":
-            path.write_bytes(json.dumps(self.sidecar, indent=2, allow_nan=False).encode() + b"\n")
+        elif kind in ("sidecar", "tacs_sidecar"):
+            content = self.sidecar if kind == "sidecar" else self._curves_sidecar()
+            path.write_bytes(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
         elif kind == "mask":
             self._layout(kind).write(path, [self._inputs.mask], np.uint8)
         else:
             self._layout(kind).write(path, self._volumes(kind))
+
+    def _curves_sidecar(self) -> dict[str, Any]:
+        times = self._inputs.frame_times or []
+        return {
+            "Description": "Each region's mean in each frame of the denoised image.",
+            "SoftwareName": SOFTWARE,
+            "SoftwareVersion": __version__,
+            **_for_json(self._inputs.curve_fields or {}),
+            "FrameTimesStart": [start for start, _ in times],
+            "FrameDuration": [round(end - start, 9) for start, end in times],
+        }
 
     def _layout(self, kind: str) -> Layout:
         """Companions say in their header what they are, which is how a later run knows them."""

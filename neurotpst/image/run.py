@@ -8,7 +8,7 @@ import numpy as np
 
 from neurotpst.image.inputs import Inputs, load_inputs
 from neurotpst.image.meshing import requested_mesh
-from neurotpst.image.regions import Regions
+from neurotpst.image.regions import InputMeans, Regions
 from neurotpst.image.result import DenoiseResult
 from neurotpst.imagefiles.sidecar import Sidecar
 from neurotpst.mesh.voxels import voxels_of
@@ -38,15 +38,18 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
         inputs = load_inputs(img, given.resolved())
         sidecar = sidecar or _sidecar_of(img, inputs)
         if inputs.atlas:
-            inputs = replace(inputs, frame_times=sidecar.frame_times(inputs.n_frames))
+            times = sidecar.frame_times(inputs.n_frames)
+            inputs = replace(inputs, frame_times=times, curve_fields=sidecar.curve_fields)
+        before = inputs.atlas and InputMeans.of(inputs.atlas, inputs)
         if sidecar.filter_fwhm and inputs.n_voxels < _FEWEST_TO_SHOW_NOISE:
             given = replace(given, noise_fwhm=sidecar.filter_fwhm)
         voxels = voxels_of(inputs.mask, inputs.labels, inputs.scan.grid)
         estimate = fit_image(voxels, _frames(inputs, sidecar), _request(inputs, given), workers)
 
         settings, maps, regions = given.resolved(), estimate.maps, None
-        if inputs.atlas:
-            regions = Regions.of(inputs.atlas, inputs, settings, maps["fit"], estimate.regional)
+        if inputs.atlas and before:
+            after = np.array([inputs.atlas.atlas.means(values) for values in maps["fit"]])
+            regions = Regions.of(inputs.atlas, inputs, settings, before, after, estimate.regional)
         make_spline = partial(_spline, estimate, inputs, settings)
         return DenoiseResult(inputs, settings, maps, regions, estimate.record, make_spline, said)
 
@@ -89,7 +92,7 @@ def _request(inputs: Inputs, given: Settings) -> Request:
         n_bootstrap=settings.n_bootstrap,
         confidence=settings.confidence,
         seed=settings.random_state,
-        atlas=inputs.atlas,
+        atlas=inputs.atlas.atlas if inputs.atlas else None,
         degree=degree,
         smoothness=smoothness,
         mesh=requested_mesh(inputs, settings),

@@ -40,6 +40,11 @@ def mask_on_grid(source: ImageLike, scan: Scan) -> tuple[Scan, Bools]:
 
 def labels_on_grid(labels: Scan, scan: Scan) -> Ints:
     """A segmentation's whole numbers on the grid of `scan`; 0 where it has none."""
+    return _moved(checked_labels(labels), labels, scan).astype(np.int64)
+
+
+def checked_labels(labels: Scan) -> Floats:
+    """A segmentation's whole numbers on its own grid."""
     volume = _without_gaps(labels.volume())
     if not _is_whole(volume) or np.abs(volume).max() >= 2**53:
         raise InputError(
@@ -54,7 +59,7 @@ def labels_on_grid(labels: Scan, scan: Scan) -> Ints:
             "became a region: they change gradually, as labels do not. Threshold it, or give a "
             "segmentation."
         )
-    return _moved(volume, labels, scan).astype(np.int64)
+    return volume
 
 
 def marked_voxels(volume: Floats, title: str) -> Bools:

@@ -6,6 +6,7 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from neurotpst.arrays import Bools
 from neurotpst.errors import InputError
 from neurotpst.imagefiles.scan import load_scan
 from neurotpst.options import OPTIONS, Settings
-from neurotpst.runtime.atomic import StrPath, check_outputs
+from neurotpst.runtime.atomic import StrPath, check_outputs, check_replaceable
 
 SOFTWARE = "neurotpst"
 
@@ -24,6 +25,7 @@ _TEXTS = {
     "metrics": "_metrics.tsv",
     "regions": "_regions.tsv",
     "tacs": "_tacs.tsv",
+    "tacs_sidecar": "_tacs.json",
     "report": "_report.html",
     "sidecar": ".json",
 }
@@ -64,7 +66,7 @@ def plan_outputs(
     """Name the files of a run on `images`, and refuse if writing them would lose anything."""
     image = nifti_path(path)
     _, suffix = _split(image)
-    wanted = _wanted(settings, report) | ({"tacs"} if curves else set())
+    wanted = _wanted(settings, report) | ({"tacs", "tacs_sidecar"} if curves else set())
     files = {"image": image} | {
         kind: companion for kind, companion in _companions(image, [suffix]) if kind in wanted
     }
@@ -77,12 +79,10 @@ def plan_outputs(
     sources = [value for name, value in vars(settings).items() if OPTIONS[name].is_file(value)]
     inputs = list(_paths([*images, *sources]))
     check_outputs(files.values(), inputs)
-    for kind in ("sidecar", "mask", "regions", "tacs", "suvr"):
-        if kind in files and files[kind].exists() and not _is_ours(kind, files[kind]):
-            raise InputError(
-                f"The {kind} {files[kind]} would be overwritten, and it is not as {SOFTWARE} wrote "
-                "it. Choose another name for the output, or move that file."
-            )
+    # The user named the image, the spline and the noise's map. All other names are this program's.
+    for kind, companion in files.items():
+        if kind in wanted:
+            check_replaceable(kind.replace("_", " "), companion, partial(_is_ours, kind))
     for source in inputs:
         if _describes(files["sidecar"], source):
             raise InputError(
@@ -168,8 +168,8 @@ def _is_ours(kind: str, path: Path) -> bool:
             with regions.open("rb") as file:
                 return b"\tframe_start\t" in file.readline() and _is_ours("regions", regions)
         with path.open("rb") as file:
-            if kind == "sidecar":
-                return bool(json.loads(file.read(_LARGEST_SIDECAR))["software"] == SOFTWARE)
+            if key := {"sidecar": "software", "tacs_sidecar": "SoftwareName"}.get(kind):
+                return bool(json.loads(file.read(_LARGEST_SIDECAR))[key] == SOFTWARE)
             return _SIGNATURES[kind] in file.read(500)
     except (OSError, ValueError, LookupError, TypeError, RecursionError):
         return False

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.imagefiles.layout import Layout
 from neurotpst.imagefiles.scan import ROUNDING, Scan, same_grid
 from neurotpst.mesh.grid import Grid
@@ -81,10 +81,19 @@ class Resampler:
 
     def share_in_view(self, volume: Floats | Bools) -> float:
         """The share of the nonzero voxels of a source `volume` that lie within the target."""
-        if self.is_identity:
-            return 1.0
-        mapped = self.target.to_indices(self.source.to_world(np.argwhere(volume))) + 0.5
-        return float(((mapped >= 0) & (mapped <= self.target.shape)).all(axis=1).mean())
+        return 1.0 if self.is_identity else float(self.in_view(np.flatnonzero(volume)).mean())
+
+    def in_view(self, voxels: Ints) -> Bools:
+        """Which of the source's `voxels`, given by their flat indices, lie within the target."""
+        indices, inside = np.unravel_index(voxels, self.source.shape), np.ones(len(voxels), bool)
+        for (*row, offset), length in zip(
+            np.linalg.inv(self._matrix), self.target.shape, strict=False
+        ):
+            mapped = (
+                sum(w * index for w, index in zip(row, indices, strict=True) if w) + offset + 0.5
+            )
+            inside &= (mapped >= 0) & (mapped <= length)
+        return inside
 
     @property
     def _matrix(self) -> Floats:

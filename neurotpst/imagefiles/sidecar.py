@@ -14,6 +14,11 @@ from neurotpst.imagefiles.asl_context import read_volume_types
 from neurotpst.runtime.messages import warn
 
 _LARGEST_JSON = 50_000_000
+_OF_CURVES = (
+    *("Units", "InjectedRadioactivity", "InjectedRadioactivityUnits", "BodyWeight", "TaskName"),
+    *("TracerName", "TracerRadionuclide", "TimeZero", "ScanStart", "InjectionStart"),
+    *("ImageDecayCorrected", "ImageDecayCorrectionTime"),
+)
 _SIGNS = {"control": 1, "label": -1}
 # ASL volumes that differ in one of these are no repeats of each other.
 _ASL_SETTINGS = ("PostLabelingDelay", "LabelingDuration", "EchoTime", "FlipAngle")
@@ -40,6 +45,11 @@ class Sidecar:
         if types := _volume_types(image):
             return cls("asl", fields, volume_types=types)
         return cls("dwi" if len(files) > len(sidecars) else _kind(image, fields), fields)
+
+    @property
+    def curve_fields(self) -> dict[str, Any]:
+        """The fields that go with regional curves: the units, the dose and the origin of time."""
+        return {key: self.fields[key] for key in _OF_CURVES if key in self.fields}
 
     def design(self, n_frames: int) -> list[tuple[tuple[str, ...], int]] | None:
         """For each ASL volume: what its repeats share, and +1 (control), −1 (label) or 0."""
@@ -81,11 +91,13 @@ class Sidecar:
 def files_beside(
     image: Path, suffixes: tuple[str, ...] = (".json", ".bval", ".bvals")
 ) -> list[Path]:
-    """Those of the image's name: beside it, or else beside a link's target."""
+    """Those of the image's name, beside it or beside a link's target. Endings may be upper case."""
     for path in (image, image.resolve()):
-        candidates = [path.with_name(_stem(path) + suffix) for suffix in suffixes]
+        spellings = [
+            [path.with_name(_stem(path) + s) for s in (each, each.upper())] for each in suffixes
+        ]
         # A link whose content was never fetched still says what kind of image this is.
-        if found := [each for each in candidates if os.path.lexists(each)]:
+        if found := [each for own in spellings for each in list(filter(os.path.lexists, own))[:1]]:
             return found
     return []
 

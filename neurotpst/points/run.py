@@ -1,6 +1,8 @@
 """From a table of observations to the tables and the spline of its fit."""
 
+import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from neurotpst.options import Settings
 from neurotpst.points.cloud import Reading, delimiter_for, load_cloud, write_cloud
 from neurotpst.points.fit import estimates, fit_cloud, fit_metrics
 from neurotpst.report.metrics import metrics_table
-from neurotpst.runtime.atomic import check_outputs, staged
+from neurotpst.runtime.atomic import check_outputs, check_replaceable, staged
 from neurotpst.runtime.messages import warn
 
 
@@ -47,6 +49,9 @@ def fit_table(files: Files, reading: Reading, settings: Settings) -> dict[str, A
     """Fit the table, write all the outputs or none, and return the metrics."""
     delimiter_for(files.output)
     check_outputs(files.outputs, [files.table, files.predict, *mesh_paths(settings.mesh)])
+    check_replaceable("metrics", files.metrics, partial(_has_column, b"n_tetrahedra"))
+    if files.predict:
+        check_replaceable("predictions", files.predicted, partial(_has_column, b"fitted"))
     cloud = load_cloud(files.table, reading)
     targets = files.predict and load_cloud(files.predict, reading, with_values=False)
     points = np.vstack([each.points for each in (cloud, targets) if each])
@@ -69,6 +74,11 @@ def fit_table(files: Files, reading: Reading, settings: Settings) -> dict[str, A
         if files.spline:
             model.spline_.to_filename(temporary[files.spline])
     return metrics
+
+
+def _has_column(name: bytes, table: Path) -> bool:
+    with table.open("rb") as file:
+        return name in re.split(rb"[\t,\r\n]", file.readline(1_000_000))
 
 
 def _warn_if_outside(fitted: Floats, what: str) -> None:

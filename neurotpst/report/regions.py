@@ -26,7 +26,7 @@ def regions_section(columns: dict[str, Any], frame: int) -> dict[str, Any]:
         times = (shown["frame_start"] + shown["frame_end"])[:, 0] / 2
     rows = []
     for region in range(means.shape[1]):
-        row = {key: column[frame, region].item() for key, column in shown.items()}
+        row = {key: column[frame].tolist()[region] for key, column in shown.items()}
         row["at"] = {key: own[region] for key, own in places.items()}
         if len(means) > 1:
             row["curves"] = _curves(_in_percent(times), curves[..., region])

@@ -1,7 +1,7 @@
 """A run's sidecar in words."""
 
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 CITATION = (
@@ -176,7 +176,28 @@ def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
     if level := settings["confidence"]:
         yield f"Pointwise {100 * level:g}% intervals allowed for the smoothing's bias (Wahba 1983)."
     if regions := settings["suvr_region"]:
-        yield f"SUVRs are relative to the mean of the atlas's {' and '.join(regions)}."
+        yield f"SUVRs are relative to the mean of {regions_in_words(regions)}."
+
+
+def regions_in_words(regions: list[str]) -> str:
+    """Name a union of an atlas's labels and names, as a person would.
+
+    >>> regions_in_words(["91", "93", "92", "94", "8", "Pons"])
+    "Pons and the atlas's regions 8 and 91 to 94"
+    """
+    labels = sorted({int(word) for word in regions if word.isdecimal()})
+    parts = list(dict.fromkeys(word for word in regions if not word.isdecimal()))
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(labels), lambda at: at[1] - at[0])]
+    spans = [
+        each for run in runs for each in ([f"{run[0]} to {run[-1]}"] if run[2:] else map(str, run))
+    ]
+    if spans:
+        parts.append(f"the atlas's region{'s' * (len(labels) > 1)} {_joined(spans)}")
+    return _joined(parts)
+
+
+def _joined(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def by_frame(entry: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,15 @@ from typing import Any
 from neurotpst.errors import InputError
 
 StrPath = str | os.PathLike[str]
+
+
+def check_replaceable(kind: str, path: Path, is_ours: Callable[[Path], bool]) -> None:
+    """Refuse to write a file that the user did not name over one that another program wrote."""
+    if path.exists() and not is_ours(path):
+        raise InputError(
+            f"The {kind} {path} would be overwritten, and it is not as neurotpst wrote it. "
+            "Choose another name for the output, or move that file."
+        )
 
 
 def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[Any] = ()) -> None:

@@ -1,6 +1,7 @@
-"""Means over the regions of an atlas."""
+"""Means over the regions of an atlas, and over unions of them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,33 +12,54 @@ from neurotpst.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
-    """The (r,) `labels` that occur in the mask, their voxel `counts`, and (r, n) `averaging`.
+    """r regions, each the union of some of m parts that do not overlap.
 
-    `reference` holds each region's share of an SUVR's reference, and zeros if there is none.
+    Attributes
+    ----------
+    shares : CSR (m, n) the share of each of the mask's voxels that lies in each part
+    members : CSR (r, m) 1 where a part belongs to a region. The first m regions are the parts.
+    reference : (r,) each part's share of an SUVR's reference; zeros for the others, or for none
     """
 
-    labels: Ints
-    counts: Ints
-    averaging: Any
+    shares: Any
+    members: Any
     reference: Floats
-    names: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, voxel_labels: Ints) -> Self:
-        """From the (n,) label of each voxel of the mask. 0 is no region."""
+        """From the (n,) label of each voxel of the mask, in rising order. 0 is no region."""
         voxels = np.flatnonzero(voxel_labels)
-        labels, rows, counts = np.unique(
-            voxel_labels[voxels], return_inverse=True, return_counts=True
-        )
+        labels, rows = np.unique(voxel_labels[voxels], return_inverse=True)
         shape = len(labels), len(voxel_labels)
-        averaging = sparse.csr_array((1 / counts[rows], (rows, voxels)), shape)
-        return cls(labels, counts, averaging, np.zeros(len(labels)))
+        shares = sparse.csr_array((np.ones(len(rows)), (rows, voxels)), shape)
+        return cls(shares, sparse.eye_array(len(labels), format="csr"), np.zeros(len(labels)))
+
+    @cached_property
+    def counts(self) -> Floats:
+        """The (r,) sizes, in voxels."""
+        return np.asarray(self.members @ self.shares.sum(axis=1))
+
+    @cached_property
+    def weights(self) -> Any:
+        """CSR (r, m): each part's share of each region."""
+        sizes = sparse.diags_array(self.shares.sum(axis=1))
+        return sparse.csr_array(sparse.diags_array(1 / self.counts) @ self.members @ sizes)
+
+    @cached_property
+    def averaging(self) -> Any:
+        """The CSR (r, n) matrix of the means."""
+        return sparse.csr_array(sparse.diags_array(1 / self.counts) @ self.members @ self.shares)
+
+    def on(self, voxels: Bools) -> Self:
+        """Return the same regions on some of the `voxels`."""
+        return replace(self, shares=sparse.csr_array(self.shares[:, np.flatnonzero(voxels)]))
 
     def means(self, values: Floats) -> Floats:
         """The (r,) or (r, k) means of (n,) or (n, k) `values`."""
         return np.asarray(self.averaging @ values)
 
-    def means_of(self, known: Bools, values: Floats) -> Floats:
-        """The same over the `known` voxels. A region that has none is NaN."""
+    def means_of(self, known: Bools, values: Floats) -> tuple[Floats, Floats]:
+        """The same over the `known` voxels, and the reference's. A region that has none is NaN."""
+        sums, shares = self.means(np.where(known, values, 0)), self.means(known * 1.0)
         with np.errstate(invalid="ignore"):
-            return self.means(np.where(known, values, 0)) / self.means(known * 1.0)
+            return sums / shares, self.reference @ sums / (self.reference @ shares)

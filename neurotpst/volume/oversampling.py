@@ -4,12 +4,11 @@ Every second voxel of such a scan holds nearly all of it. The fit to those is in
 about as accurate as a fit to all voxels, at a quarter of the time and memory.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import along_axes, blur
@@ -60,15 +59,12 @@ class Thinning:
 
     def frame(self, values: Floats, evidence: Evidence) -> tuple[Floats, Evidence]:
         """Return a frame's values and evidence at the voxels that are kept."""
-        others = (None if each is None else each[self._kept] for each in evidence[:2])
-        return values[self._kept], Evidence(*others)
+        replicate, sd = (None if each is None else each[self._kept] for each in evidence[:2])
+        return values[self._kept], Evidence(replicate, sd)
 
     def atlas(self, atlas: Atlas) -> Atlas:
         """Return the same regions on the voxels that are kept."""
-        members = sparse.csr_array(atlas.averaging[:, np.flatnonzero(self._kept)] != 0)
-        counts = members.sum(axis=1)
-        averaging = sparse.diags_array(1 / np.maximum(counts, 1)) @ members
-        return replace(atlas, counts=counts, averaging=averaging)
+        return atlas.on(self._kept)
 
     def restored(
         self, values: Floats, fitted: Floats, noise_sd: Floats, share_kept: float

@@ -337,3 +337,15 @@ def test_with_real_sidecars(shared, tmp_path):
     assert app(raw, tmp_path / "out", "participant", "--fwhm", 5) == 0
     assert sidecar(tmp_path / "out", "*_desc-tpst_pet")["TracerName"] == "DASB"
     validate(tmp_path / "out")
+
+
+@pytest.mark.parametrize("directions", [("AP", "PA"), ("AP",)])
+def test_an_m0_scan_is_never_named_after_the_other_direction(tmp_path, directions):
+    raw, output = dataset(tmp_path / "raw"), tmp_path / "out"
+    add(raw, "sub-01_dir-PA_asl", series(2), ASL | {"M0Type": "Separate"})
+    fields = {"IntendedFor": "perf/sub-01_dir-PA_asl.nii.gz"}
+    scans = [add(raw, f"sub-01_dir-{d}_m0scan", fields=fields, folder="perf") for d in directions]
+    assert app(raw, output, "participant", "--modality", "asl", "--fwhm", 0) == 0
+    (copy,) = output.rglob("*_m0scan.nii.gz")
+    assert copy.name == f"sub-01_dir-{directions[-1]}_desc-tpst_m0scan.nii.gz"
+    assert copy.read_bytes() == scans[-1].read_bytes()

@@ -86,3 +86,36 @@ def test_one_file_for_all_is_warned_of_where_it_is_wrong(
     assert app(prepared, tmp_path / "o", "participant", "--atlas", atlas, "--fwhm", 0, *chosen) == 0
     said = " ".join(capsys.readouterr().err.split())
     assert cause in said if cause else "cannot be right" not in said
+
+
+@pytest.mark.parametrize(
+    ("entities", "chosen"),
+    [
+        ("atlas-AAL", "atlas-AAL"),
+        ("atlas-Schaefer2018_seg-7n_scale-100", "seg-7n"),
+        ("atlas-Schaefer2018_seg-7n_scale-100", "atlas-Schaefer2018_scale-100"),
+    ],
+)
+def test_an_atlas_is_chosen_by_any_of_its_entities_and_named_in_their_order(
+    tmp_path, entities, chosen
+):
+    root, output, stem = (
+        dataset(tmp_path / "in", "PETPrep"),
+        tmp_path / "out",
+        "sub-01_space-MNI305",
+    )
+    add(root, f"{stem}_res-2_desc-preproc_pet", fields=PET)
+    add(root, f"{stem}_{entities}_res-2_dseg", 8 * MASK, folder="pet")
+    add(root, f"{stem}_atlas-Other_scale-200_res-2_dseg", 17 * MASK, folder="pet")
+    (root / "dseg.tsv").write_text(NAMES)
+    (tmp_path / "c.tsv").write_text("name\tregion\nAll\t8\n")
+    with blank_reports():
+        assert (
+            app(root, output, "participant", "--atlas", chosen, "--composites", tmp_path / "c.tsv")
+            == 0
+        )
+    table = group_table(root, output)
+    assert [(row["name"], row["label"]) for row in table] == [("Cerebellum", "8"), ("All", "n/a")]
+    assert table[0]["atlas"] == entities.split("_")[0].removeprefix("atlas-")
+    fields = read_json(output / f"sub-01/pet/{stem}_{entities}_res-2_desc-tpst_tacs.json")
+    assert (fields["Units"], fields["InjectedRadioactivity"]) == ("Bq/mL", 200)

@@ -114,3 +114,10 @@ def test_a_bare_horseshoe_is_fitted_nearly_as_well_as_on_the_papers_mesh(folder,
     spline = nt.Spline.from_filename("fit.npz")
     errors = [np.mean((fit(targets) - domain.signal(targets)) ** 2) for fit in (spline, reference)]
     assert errors[0] < 2 * errors[1]
+
+
+def test_another_programs_metrics_are_not_overwritten(tmp_path, capsys):
+    (theirs := tmp_path / "out_metrics.tsv").write_text("score\n1\n")
+    assert main(["points", str(tmp_path / "in.csv"), "-o", str(tmp_path / "out.csv")]) == 2
+    assert "overwritten" in capsys.readouterr().err
+    assert theirs.read_text() == "score\n1\n"

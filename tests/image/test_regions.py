@@ -24,6 +24,7 @@ def test_the_table_holds_the_means_and_leaves_the_fit_alone():
     table, output = result.regions, result.img.get_fdata()
     assert plain.regions is None
     assert np.array_equal(plain.img.get_fdata(), output)
+    assert table.pop("coverage")[-1] == 0
     assert list(table) == ["label", "frame", "n_voxels", "volume_ml", "input_mean", "mean"]
     assert (table["label"], table["frame"]) == ([3, 3, 5, 5, 1007, 1007], [0, 1] * 3)
     for label, frame, count, volume, before, after in zip(*table.values(), strict=True):

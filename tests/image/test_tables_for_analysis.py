@@ -38,7 +38,8 @@ def test_the_command_writes_every_column_the_curves_and_the_suvr(folder):
     table, curves = rows(folder / "out_regions.tsv"), rows(folder / "out_tacs.tsv")
     assert " ".join(table[0]) == (
         "label frame n_voxels volume_ml input_mean mean se "
-        "name frame_start frame_end input_se lower upper suvr suvr_se"
+        "name frame_start frame_end input_se lower upper suvr suvr_se "
+        "coverage input_suvr input_suvr_se suvr_lower suvr_upper"
     )
     safe = """'=HYPERLINK("x") <b>$a$"""
     assert [table[1][key] for key in ("name", "frame_start", "frame_end")] == [safe, "90", "210.5"]
@@ -121,3 +122,109 @@ def test_a_probability_map_is_not_taken_for_labels_in_silence(top, role):
 def test_many_small_parcels_are_labels():
     parcels = 1 + np.ravel_multi_index(tuple(np.indices(SHAPE) // 2), SHAPE)
     assert not nt.denoise(image(noisy()), "mask.nii", fwhm=0, atlas_img=image(parcels)).warnings
+
+
+def table_of(data, **settings):
+    return nt.denoise(image(data), "mask.nii", **{"atlas_img": "atlas.nii", **settings}).regions
+
+
+def test_the_inputs_suvr_is_right_where_smoothing_biases_the_other():
+    data = np.where(ATLAS == 3, 300, 100) + np.random.default_rng(0).normal(0, 5, SHAPE)
+    table = table_of(
+        data, fwhm=12, noise_sd=5, noise_fwhm=0, suvr_region=47, n_bootstrap=200, confidence=0.95
+    )
+    assert table["suvr"][0] > 3.3
+    assert table["input_suvr"] == pytest.approx([3, 1, 1], rel=0.02)
+    assert 2.9 < table["suvr_lower"][0] < 3 < table["suvr"][0] < table["suvr_upper"][0]
+    se = 5 / np.sqrt(table["n_voxels"])
+    expected = np.hypot(se[:2], np.multiply([3, 1], se[2])) / 100
+    assert table["input_suvr_se"] == pytest.approx([*expected, 0], rel=0.2, abs=1e-8)
+
+
+@pytest.mark.parametrize("data", [noisy(), series(6)], ids=["volume", "series"])
+def test_a_composite_is_the_region_that_its_members_make(folder, data):
+    (folder / "c.csv").write_text("Region;Name\n3;Front\n8.0;Front\ncerebellum;Back\n47;Back\n")
+    both = {"n_bootstrap": 12, "confidence": 0.9, "series": "joint"}
+    table = table_of(data, composites="c.csv", suvr_region="back", **both)
+    joined = table_of(
+        data, atlas_img=image(np.where(ATLAS == 3, 1, 2 * (ATLAS > 0))), suvr_region=2, **both
+    )
+    frames = len(joined["label"]) // 2
+    assert table["name"][::frames][3:] == ["Front", "Back"]
+    assert table["label"][::frames] == [3, 8, 47, None, None]
+    for column in joined.keys() - {"label"}:
+        # The spread of the steering between draws is added to each label by itself.
+        is_error = column.endswith(("se", "lower", "upper"))
+        expected = pytest.approx(joined[column][frames:], rel=0.1 if is_error else 1e-5, abs=1e-3)
+        assert table[column][-frames:] == expected, column
+    assert table["suvr"][:frames] == pytest.approx(joined["suvr"][:frames])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("name\tregion\nA\t3\nA\tCerebelum\n", "Cerebelum, of the composite A.*nearest names"),
+        ("name\tregion\nA\t4\n", "4, of the composite A"),
+        ("name\tregion\nCerebellum\t3\n", "called as a region"),
+        ("name,region\nA,3,8\n", "not one name and one region"),
+        ("A\t3\n", "no header"),
+    ],
+)
+def test_a_bad_table_of_composites_is_refused(folder, text, cause):
+    (folder / "c.tsv").write_text(text)
+    with pytest.raises(nt.InputError, match=cause):
+        table_of(noisy(), composites="c.tsv")
+
+
+def test_a_reference_without_data_is_refused_and_filled_regions_are_named():
+    data = np.where(ATLAS == 47, np.nan, noisy())
+    with pytest.raises(nt.InputError, match="holds no measured voxel"):
+        table_of(data, suvr_region=47)
+    with pytest.warns(nt.NeurotpstWarning, match="missing: Cerebellum. Their mean and suvr rest"):
+        assert table_of(data, suvr_region=3)["coverage"] == [1, 1, 0]
+
+
+def test_coverage_counts_what_the_mask_and_the_field_of_view_cut_off():
+    tall = np.ones((*SHAPE[:2], 2 * SHAPE[2]))
+    tall[: SHAPE[0] // 2, :, : SHAPE[2]] = 2
+    with pytest.warns(nt.NeurotpstWarning) as said:
+        table = table_of(noisy(), atlas_img=image(tall), fwhm=0, suvr_region=1)
+    halves = MASK[SHAPE[0] // 2 :].sum(), MASK[: SHAPE[0] // 2].sum()
+    assert table["coverage"] == pytest.approx(
+        np.divide(halves, np.bincount(tall.astype(int).ravel())[1:]), abs=1e-6
+    )
+    assert [
+        any(words in str(w.message) for w in said) for words in ("cuts off", "of the reference")
+    ] == [True, True]
+
+
+@pytest.mark.parametrize("shift", [0, -0.25])
+def test_thin_sheets_of_a_finer_atlas_keep_their_volumes(shift):
+    fine = np.zeros(2 * np.array(SHAPE))
+    fine[12, 10:18, 10:16], fine[13, 10:18, 10:16] = 1, 2
+    affine = image(MASK).affine @ nib.affines.from_matvec(np.eye(3) / 2, [shift] * 3)
+    table = table_of(noisy(), atlas_img=nib.Nifti1Image(fine, affine), fwhm=0)
+    assert table["volume_ml"] == pytest.approx([48 * np.linalg.det(affine) / 1000] * 2, rel=1e-5)
+    assert table["coverage"] == [1, 1]
+
+
+@pytest.mark.parametrize("name", ["se.nii", "upper.nii", "report.html", "metrics.tsv", "tacs.json"])
+def test_no_file_of_another_program_is_overwritten(folder, name):
+    command = [*COMMAND, "--fwhm", "0", "--bootstrap", "2", "--confidence", "0.9", "--report"]
+    content = (folder / "mask.nii").read_bytes() if name.endswith(".nii") else b"{}"
+    (theirs := folder / f"out_{name}").write_bytes(content)
+    assert main(command) == 2
+    assert (list(folder.glob("out*")), theirs.read_bytes()) == ([theirs], content)
+    theirs.unlink()
+    assert [main(command), main(command)] == [0, 0]
+
+
+def test_the_curves_have_a_sidecar_whatever_the_case_of_the_inputs(folder):
+    fields = json.loads((folder / "pet.json").read_text()) | {
+        "Units": "kBq/mL",
+        "InjectedRadioactivity": 9,
+    }
+    (folder / "pet.json").unlink()
+    (folder / "pet.JSON").write_text(json.dumps(fields))
+    assert main([*COMMAND, "--fwhm", "0"]) == 0
+    assert json.loads((folder / "out_tacs.json").read_text()).items() >= fields.items()

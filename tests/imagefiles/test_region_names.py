@@ -19,6 +19,12 @@ TABLES = {
     "colours first": b"color\tindex\tname\n#f00\t8\tLeft Cerebellum\n#0f0\t1035\tctx-lh-insula\n",
     "label as the name": TSV.replace("name", "label").encode(),
     "no header": b"8\tLeft Cerebellum\tLC\n1035\tctx-lh-insula\tI\n",
+    "PetSurfer": b"8  Left Cerebellum  230 148 34 0 2\n1035  ctx-lh-insula  255 192 32 0 -1\n",
+    "ITK-SNAP": b'''# IDX -R- -G- -B- -A-- VIS MSH LABEL
+   8   255    0    0    1  1  1    "Left Cerebellum"
+1035     0  255    0  0.5  1  0    "ctx-lh-insula"''',
+    "AAL": b"8 Left Cerebellum 9001\r\n1035 ctx-lh-insula 3001\r\n",
+    "a row number": b"index,label,name\n0,8,Left Cerebellum\n1,1035,ctx-lh-insula\n",
     "FreeSurfer": b"""#$Id: FreeSurferColorLUT.txt
 #No. Label Name:          R   G   B   A
 
@@ -50,3 +56,15 @@ def test_what_is_no_table_of_names_is_refused(tmp_path, text, cause):
     (tmp_path / "names").write_text(text)
     with pytest.raises(nt.InputError, match=cause):
         read_names(tmp_path / "names")
+
+
+@pytest.mark.parametrize("tail", ["", " 10 20 30 0", " 10 20 30 0 -1"])
+def test_a_number_that_tells_names_apart_stays(tmp_path, tail):
+    (tmp_path / "names").write_text(f"1 Area 17{tail}\n2 Area 18{tail}\n")
+    assert read_names(tmp_path / "names") == {1: "Area 17", 2: "Area 18"}
+
+
+@pytest.mark.parametrize("labels", [(1, 2), (1001, 1002)])
+def test_the_atlas_tells_a_row_number_from_an_index(tmp_path, labels):
+    (tmp_path / "names").write_text("index,label,name\n1,1001,A\n2,1002,B\n")
+    assert read_names(tmp_path / "names", labels) == dict(zip(labels, "AB", strict=True))

@@ -6,15 +6,16 @@ from typing import Any
 
 from neurotpst.bids.finding.images import Image
 from neurotpst.bids.finding.partners import is_individual, space_of
-from neurotpst.bids.names import Name
+from neurotpst.bids.names import OF_A_SEGMENTATION, Name
 from neurotpst.errors import InputError
 from neurotpst.runtime.messages import warn
 
 
-def segmentation_named(atlas: Any) -> str | None:
-    """NAME, if --atlas is seg-NAME."""
-    found = isinstance(atlas, str) and re.fullmatch(r"seg-([A-Za-z0-9+]+)", atlas)
-    return found[1] if found else None
+def segmentation_named(atlas: Any) -> dict[str, str]:
+    """Return the entities that --atlas gives, as in atlas-NAME_scale-N; none for a file."""
+    pair = rf"(?:{'|'.join(OF_A_SEGMENTATION)})-[A-Za-z0-9+]+"
+    is_named = isinstance(atlas, str) and re.fullmatch(rf"{pair}(_{pair})*", atlas)
+    return Name.parse(f"{atlas}_dseg").entities if is_named else {}
 
 
 def check_atlas(atlas: str | None, images: list[Image]) -> None:

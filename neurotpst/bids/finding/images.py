@@ -40,7 +40,7 @@ def find_images(
     datasets: list[Dataset],
     selection: Selection,
     with_guides: bool = False,
-    segmentation: str | None = None,
+    segmentation: dict[str, str] | None = None,
 ) -> list[Image]:
     """The selected images, in the order of their names. The first dataset is BIDS_DIR."""
     partners = {"mask": True, "T1w": with_guides, "dseg": segmentation}
@@ -63,7 +63,7 @@ def find_images(
         near = of_subject[file.name.folder.parts[0]]
         anatomy = [each for each in near if with_guides and selection.passes_filter(each.name)]
         masks, guides = best_masks(file, near), best_guides(file, anatomy)
-        atlases = best_segmentations(file, near, segmentation)
+        atlases = best_segmentations(file, near, segmentation or {})
         return Image(file, masks, guides, atlases, None if file.dataset == raw else raw, twins)
 
     return [image(*alike) for _, alike in sorted(by_output.items())]

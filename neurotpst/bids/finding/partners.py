@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from neurotpst.bids.datasets import File
-from neurotpst.bids.names import Name
+from neurotpst.bids.names import OF_A_SEGMENTATION, Name
 
 # Images that differ only in these lie on one grid.
 _SAME_GRID = frozenset({"pvc", "echo", "part"})
@@ -55,16 +55,21 @@ def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
     return _best(guides, rank)
 
 
-def best_segmentations(image: File, files: Iterable[File], name: str | None) -> tuple[File, ...]:
-    """The seg-`name`_dseg in its space among its subject's `files`; several if they are equals."""
+def best_segmentations(
+    image: File, files: Iterable[File], wanted: dict[str, str]
+) -> tuple[File, ...]:
+    """The dseg with the `wanted` entities in its space, among its subject's `files`."""
     own, space = image.name, space_of(image.name)
 
     def fits(other: Name) -> bool:
-        if other.suffix != "dseg" or name is None or other.segmentation != name:
+        if other.suffix != "dseg" or not wanted or not wanted.items() <= other.segmentation.items():
             return False
         if other.folder.name == "anat" and space is not None:
             return space_of(other, is_anatomy=True) == space
-        shared = other.without(*_SAME_GRID, "seg", "desc", "res").items() <= own.without().items()
+        shared = (
+            other.without(*_SAME_GRID, *OF_A_SEGMENTATION, "desc", "res").items()
+            <= own.without().items()
+        )
         return other.folder == own.folder and space_of(other) == space and shared
 
     def rank(file: File) -> tuple[int, ...]:
@@ -72,7 +77,14 @@ def best_segmentations(image: File, files: Iterable[File], name: str | None) -> 
         session, resolution = (_agreement(key, own, other) for key in ("ses", "res"))
         shared = len(other.without("desc").items() & own.without().items())
         is_own, is_beside = file.dataset == image.dataset, other.folder == own.folder
-        return is_own, "seg" in other.entities, session, is_beside, resolution, shared
+        return (
+            is_own,
+            wanted.items() <= other.entities.items(),
+            session,
+            is_beside,
+            resolution,
+            shared,
+        )
 
     return _best([file for file in files if fits(file.name)], rank)
 

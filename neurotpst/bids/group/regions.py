@@ -15,7 +15,7 @@ def regions_table(rows: list[Row]) -> Iterator[str]:
     One table at a time is in memory, since a cohort of series has millions of lines.
     """
     tables = [
-        (row, row.name.segmented(Name.parse(path.name).entities.get("seg")), path)
+        (row, row.name.segmented(Name.parse(path.name).segmentation), path)
         for row in rows
         for path in row.regions
     ]

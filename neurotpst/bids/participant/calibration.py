@@ -1,6 +1,7 @@
 """The separate M0 scan of an ASL image, which its derivative needs to be whole."""
 
 import gzip
+from dataclasses import replace
 from typing import Any
 
 from neurotpst.bids.datasets import File
@@ -9,23 +10,38 @@ from neurotpst.bids.names import sidecar_of
 
 
 def m0_scan(image: File) -> File | None:
-    """The one beside the `image` that is intended for it, or else that has its entities."""
+    """The one beside the `image` that is most like it, of any that are intended for it."""
     dataset, name = image.dataset, image.name
     paths = sorted(image.path.parent.glob("sub-*_m0scan.nii*"))
     scans = [File(dataset, str(name.folder / path.name)) for path in paths]
 
-    def is_intended(scan: File) -> bool:
-        targets = dataset.sidecar(scan.name).get("IntendedFor", [])
-        listed = targets if isinstance(targets, list) else [targets]
-        return any(str(target).endswith(f"/{image.path.name}") for target in listed)
+    def likeness(scan: File) -> tuple[int, int]:
+        own, theirs = name.without("desc").items(), scan.name.without("desc").items()
+        return len(own & theirs), -len(theirs - own)
 
+    intended = [
+        scan
+        for scan in scans
+        if any(each.endswith(f"/{image.path.name}") for each in _targets(scan))
+    ]
     alike = [scan for scan in scans if scan.name.without("desc") == name.without("desc")]
-    return next(iter([*filter(is_intended, scans), *alike]), None)
+    return max(intended or alike, key=likeness, default=None)
+
+
+def _targets(scan: File) -> list[str]:
+    targets = scan.dataset.sidecar(scan.name).get("IntendedFor", [])
+    return list(map(str, targets if isinstance(targets, list) else [targets]))
 
 
 def m0_files(image: File, scan: File) -> dict[str, bytes]:
-    """The `scan` as it is and its sidecar, by their paths in the derivative of `image`."""
-    content, path = scan.path.read_bytes(), image.name.output("m0scan")
+    """The `scan` as it is and its sidecar, by their paths in the derivative of `image`.
+
+    It takes the image's name, but keeps its own direction of phase encoding if it serves no other.
+    """
+    name, direction = image.name, scan.name.entities.get("dir")
+    if direction and "dir" in name.entities and len(_targets(scan)) == 1:
+        name = replace(name, entities=name.entities | {"dir": direction})
+    content, path = scan.path.read_bytes(), name.output("m0scan")
     if scan.path.suffix != ".gz":
         content = gzip.compress(content, mtime=0)
     fields: dict[str, Any] = scan.dataset.sidecar(scan.name) | {

@@ -12,12 +12,13 @@ from neurotpst.bids.derivative import RECORD
 from neurotpst.bids.finding.atlases import segmentation_named
 from neurotpst.bids.finding.images import OWN_ANATOMY, Image
 from neurotpst.bids.json_files import read_object
-from neurotpst.bids.names import Name, sidecar_of
+from neurotpst.bids.names import sidecar_of
 from neurotpst.bids.participant.frame_facts import FrameFacts, frame_facts
 from neurotpst.bids.participant.recon_filter import NoiseWidth, noise_width
 from neurotpst.bids.participant.saving import save
 from neurotpst.errors import InputError, NeurotpstError
 from neurotpst.image.run import run
+from neurotpst.imagefiles.region_names import NAME_TABLES
 from neurotpst.imagefiles.scan import load_scan
 from neurotpst.imagefiles.sidecar import Sidecar, files_beside
 from neurotpst.mesh.files import mesh_paths
@@ -27,12 +28,12 @@ from neurotpst.version import __version__
 from neurotpst.volume.steering.network import WEIGHTS_VERSION
 
 _FOR_MAGNITUDES = "rician", "non_negative"
-_OF_AN_ATLAS = "atlas_img", "atlas_names", "suvr_region"
+_OF_AN_ATLAS = "atlas_img", "atlas_names", "composites", "suvr_region"
 _ESTIMATED = "Estimated from the image"
 _TO_CHOOSE = {
     "mask_img": "Remove one, name one after the image, or give --mask",
     "guide_img": "Choose in the section t1w of a --bids-filter-file, or give --guide FILE",
-    "atlas_img": "Remove one, or give --atlas FILE",
+    "atlas_img": "Name more entities, as in --atlas atlas-NAME_scale-100, or give --atlas FILE",
 }
 
 
@@ -97,7 +98,17 @@ def _run(job: Job) -> Outcome:
     if "mask_img" in partners:
         record["mask"]["source"] = partners["mask_img"].uri
     is_same_fit = earlier.get("fit_fingerprint") == fingerprints["fit_fingerprint"]
-    save(image.file, job.output, result, partners, facts, record, is_same_fit, job.save_noise)
+    save(
+        image.file,
+        job.output,
+        result,
+        partners,
+        facts,
+        record,
+        is_same_fit,
+        earlier.get("files", []),
+        job.save_noise,
+    )
     return Outcome("denoised", tuple(result.warnings))
 
 
@@ -114,8 +125,6 @@ def _settings(job: Job, partners: dict[str, File], facts: FrameFacts) -> Setting
         )
     if own := partners.get("atlas_img"):
         tables = own.dataset.inherited(own.name, "dseg", ".tsv")
-        # One that names no segmentation is that of the tissue classes.
-        tables = [path for path in tables if Name.parse(path.name).segmentation]
         options.setdefault("atlas_names", tables[-1] if tables else None)
     if image.file.name.entities.get("part") in ("real", "imag"):
         dropped = [OPTIONS[name].flag for name in _FOR_MAGNITUDES if options.pop(name, None)]
@@ -163,7 +172,7 @@ def _fingerprints(
         if isinstance(source, Path):
             kind, role = OPTIONS[name].kind, name.removesuffix("_img")
             paths = load_scan(source, role).paths if kind in ("image", "level") else [source]
-            paths += files_beside(source, (".tsv",)) if role == "atlas" else []
+            paths += files_beside(source, NAME_TABLES) if role == "atlas" else []
             described[name] = _digests(mesh_paths(source) if kind == "mesh" else paths)
     content = _digests(load_scan(image.file.path).paths + [m0.path for m0 in [facts.m0_scan] if m0])
     of_atlas = [described.pop(name) for name in _OF_AN_ATLAS]

@@ -35,13 +35,14 @@ def save(
     facts: FrameFacts,
     record: dict[str, Any],
     is_same_fit: bool,
+    earlier_files: list[str],
     with_noise: bool,
 ) -> None:
     """Save as a plain run does, into a hidden folder, and give the files their BIDS names.
 
     What other segmentations left stays if it `is_same_fit` as theirs, and otherwise goes.
     """
-    segmentation = partners["atlas_img"].name.segmentation if "atlas_img" in partners else None
+    segmentation = partners["atlas_img"].name.segmentation if "atlas_img" in partners else {}
     paths, tables, sidecars = _paths(image.name, segmentation, output)
     folder = paths["image"].parent
     folder.mkdir(parents=True, exist_ok=True)
@@ -50,6 +51,8 @@ def save(
     possible = [*paths.values(), *tables.values(), *copies, *sidecars.values()]
     check_outputs(possible, [image.path, *record["settings"].values()])
     others = _of_other_segmentations(image.name, output, possible)
+    # An earlier version may have named them otherwise.
+    earlier = [folder / Path(name).name for name in earlier_files]
     with ExitStack() as cleanup:
         hidden = hidden_folder(folder)
         cleanup.callback(shutil.rmtree, hidden, ignore_errors=True)
@@ -65,7 +68,7 @@ def save(
             fields = map_sidecar(kind, image, partners, facts.fields, record)
             texts[sidecars[kind]] = as_bytes(fields)
         # All of an earlier run goes, its sidecar first, so that two runs are never mixed.
-        stale = [*reversed(possible), *others * (not is_same_fit)]
+        stale = [*reversed(possible), *[*others, *earlier] * (not is_same_fit)]
         with staged([*moves, *texts], remove=stale) as temporary:
             for path, written in moves.items():
                 written.replace(temporary[path])
@@ -73,7 +76,7 @@ def save(
                 temporary[path].write_bytes(content)
 
 
-def _paths(name: Name, segmentation: str | None, output: Path) -> tuple[dict[Any, Path], ...]:
+def _paths(name: Name, segmentation: dict[str, str], output: Path) -> tuple[dict[Any, Path], ...]:
     """Those of every kind of file, of the maps' frame tables, and of the maps' sidecars."""
     kinds = (*MAPS, *OTHER_OUTPUTS)
     names = {k: name.segmented(segmentation) if k in OF_THE_ATLAS else name for k in kinds}
@@ -86,7 +89,7 @@ def _paths(name: Name, segmentation: str | None, output: Path) -> tuple[dict[Any
 
 def _of_other_segmentations(name: Name, output: Path, own: list[Path]) -> list[Path]:
     tables = (output / name.folder).glob(f"*_{OTHER_OUTPUTS['regions']}")
-    segmentations = {Name.parse(table.name).entities.get("seg") for table in tables}
+    segmentations = [Name.parse(table.name).segmentation for table in tables]
     groups = (group for each in segmentations for group in _paths(name, each, output))
     return sorted({p for group in groups for p in group.values() if p not in own and p.exists()})
 

@@ -71,7 +71,7 @@ def bootstrap(
         for total, pair in zip(moments, pairs, strict=True):
             total += np.einsum("ij,ij->i", *pair, dtype=float)
         if atlas:
-            means = atlas.means(after), atlas.means_of(known[:, None], before)
+            means = atlas.means(after), *atlas.means_of(known[:, None], before)
             regional = regional + count * np.array(Regional.of(*means, atlas))
     variance, with_input, of_input = moments / request.n_bootstrap
     ratio = partial(_pooled_ratio, noise, _POOLING * strides)

@@ -16,7 +16,8 @@ from neurotpst.volume.atlas import Atlas
 class Regional(NamedTuple):
     """Second moments of the noise in an atlas's (r,) means. Those of independent fits add up.
 
-    The result's mean has this `variance`, and covaries so `with_input` and `with_reference`.
+    The result's mean has this `variance`, and covaries so `with_input` and `with_reference`. The
+    input's mean has the `input_variance`, and covaries so with the input's mean in the reference.
     `floor` is what was taken from it on purpose. `allowance` is the squared error that an interval
     adds because the noise's level is uncertain.
     """
@@ -25,20 +26,33 @@ class Regional(NamedTuple):
     with_input: Floats
     with_reference: Floats
     input_variance: Floats
+    input_with_reference: Floats
     floor: Floats
     allowance: Floats
 
     @classmethod
-    def of(cls, after: Floats, before: Floats, atlas: Atlas) -> Self:
-        """From the (r, k) means of draws of noise, `after` their fit and `before` it."""
-        pairs = (after, after), (after, before), (after, atlas.reference @ after), (before, before)
-        moments = [np.mean(first * second, axis=1) for first, second in pairs]
+    def of(cls, after: Floats, before: Floats, reference_before: Floats, atlas: Atlas) -> Self:
+        """From k draws' (r, k) means `after` the fit and `before` it, and the reference's."""
+        pairs = (after, after), (after, before), (after, atlas.reference @ after)
+        inputs = (before, before), (before, reference_before)
+        moments = [np.mean(first * second, axis=1) for first, second in (*pairs, *inputs)]
         return cls._make([*moments, *np.zeros((2, len(after)))])
 
     def plus(self, variance: Floats, atlas: Atlas) -> Self:
-        """With a `variance` more, of which no region shares any with another."""
-        shared = self.with_reference + atlas.reference * variance
-        return self._replace(variance=self.variance + variance, with_reference=shared)
+        """With a `variance` more in each of the atlas's parts, which shares none with another."""
+        of_parts, reference = (
+            each[: atlas.weights.shape[1]] for each in (variance, atlas.reference)
+        )
+        return self._replace(
+            variance=self.variance + atlas.weights.power(2) @ of_parts,
+            with_reference=self.with_reference + atlas.weights @ (reference * of_parts),
+        )
+
+    def with_input_variance(self, variance: Floats, atlas: Atlas) -> Self:
+        """With this `variance` of the input's means, and the correlations that they had."""
+        factors = np.sqrt(variance / np.maximum(self.input_variance, 1e-30))
+        shared = self.input_with_reference * factors * (atlas.reference @ np.nan_to_num(factors))
+        return self._replace(input_variance=variance, input_with_reference=shared)
 
     def widened(self, factor: float) -> Self:
         """With the allowance that makes Wahba's error so many times as large."""
@@ -55,12 +69,18 @@ class Regional(NamedTuple):
         wahba = np.maximum(self.variance, self.with_input)
         return np.asarray(np.sqrt(np.fmax(wahba, stein) + self.allowance))
 
-    def se_of_ratios(self, means: Floats, atlas: Atlas) -> Floats:
-        """That of the `means` over the reference's, to first order."""
-        reference, own = atlas.reference @ means, atlas.reference @ self.with_reference
-        ratios = means / reference
-        variance = self.variance - 2 * ratios * self.with_reference + ratios**2 * own
-        return np.asarray(np.sqrt(np.maximum(variance, 0)) / reference)
+
+def se_of_ratios(
+    ratios: Floats, reference: float, variance: Floats, shared: Floats, atlas: Atlas
+) -> Floats:
+    """Return the SE of the (r,) `ratios` of means to a `reference` mean, to first order.
+
+    The means have this `variance`, and the covariance `shared` with the reference.
+    """
+    own = atlas.reference @ np.nan_to_num(shared)
+    return np.asarray(
+        np.sqrt(np.maximum(variance - 2 * ratios * shared + ratios**2 * own, 0)) / reference
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ class Mixture:
         own = self._unaveraged_input * atlas.means(np.square(self.noise_of(frame)))
         curves = self.dropped[frame] * self._regional_curves
         whole = mixed.plus(unaveraged * atlas.means(added) + curves, atlas)
-        whole = whole._replace(input_variance=own, with_input=whole.with_input + curves)
+        whole = whole._replace(with_input=whole.with_input + curves).with_input_variance(own, atlas)
         return Regional(*self.units[frame] ** 2 * np.array(whole))
 
     @cached_property

@@ -107,7 +107,7 @@ class Components:
         se, regional = np.sqrt(basis**2 @ np.mean(weights**2, axis=1)), None
         if atlas:
             means = atlas.means(basis) @ weights
-            regional = Regional.of(means, means, atlas)
+            regional = Regional.of(means, means, atlas.reference @ means, atlas)
         return Errors(se, np.ones(len(se), np.float32), regional)
 
     def _noise_in(self, image: Floats, course: Floats) -> NoiseModel | None:
