@@ -88,7 +88,9 @@ def _typed(option: Option) -> dict[str, Any]:
     """Boutiques has no unions, so what takes words as well as numbers or files stays a String."""
     if option.kind == "word":
         return {"value-choices": list(option.words)}
-    if option.words or option.kind in ("address", "regions", "level") or option.name in OWN_FILES:
+    # The labels were released as a File, which Boutiques mounts. A word passes as one too.
+    is_own = option.name in OWN_FILES and option.name != "labels_img"
+    if option.words or option.kind in ("address", "regions", "level") or is_own:
         return {}
     if option.kind in FILES:
         return {"type": "File"}

@@ -44,6 +44,7 @@ for settings in (
     {"penalty": 1e4},
     {"guide_img": halves, "n_bootstrap": 2},
     {"labels_img": halves},
+    {"labels_img": halves, "psf": 4, "n_bootstrap": 2},
     {"cell_size": 7},
     {"tile_size": 12},
     {"preset": "paper", "n_tetrahedra": 20, "n_bootstrap": 2},

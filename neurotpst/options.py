@@ -283,7 +283,13 @@ class Settings:
     labels_img: Any = _option(
         None, "--labels", "image", "spline", metavar="FILE",
         help="A segmentation: smooth within each region and never across its borders. With no "
-        "mask given, the mask is the labelled voxels.",
+        "mask and no --psf, the mask is the labelled voxels.",
+    )
+    psf: str | tuple[float, float, float] | None = _option(
+        None, "--psf", "widths", "spline", metavar="MM", words=("auto",), bounds=(0.01, 50),
+        help="Correct PET for partial volume, by the tissues of --labels. Give the FWHM in "
+        "millimetres of the scan's whole blur, as one number or three along the image's voxel "
+        "axes, or 'auto' to find it from the tissues' edges.",
     )
     cell_size: float | None = _option(
         None, "--cell-size", "number", "spline", metavar="MM", bounds=(0.0001, 10_000),
@@ -413,6 +419,15 @@ class Settings:
     def _refuse_orphans(self) -> None:
         if self.confidence is not None and not self.n_bootstrap:
             raise InputError("--confidence needs the bootstrap. Add --bootstrap 100 (n_bootstrap).")
+        if self.psf and self.labels_img is None:
+            raise InputError(
+                "--psf needs a segmentation of the tissues. Add --labels (labels_img)."
+            )
+        if self.psf and (self.rician or self.non_negative):
+            rival = "--rician" if self.rician else "--non-negative"
+            raise InputError(
+                f"--psf is a linear correction, which {rival} would bias. Give only one."
+            )
         for name in ("atlas_names", "composites", "suvr_region"):
             if getattr(self, name) is not None and self.atlas_img is None:
                 raise InputError(f"{OPTIONS[name].title} needs an atlas. Add --atlas (atlas_img).")

@@ -55,7 +55,9 @@ def add_options(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS)
         elif option.kind == "regions":
             how |= {"nargs": "+", "action": "extend"}
         elif option.kind == "widths":
-            how["metavar"] = f"{option.metavar} [{option.metavar} {option.metavar}]"
+            how["metavar"] = "|".join(
+                [f"{option.metavar} [{option.metavar} {option.metavar}]", *option.words]
+            )
         groups[option.group].add_argument(option.flag, dest=option.name, help=option.help, **how)
     return groups
 

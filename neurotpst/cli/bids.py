@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.bids.datasets import Dataset, open_datasets
-from neurotpst.bids.finding.atlases import check_atlas, segmentation_named
+from neurotpst.bids.finding.atlases import check_segmentations, own_segmentations
 from neurotpst.bids.finding.images import OWN_ANATOMY, Image, find_images
 from neurotpst.bids.finding.selection import LABELS, Selection, read_filters
 from neurotpst.bids.names import MODALITIES
@@ -24,6 +24,7 @@ _APP_FLAGS = {"n_jobs": "--omp-nthreads", "random_state": "--random-seed"}
 OWN_FILES = {
     "guide_img": (OWN_ANATOMY, "each subject's preprocessed T1w"),
     "atlas_img": ("seg-NAME|atlas-NAME", "each subject's dseg with that entity"),
+    "labels_img": ("seg-NAME|atlas-NAME", "each subject's dseg with that entity"),
 }
 
 
@@ -131,6 +132,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace) -> None:
     options = given_options(arguments)
+    if "psf" in options and "atlas_img" in own_segmentations(options):
+        options.setdefault("labels_img", options["atlas_img"])
     Settings(**options)
     if arguments.asks_adaptive and arguments.adaptive is False:
         raise InputError("--adaptive and --no-adaptive contradict each other. Give only one.")
@@ -174,8 +177,8 @@ def _participant(
 
     # First, because indexing a large dataset takes long.
     with connect(options.pop("scheduler", None)) as workers:
-        with_guides, atlas = options.get("guide_img") == OWN_ANATOMY, options.get("atlas_img")
-        images = find_images(datasets, selection, with_guides, segmentation_named(atlas))
+        with_guides = options.get("guide_img") == OWN_ANATOMY
+        images = find_images(datasets, selection, with_guides, own_segmentations(options))
         names = [image.file.name for image in images]
         if arguments.skip_absent_participants and selection.values("participant"):
             selection.warn_of_absent_participants(names)
@@ -183,7 +186,7 @@ def _participant(
             selection.check_found(names, " or ".join(str(each.root) for each in datasets))
         if not images:
             return "There is nothing to denoise."
-        check_atlas(atlas, images)
+        check_segmentations(options, images)
 
         from neurotpst.bids.participant.run import denoise_images
 

@@ -30,6 +30,7 @@ class NamedAtlas:
     volumes : (r,) in mm³ on the atlas's own grid, of the part that lies in the mask
     coverage : (r,) that part's share of the whole region
     reference_coverage : the same for the reference
+    segmentation : the atlas's image
     """
 
     atlas: Atlas
@@ -38,6 +39,7 @@ class NamedAtlas:
     volumes: Floats
     coverage: Floats
     reference_coverage: float
+    segmentation: Segmentation
 
     def titles(self, chosen: Bools) -> str:
         """Return the `chosen` regions' names, or else their labels, as a list in words."""
@@ -95,6 +97,7 @@ def load_atlas(
         members @ covered,
         members @ covered / (members @ whole),
         float(covered @ in_reference / (whole @ in_reference or 1)),
+        segmentation,
     )
 
 

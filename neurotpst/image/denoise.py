@@ -80,6 +80,7 @@ def denoise(
     degree: int | None = None,
     smoothness: int | Literal["soft"] | None = None,
     labels_img: ImageLike | None = None,
+    psf: float | Sequence[float] | Literal["auto"] | None = None,
     cell_size: float | None = None,
     n_tetrahedra: int | Literal["auto"] | None = None,
     mesh: MeshLike | None = None,
@@ -97,8 +98,9 @@ def denoise(
 ) -> DenoiseResult:
     """Denoise a volume, or a series, inside a mask. No argument but the image is needed.
 
-    Values outside the mask have no effect on the result. An image is a path or a nibabel image,
-    and a series may also be a list of 3D ones. None means "not given".
+    Values outside the mask have no effect on the result, unless `psf` corrects for what spills in
+    from there. An image is a path or a nibabel image, and a series may also be a list of 3D ones.
+    None means "not given".
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
 """Everything that a run reads, checked and, but for the guide, brought onto one grid."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
 from pathlib import Path
@@ -64,6 +64,7 @@ class Inputs:
     """The `scan`, with its boolean `mask` and whole-number `labels` as canonical arrays.
 
     `mask_source` is "auto", "mni152", "labels", "all", or the name of the user's mask.
+    For `--psf` the labels are held as a `segmentation` instead, since they bound no fit.
     `frame_times` are each frame's start and end, where the regions need them, and
     `curve_fields` what the image's sidecar says that a kinetic model needs.
     """
@@ -72,6 +73,7 @@ class Inputs:
     mask: Bools
     mask_source: str
     labels: Ints | None
+    segmentation: Segmentation | None
     guide: Anatomy | None
     atlas: NamedAtlas | None
     paths: tuple[Path, ...]
@@ -97,6 +99,13 @@ class Inputs:
         if self._only_frame is None:
             return self._read()
         return iter([Frame._make(v if v is None else v.copy() for v in self._only_frame)])
+
+    def around(self, voxels: Bools) -> Callable[[], Iterator[Floats]]:
+        """Return what streams each frame's values in other `voxels` than the mask's."""
+        marks = {name: each for name, each in self._companions.items() if name == "missing"}
+        wider = replace(self, mask=voxels, _companions=marks, _noise_sd=None)
+        is_gap = (_unmeasured(voxels, self.scan) & ~self.mask)[voxels]
+        return lambda: (np.where(is_gap, np.nan, frame.values) for frame in wider._read())
 
     def _read(self) -> Iterator[Frame]:
         streams = {
@@ -140,20 +149,35 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
     }
     if OPTIONS["noise_sd"].is_file(settings.noise_sd):
         scans["noise_sd"] = load_scan(settings.noise_sd, "map of the noise")
-    labels = labels_on_grid(scans["labels"], scan) if "labels" in scans else None
-    mask, mask_source, mask_paths = _choose_mask(settings.mask_img, scan, labels, find_mask)
+    labels, segmentation = None, None
+    if settings.psf:
+        segmentation = Segmentation.of(scans["labels"], scan)
+    elif "labels" in scans:
+        labels = labels_on_grid(scans["labels"], scan)
+    mask, mask_source, mask_paths = _choose_mask(
+        settings.mask_img, scan, labels, find_mask, segmentation
+    )
     if find_mask:
         mask = _without_unmeasured(mask, scan)
     _check_mask(mask, labels, scan)
+    if segmentation and not segmentation.labelled[mask.ravel()].any():
+        raise InputError(
+            f"{scans['labels'].title} labels no voxel of the mask, so --psf has no tissues to go "
+            "by. Register it to the image, or check the mask."
+        )
+    atlas = None
+    if own := scans.get("atlas"):
+        is_same = segmentation and _is_one_image(settings.atlas_img, settings.labels_img)
+        laid = segmentation if segmentation and is_same else Segmentation.of(own, scan)
+        atlas = load_atlas(own, laid, mask, settings)
     inputs = Inputs(
         scan,
         mask,
         mask_source,
         labels,
+        segmentation,
         _guide(scans["guide"], scan, mask) if "guide" in scans else None,
-        load_atlas(scans["atlas"], Segmentation.of(scans["atlas"], scan), mask, settings)
-        if "atlas" in scans
-        else None,
+        atlas,
         (*mask_paths, *(path for each in (scan, *scans.values()) for path in each.paths)),
         {
             name: _companion(scans[name], scan, mask)
@@ -167,8 +191,12 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
     return inputs if scan.is_series else replace(inputs, scan=opened, _only_frame=first)
 
 
+def _is_one_image(first: Any, second: Any) -> bool:
+    return first is second or (isinstance(first, str | Path) and str(first) == str(second))
+
+
 def _choose_mask(
-    source: Any, scan: Scan, labels: Ints | None, find_mask: bool
+    source: Any, scan: Scan, labels: Ints | None, find_mask: bool, tissues: Segmentation | None
 ) -> tuple[Bools, str, list[Path]]:
     if not (isinstance(source, str) and source == "auto"):
         own, mask = mask_on_grid(source, scan)
@@ -179,17 +207,21 @@ def _choose_mask(
     if not find_mask:
         return np.ones(scan.grid.shape, bool), "all", []
     mask = foreground_of_series(scan) if scan.is_series else find_foreground(scan.volume())
+    found = "the foreground"
+    if tissues:
+        found = "the foreground with the labels"
+        mask = mask | tissues.labelled.reshape(mask.shape)
     if mask.any():
         note(
             f"No mask was given. The automatic one holds {np.count_nonzero(mask):,} voxels, "
-            f"{mask.mean():.0%} of the volume. It is the foreground, and no skull-strip: look at "
-            "it, or give --mask."
+            f"{mask.mean():.0%} of the volume. It is {found}, "
+            "and no skull-strip: look at it, or give --mask."
         )
     return mask, "auto", []
 
 
-def _without_unmeasured(mask: Bools, scan: Scan) -> Bools:
-    """Leave out the zeros that stand for no data in every frame."""
+def _unmeasured(mask: Bools, scan: Scan) -> Bools:
+    """Return the `mask`'s zeros that stand for no data in every frame."""
     common = None
     for volume in scan.frames():
         if common is not None:
@@ -198,7 +230,11 @@ def _without_unmeasured(mask: Bools, scan: Scan) -> Bools:
             common = unmeasured_zeros(volume, mask)
         if common is not None and not common.any():
             break
-    if common is None or not common.any():
+    return np.zeros(mask.shape, bool) if common is None else common
+
+
+def _without_unmeasured(mask: Bools, scan: Scan) -> Bools:
+    if not (common := _unmeasured(mask, scan)).any():
         return mask
     note(
         f"{np.count_nonzero(common):,} voxels of the mask lie in solid patches of zeros, as beyond "

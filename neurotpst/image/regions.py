@@ -88,7 +88,11 @@ class Regions:
             columns["se"] = np.sqrt([own.variance for own in errors])
             columns["input_se"] = np.sqrt([own.input_variance for own in errors])
         if settings.confidence is not None:
-            reach = np.array(list(map(Regional.error, errors, before.means - after)))
+            # Corrected uptake is read from the scan as measured, so it has no bias of smoothing.
+            removed = before.means - after
+            reach = (
+                columns["se"] if settings.psf else np.array([*map(Regional.error, errors, removed)])
+            )
             columns |= interval(after, reach, settings.confidence, settings.non_negative)
         reference = None
         if settings.suvr_region:
@@ -188,9 +192,8 @@ def _suvrs(
         )
     if (level := settings.confidence) is not None:
         # The input's ratio has no bias of smoothing, so the interval is made to hold its own.
-        own, plain = (
-            interval(columns[k], columns[f"{k}_se"], level) for k in ("suvr", "input_suvr")
-        )
+        unbiased = "suvr" if settings.psf else "input_suvr"
+        own, plain = (interval(columns[k], columns[f"{k}_se"], level) for k in ("suvr", unbiased))
         columns["suvr_lower"] = np.minimum(own["lower"], plain["lower"])
         columns["suvr_upper"] = np.maximum(own["upper"], plain["upper"])
     return columns

@@ -10,6 +10,7 @@ from neurotpst.image.inputs import Inputs, load_inputs
 from neurotpst.image.meshing import requested_mesh
 from neurotpst.image.regions import InputMeans, Regions
 from neurotpst.image.result import DenoiseResult
+from neurotpst.image.tissues import tissues_of
 from neurotpst.imagefiles.sidecar import Sidecar
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.options import Settings
@@ -44,11 +45,13 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
         if sidecar.filter_fwhm and inputs.n_voxels < _FEWEST_TO_SHOW_NOISE:
             given = replace(given, noise_fwhm=sidecar.filter_fwhm)
         voxels = voxels_of(inputs.mask, inputs.labels, inputs.scan.grid)
-        estimate = fit_image(voxels, _frames(inputs, sidecar), _request(inputs, given), workers)
+        frames, request = _frames(inputs, sidecar), _request(inputs, given)
+        estimate = fit_image(voxels, frames, request, workers, tissues_of(inputs, given))
 
         settings, maps, regions = given.resolved(), estimate.maps, None
         if inputs.atlas and before:
-            after = np.array([inputs.atlas.atlas.means(values) for values in maps["fit"]])
+            if (after := estimate.uptake) is None:
+                after = np.array([inputs.atlas.atlas.means(values) for values in maps["fit"]])
             regions = Regions.of(inputs.atlas, inputs, settings, before, after, estimate.regional)
         make_spline = partial(_spline, estimate, inputs, settings)
         return DenoiseResult(inputs, settings, maps, regions, estimate.record, make_spline, said)

@@ -38,6 +38,9 @@ def views_of(
     shown: dict[str, Floats] = {
         name: maps[name][frame] for name in ("fit", "se", "guide") if name in maps
     }
+    if "psf" in sidecar:
+        # The term holds the correction too.
+        del shown["guide"]
     if "se" in shown:
         shown["se"] = log10_se(shown["se"])
     if "widths" in maps:

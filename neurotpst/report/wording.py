@@ -66,7 +66,8 @@ def methods(sidecar: dict[str, Any]) -> str:
     settings = sidecar["settings"]
     if settings["fwhm"] == 0:
         bound = " Negative values were raised to zero at the expense of their neighbours."
-        return "Images were not smoothed." + bound * bool(settings["non_negative"])
+        opening = "Images were not smoothed." + bound * bool(settings["non_negative"])
+        return " ".join([opening, *_on_partial_volume(sidecar)])
     continuity = f"of smoothness C{settings['smoothness']}"
     if (sidecar["steering"] or {}).get("roughness") == "differences":
         continuity = "continuous, with a penalty on its second differences between voxels"
@@ -80,7 +81,7 @@ def methods(sidecar: dict[str, Any]) -> str:
         f"{settings['degree']} and {continuity}, on {n_tetrahedra:,} tetrahedra covering {mask} "
         f"of {sidecar['mask']['n_voxels']:,} voxels."
     )
-    topics = _on_the_series, _on_the_penalty, _on_the_options, _on_the_errors
+    topics = _on_the_series, _on_the_penalty, _on_the_options, _on_partial_volume, _on_the_errors
     return " ".join(chain([opening], *(on(sidecar) for on in topics)))
 
 
@@ -145,7 +146,7 @@ def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
         )
     if (strength := settings.get("strength", 1)) != 1:
         yield f"The image was smoothed as if its noise were {strength:g} times as large."
-    if settings["labels_img"]:
+    if settings["labels_img"] and "psf" not in sidecar:
         yield "Each region of a segmentation was smoothed apart from the others."
     if settings.get("non_negative"):
         yield "The fit was constrained to be non-negative, and to keep its mean."
@@ -153,6 +154,17 @@ def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
         yield (
             "The floor of the magnitude signal was then removed by the method of moments, for "
             f"{coils:g} effective coil{'s' * (coils != 1)}."
+        )
+
+
+def _on_partial_volume(sidecar: dict[str, Any]) -> Iterator[str]:
+    if psf := sidecar.get("psf"):
+        widths = psf["fwhm_mm"] if len(set(psf["fwhm_mm"])) > 1 else psf["fwhm_mm"][:1]
+        found = ", as estimated from the tissues' edges" * (psf["source"] == "estimated")
+        yield (
+            "Partial volume was corrected by a geometric transfer matrix (Rousset et al. 1998) "
+            "with a penalty between neighbouring regions, and voxel by voxel after Thomas et al. "
+            f"(2011), for a Gaussian blur of {_by_axis(widths)} mm FWHM{found}."
         )
 
 
@@ -173,6 +185,8 @@ def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
         yield f"The noise was taken to be {model}."
     if draws := settings["n_bootstrap"]:
         yield f"Standard errors came from {draws:,} draws of the wild bootstrap."
+        if "psf" in sidecar:
+            yield "They leave out errors of the segmentation and of the blur's width."
     if level := settings["confidence"]:
         yield f"Pointwise {100 * level:g}% intervals allowed for the smoothing's bias (Wahba 1983)."
     if regions := settings["suvr_region"]:

@@ -118,6 +118,7 @@ def fit_and_steering(task: Task, plan: Plan) -> tuple[FrameFit, Steering | None]
         noise.sd.astype(np.float32),
         guided.values if guided else solved.term,
         adapted.widths if adapted else None,
+        noise,
     )
     fit = wild.restored_to(fit, request.atlas) if sets_wild_aside else fit
     fit = _constrained(fit, data.observed, solved.uniform_penalty, plan)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from neurotpst.arrays import Floats
+from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.errors.moments import Errors
 
 
@@ -18,8 +19,9 @@ class FrameFit:
     errors : None without a bootstrap
     record : the frame's entries in the sidecar
     noise_sd : that of the input
-    term : a guide's share, a magnitude's floor, wild voxels, or the rest of an input that was kept
+    term : a guide's share, a correction, wild voxels, or the rest of an input that was kept
     widths : the FWHM in mm by which a steered fit smoothed each voxel
+    noise : a model with the correlation of the input's noise, whatever its level
     """
 
     coefficients: Floats
@@ -29,3 +31,4 @@ class FrameFit:
     noise_sd: Floats
     term: Floats | None = None
     widths: Floats | None = None
+    noise: NoiseModel | None = None

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from neurotpst.volume.plan import make_plan
 from neurotpst.volume.record import run_entries
 from neurotpst.volume.request import Frames, Request
 
+if TYPE_CHECKING:
+    from neurotpst.volume.corrections.partial_volume.tissues import Tissues
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -39,6 +42,7 @@ class Estimate:
     regional : each frame's errors of the atlas's means, if there are any
     record : the estimator's entries in the sidecar
     coefficients : gives the (n_coefficients, frames) Bernstein coefficients on the `meshed` mask
+    uptake : the (frames, r) uptake of the atlas's regions, if partial volume was corrected
     """
 
     maps: dict[str, Floats]
@@ -46,17 +50,32 @@ class Estimate:
     record: dict[str, Any]
     meshed: MeshedMask
     coefficients: Callable[[], Floats]
+    uptake: Floats | None = None
 
 
-def fit_image(voxels: Voxels, frames: Frames, request: Request, workers: Workers) -> Estimate:
-    """Denoise the `frames` of a volume or a series on these `voxels`."""
+def fit_image(
+    voxels: Voxels,
+    frames: Frames,
+    request: Request,
+    workers: Workers,
+    tissues: "Tissues | None" = None,
+) -> Estimate:
+    """Denoise the `frames` on these `voxels`, and correct for partial volume if given `tissues`."""
+    if tissues:
+        return _fit_corrected(voxels, frames, request, workers, tissues)
     is_large = may_thin(voxels, request) and not frames.is_series
     if is_large and (thinning := Thinning.suited_to(voxels, next(frames.read())[0], request)):
         return _fit_thinned(thinning, frames, request, workers)
     return _fit_all(voxels, frames, request, workers)
 
 
-def _fit_all(voxels: Voxels, frames: Frames, request: Request, workers: Workers) -> Estimate:
+def _fit_all(
+    voxels: Voxels,
+    frames: Frames,
+    request: Request,
+    workers: Workers,
+    corrected: Callable[[Iterator[FrameFit]], Iterator[FrameFit]] = iter,
+) -> Estimate:
     plan = make_plan(voxels, frames, request, workers)
     fits: Iterator[FrameFit]
     if frames.is_series:
@@ -77,6 +96,7 @@ def _fit_all(voxels: Voxels, frames: Frames, request: Request, workers: Workers)
         from neurotpst.volume.corrections.rician import without_floor
 
         fits = without_floor(list(fits), plan.meshed, request.n_coils, request.atlas)
+    fits = corrected(fits)
     gathered, counts = beside(partial(_gather, fits, frames, request), plan.backend.counts)
     maps, regional, records = gathered
     record = run_entries(plan, counts, records, frames.is_series) | of_series
@@ -84,6 +104,32 @@ def _fit_all(voxels: Voxels, frames: Frames, request: Request, workers: Workers)
     convert = (Backend if request.non_negative else plan.backend).in_bernstein_form
     coefficients = partial(convert, plan.meshed, maps.pop("spline").T)
     return Estimate(maps | shown, regional, record, plan.meshed, coefficients)
+
+
+def _fit_corrected(
+    voxels: Voxels, frames: Frames, request: Request, workers: Workers, tissues: "Tissues"
+) -> Estimate:
+    """Denoise the scan as it is, whose noise the model knows, and then undo the spill in it."""
+    from neurotpst.volume.corrections.partial_volume.correction import Correction
+    from neurotpst.volume.corrections.partial_volume.frames import corrected_fits
+
+    solved = cache(partial(Correction.of, tissues, request.atlas))
+    if frames.is_series:
+        # First, so that a width which cannot be found does not cost a long fit.
+        solved()
+
+    def corrected(fits: Iterator[FrameFit]) -> Iterator[FrameFit]:
+        return corrected_fits(*beside(lambda: list(fits), solved), request)
+
+    own, correction = _fit_all(voxels, frames, request, workers, corrected), solved()
+    entry = {
+        "fwhm_mm": correction.fwhm[request.stored_axes],
+        "source": "estimated" if tissues.fwhm is None else "given",
+        "misregistration_mm": round(correction.misfit_mm, 2),
+        "n_compartments": len(correction.typical),
+    }
+    uptake = correction.means() if request.atlas else None
+    return replace(own, record=own.record | {"psf": entry}, uptake=uptake)
 
 
 def _fit_thinned(

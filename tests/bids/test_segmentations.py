@@ -119,3 +119,30 @@ def test_an_atlas_is_chosen_by_any_of_its_entities_and_named_in_their_order(
     assert table[0]["atlas"] == entities.split("_")[0].removeprefix("atlas-")
     fields = read_json(output / f"sub-01/pet/{stem}_{entities}_res-2_desc-tpst_tacs.json")
     assert (fields["Units"], fields["InjectedRadioactivity"]) == ("Bq/mL", 200)
+
+
+def test_each_subject_is_corrected_by_their_own_segmentation(prepared, tmp_path):
+    output, chosen = tmp_path / "out", ["participant", "--space-label", "T1w", "--psf", 4]
+    assert app(prepared, output, *chosen, "--atlas", "seg-gtm") == 0
+    by_atlas = group_table(prepared, output)
+    assert all(row["mean"] != row["input_mean"] for row in by_atlas)
+    sidecar = read_json(output / "sub-02/ses-a/pet/sub-02_ses-a_space-T1w_desc-tpst_pet.json")
+    assert sidecar["Denoising"]["psf"]["fwhm_mm"] == [4, 4, 4]
+    assert sum("sub-02_seg-gtm_dseg" in source for source in sidecar["Sources"]) == 1
+    # The other segmentation has the same regions under other numbers.
+    assert app(prepared, output, *chosen, "--atlas", "seg-gtm", "--labels", "seg-aseg") == 0
+    means = [[float(row["mean"]) for row in t] for t in (by_atlas, group_table(prepared, output))]
+    np.testing.assert_allclose(*means, rtol=1e-4)
+    validate(output)
+
+
+def test_an_image_that_cannot_be_corrected_fails_alone(prepared, tmp_path, capsys):
+    add(prepared, "sub-01_ses-a_space-T1w_pvc-gtm_desc-preproc_pet", fields=PET)
+    options = ["participant", "--participant-label", "01", "--psf", 4]
+    assert app(prepared, tmp_path / "out", *options) == 2
+    assert app(prepared, tmp_path / "out", *options, "--labels", "seg-gtm") == 1
+    said = " ".join(capsys.readouterr().err.split())
+    assert "--psf needs a segmentation" in said
+    assert "2 of 3 images failed" in said
+    assert "no seg-gtm_dseg in the same space" in said
+    assert "partial volume already" in said

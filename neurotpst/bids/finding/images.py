@@ -18,14 +18,14 @@ OWN_ANATOMY = "anat"
 class Image:
     """An image with any `twins`: other files whose outputs would be named alike.
 
-    `masks`, `guides` and `segmentations` hold the file that fits it best, or several if none is the
-    better. `raw` is the raw dataset behind a derivative image, if it was given.
+    `masks`, `guides` and each option's `segmentations` hold the file that fits it best, or several
+    if none is the better. `raw` is the raw dataset behind a derivative image, if it was given.
     """
 
     file: File
     masks: tuple[File, ...]
     guides: tuple[File, ...]
-    segmentations: tuple[File, ...]
+    segmentations: dict[str, tuple[File, ...]]
     raw: Dataset | None
     twins: tuple[File, ...]
 
@@ -40,10 +40,13 @@ def find_images(
     datasets: list[Dataset],
     selection: Selection,
     with_guides: bool = False,
-    segmentation: dict[str, str] | None = None,
+    segmentations: dict[str, dict[str, str]] | None = None,
 ) -> list[Image]:
-    """The selected images, in the order of their names. The first dataset is BIDS_DIR."""
-    partners = {"mask": True, "T1w": with_guides, "dseg": segmentation}
+    """The selected images, in the order of their names. The first dataset is BIDS_DIR.
+
+    `segmentations` gives the entities of the dseg that each option asks for.
+    """
+    partners = {"mask": True, "T1w": with_guides, "dseg": segmentations}
     suffixes = [*selection.modalities, *filter(partners.get, partners)]
     subjects = selection.values("participant")
     files = [file for dataset in datasets for file in dataset.files(suffixes, subjects)]
@@ -63,8 +66,8 @@ def find_images(
         near = of_subject[file.name.folder.parts[0]]
         anatomy = [each for each in near if with_guides and selection.passes_filter(each.name)]
         masks, guides = best_masks(file, near), best_guides(file, anatomy)
-        atlases = best_segmentations(file, near, segmentation or {})
-        return Image(file, masks, guides, atlases, None if file.dataset == raw else raw, twins)
+        named = {k: best_segmentations(file, near, v) for k, v in (segmentations or {}).items()}
+        return Image(file, masks, guides, named, None if file.dataset == raw else raw, twins)
 
     return [image(*alike) for _, alike in sorted(by_output.items())]
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from neurotpst.bids.datasets import File
 from neurotpst.bids.derivative import RECORD
-from neurotpst.bids.finding.atlases import segmentation_named
 from neurotpst.bids.finding.images import OWN_ANATOMY, Image
 from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import sidecar_of
@@ -34,6 +33,7 @@ _TO_CHOOSE = {
     "mask_img": "Remove one, name one after the image, or give --mask",
     "guide_img": "Choose in the section t1w of a --bids-filter-file, or give --guide FILE",
     "atlas_img": "Name more entities, as in --atlas atlas-NAME_scale-100, or give --atlas FILE",
+    "labels_img": "Name more entities, as in --labels atlas-NAME_scale-100, or give --labels FILE",
 }
 
 
@@ -118,7 +118,16 @@ def _settings(job: Job, partners: dict[str, File], facts: FrameFacts) -> Setting
     if options.get("guide_img") == OWN_ANATOMY:
         del options["guide_img"]
         facts.warnings += [] if image.guides else [_why_unguided(image)]
-    if segmentation_named(atlas := options.get("atlas_img")) and not image.segmentations:
+    if image.segmentations.get("labels_img") == ():
+        # Without it the image would be treated otherwise than the rest of its cohort.
+        raise InputError(f"Its subject has no {options['labels_img']}_dseg in the same space.")
+    if "psf" in options and "pvc" in image.file.name.entities:
+        raise InputError(
+            "Its name says that it is corrected for partial volume already. Leave out --psf, or "
+            'select "pvc": null in a --bids-filter-file.'
+        )
+    if image.segmentations.get("atlas_img") == ():
+        atlas = options["atlas_img"]
         options = {name: value for name, value in options.items() if name not in _OF_AN_ATLAS}
         facts.warnings.append(
             f"It has no table of regions: its subject has no {atlas}_dseg in the same space."
@@ -134,10 +143,10 @@ def _settings(job: Job, partners: dict[str, File], facts: FrameFacts) -> Setting
 
 
 def _partners(job: Job) -> dict[str, File]:
-    """The image's own mask, guide and atlas, where it has them and they are wanted, by setting."""
+    """The image's own mask, guide and segmentations that it has and that are wanted, by setting."""
     image = job.image
     masks = () if "mask_img" in job.options else image.masks
-    found = {"mask_img": masks, "guide_img": image.guides, "atlas_img": image.segmentations}
+    found = {"mask_img": masks, "guide_img": image.guides, **image.segmentations}
     for name, files in found.items():
         if len(files) > 1:
             names, role = " and ".join(str(file.path) for file in files), name.removesuffix("_img")

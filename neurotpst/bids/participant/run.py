@@ -8,7 +8,7 @@ from typing import Any
 
 from neurotpst.bids import derivative
 from neurotpst.bids.datasets import Dataset
-from neurotpst.bids.finding.atlases import segmentation_named
+from neurotpst.bids.finding.atlases import own_segmentations
 from neurotpst.bids.finding.images import OWN_ANATOMY, Image
 from neurotpst.bids.participant.job import Job, Outcome, run_job
 from neurotpst.bids.participant.processes import in_processes, share_cores
@@ -55,9 +55,7 @@ def _located(name: str, value: Any) -> Any:
     option = OPTIONS[name]
     if not option.is_file(value):
         return value
-    if (name, value) == ("guide_img", OWN_ANATOMY) or (
-        name == "atlas_img" and segmentation_named(value)
-    ):
+    if (name, value) == ("guide_img", OWN_ANATOMY) or own_segmentations({name: value}):
         return value
     if not Path(value).exists():
         raise InputError(f"The file {value}, given to {option.flag}, does not exist.")

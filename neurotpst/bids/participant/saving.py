@@ -103,14 +103,14 @@ def map_sidecar(
 ) -> dict[str, Any]:
     """The input's `fields`, with what BIDS asks of a derivative, for one kind of map.
 
-    `partners` are the mask, guide and atlas that were found for it, by their settings' names.
+    `partners` are the mask, guide and segmentations that were found for it, by their settings.
     """
     entities, mask = image.name.entities, record["mask"]["source"]
     is_paired = "mask_img" in partners
     is_kept = kind == "image" and record["settings"]["outside"] == "keep"
     sidecar = {key: value for key, value in fields.items() if key not in _NOT_CARRIED} | {
         "Description": _DESCRIPTIONS[kind],
-        "Sources": [file.uri for file in (image, *partners.values())],
+        "Sources": list(dict.fromkeys(file.uri for file in (image, *partners.values()))),
         "SkullStripped": fields.get("SkullStripped") is True
         or ((is_paired or mask == "mni152") and not is_kept),
     }

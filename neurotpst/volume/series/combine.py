@@ -60,6 +60,7 @@ class Mixture:
                 record=self._record(frame, rms(noise_sd)),
                 noise_sd=noise_sd,
                 term=None if terms is None else next(terms),
+                noise=self.fits[0].noise,
             )
 
     def _rows(self, field: str) -> Floats:
