@@ -1,4 +1,5 @@
-# Fits one smooth with mgcv for mgcv_peer.py. Arguments: a folder, "s" or "te", and k.
+# Fits one smooth with mgcv for mgcv_peer.py. Arguments: a folder, "s" or "te", k, and
+# "errors" if those are wanted too.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 path <- function(name) file.path(arguments[1], name)
@@ -12,11 +13,17 @@ formula <- if (arguments[2] == "s") w ~ s(x, y, z, k = k) else w ~ te(x, y, z, k
 seconds <- system.time({
   setup <- gam(formula, data = observed, fit = FALSE)
   coefficients <- NULL
+  models <- list()
   for (column in seq_len(ncol(values))) {
     setup$y <- values[, column]
     model <- gam(G = setup)
     coefficients <- cbind(coefficients, coef(model))
+    models[[column]] <- model[c("Vp", "sig2")]
   }
 })[["elapsed"]]
-predicted <- predict(model, read.csv(path("targets.csv")), type = "lpmatrix") %*% coefficients
-writeLines(sprintf("%.17g", c(seconds, t(predicted))), path("answer.txt"))
+basis <- predict(model, read.csv(path("targets.csv")), type = "lpmatrix")
+writeLines(sprintf("%.17g", c(seconds, t(basis %*% coefficients))), path("answer.txt"))
+if (length(arguments) > 3) {
+  errors <- sapply(models, function(own) sqrt(c(own$sig2, rowSums((basis %*% own$Vp) * basis))))
+  writeLines(sprintf("%.17g", errors), path("errors.txt"))
+}

@@ -30,6 +30,18 @@ def fit(smooth, dimension, points, values, targets):
     """
     dimension = min(dimension, LARGEST_DIMENSION)
     k = dimension if smooth == "thin plate" else round(dimension ** (1 / 3))
+    answer = _run(SMOOTHS[smooth], k, points, values, targets)[0]
+    return answer[1:].reshape(-1, *values.shape[1:]), answer[0]
+
+
+def fit_with_errors(dimension, points, values, targets):
+    """A thin plate's (m, k) predictions and Bayesian SEs, and the (k,) SDs of the noise."""
+    answer, errors = _run("s", dimension, points, values, targets, "errors")
+    errors = errors.reshape(values.shape[1], -1)
+    return answer[1:].reshape(len(targets), -1), errors[:, 1:].T, errors[:, 0]
+
+
+def _run(smooth, k, points, values, targets, *extra):
     tables = {
         "points.csv": (points, "x,y,z"),
         "values.csv": (values, ""),
@@ -39,6 +51,5 @@ def fit(smooth, dimension, points, values, targets):
         for name, (table, header) in tables.items():
             np.savetxt(Path(folder, name), table, delimiter=",", header=header, comments="")
         script = Path(__file__).with_suffix(".R")
-        subprocess.run(["Rscript", script, folder, SMOOTHS[smooth], str(k)], check=True)
-        answer = np.loadtxt(Path(folder, "answer.txt"))
-    return answer[1:].reshape(-1, *values.shape[1:]), answer[0]
+        subprocess.run(["Rscript", script, folder, smooth, str(k), *extra], check=True)
+        return [np.loadtxt(Path(folder, f"{name}.txt")) for name in ("answer", *extra)]

@@ -18,7 +18,7 @@ _SHARED = {
     "smoothness": None,
     "penalty": None,
     "n_bootstrap": "Add a column of standard errors from this many wild-bootstrap draws.",
-    "confidence": "Add pointwise lower and upper columns at this level. Needs the bootstrap.",
+    "confidence": "Add the columns lower and upper at this level, such as 0.95.",
     "random_state": None,
     "n_jobs": None,
 }
@@ -55,7 +55,12 @@ def add_parser(subparsers: Any) -> None:
         "--decimal", choices=(".", ","), metavar=".|,", help="The decimal mark, if it is ambiguous."
     )
     reading.add_argument("--encoding", metavar="NAME", help="The code page, such as cp1250.")
-    add_options(parser, _SHARED)
+    add_options(parser, _SHARED)["noise"].add_argument(
+        "--interval",
+        choices=("mean", "new"),
+        help="What lower and upper are to hold: the true function ('mean', the default) or a new "
+        "observation. Without --confidence, the level is 0.95.",
+    )
     for action in parser._actions:
         action.help = _SHARED.get(action.dest) or action.help
 
@@ -63,6 +68,7 @@ def add_parser(subparsers: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Fit the table and write the outputs."""
     from neurotpst.points.cloud import Reading
+    from neurotpst.points.fit import Interval
     from neurotpst.points.run import Files, fit_table
     from neurotpst.runtime.compiled import threads
 
@@ -70,12 +76,15 @@ def run(arguments: argparse.Namespace) -> None:
     # On an irregular mesh, exact smoothness leaves a lower degree almost no freedom.
     order = given.get("smoothness")
     given.setdefault("degree", min(3 + order, MAX_DEGREE) if isinstance(order, int) else 3)
+    level, interval = given.pop("confidence", None), None
+    if level or arguments.interval:
+        interval = Interval(level or 0.95, new=arguments.interval == "new")
     settings = Settings(**given)
     files = Files(arguments.table, arguments.output, arguments.predict, arguments.save_spline)
     columns = tuple(arguments.columns)
     reading = Reading(columns, arguments.value, arguments.decimal, arguments.encoding)
     with threads(settings.n_jobs):
-        metrics = fit_table(files, reading, settings)
+        metrics = fit_table(files, reading, settings, interval)
     if not arguments.quiet:
         closing_line(
             f"Fitted {metrics['n_observed']:,} points on {metrics['n_tetrahedra']:,} tetrahedra: "

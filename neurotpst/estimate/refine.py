@@ -38,11 +38,13 @@ def refine(
     degrees: Sequence[int],
     smoothness: int | str,
     rng: np.random.Generator,
+    checks_locking: bool = False,
 ) -> Refinement:
     """Double the number of tetrahedra until the error at held-out points stops falling.
 
     On each mesh the `degrees` are tried in turn, for as long as they gain. A fixed `Mesh` in
-    place of `make_mesh` leaves only the degree to choose.
+    place of `make_mesh` leaves only the degree to choose. With `checks_locking`, there is a warning
+    if exact smoothness makes the winner clearly worse than a soft spline.
     """
     contest = _Contest(sample, smoothness, rng)
     meshes = [make_mesh] if isinstance(make_mesh, Mesh) else _meshes(make_mesh, len(sample.points))
@@ -57,6 +59,12 @@ def refine(
         raise obstacle or InputError("No mesh could be tried.")
     if obstacle is not None:
         messages.warn(f"Refinement stopped before the held-out error had settled. {obstacle}")
+    if checks_locking and smoothness not in (0, "soft") and contest.loses_to_soft(contest.best):
+        messages.warn(
+            f"On these meshes, smoothness {smoothness} leaves degree {contest.best.degree} too few "
+            "free parameters: a soft spline predicts held-out points better. Raise the degree, or "
+            'use the smoothness "soft".'
+        )
     return Refinement(contest.best.mesh, contest.best.degree, contest.trials)
 
 
@@ -89,32 +97,41 @@ class _Contest:
         while idle < _PATIENCE and (mesh := next(meshes, None)) is not None:
             idle, previous = idle + 1, None
             for degree in degrees:
-                trial = self._try(mesh, degree)
+                trial = self._try(mesh, degree, self._smoothness)
+                error = float(np.nanmean(trial.errors))
+                self.trials.append(
+                    {"n_tetrahedra": len(mesh.tetrahedra), "degree": degree, "error": error}
+                )
                 if self._gains(trial, self.best):
                     self.best, idle = trial, 0
                 elif not self._gains(trial, previous):
                     break
                 previous = trial
 
-    def _try(self, mesh: Mesh, degree: int) -> _Trial:
+    def loses_to_soft(self, trial: _Trial) -> bool:
+        """Whether a soft cubic spline on the same mesh gains clearly over this `trial`."""
+        with messages.silenced():
+            return self._gains(self._try(trial.mesh, 3, "soft"), trial, n_errors=2)
+
+    def _try(self, mesh: Mesh, degree: int, smoothness: int | str) -> _Trial:
         sample, held_out = self._sample, self._held_out
         messages.progress(f"Trying degree {degree} on {len(mesh.tetrahedra):,} tetrahedra")
         located = mesh.locate(sample.points)
-        system = DirectSystem(mesh, degree, self._smoothness, located, sample.weights * ~held_out)
+        system = DirectSystem(mesh, degree, smoothness, located, sample.weights * ~held_out)
         penalty = search_penalty(system, sample.columns, "gcv", self._rng).penalty
         misses = system.fitted(system.coefficients(sample.columns, penalty)) - sample.columns
         errors = np.square(misses[held_out]).sum(axis=1) * sample.weights[held_out]
-        error = float(np.nanmean(errors))
-        self.trials.append({"n_tetrahedra": len(mesh.tetrahedra), "degree": degree, "error": error})
         return _Trial(mesh, degree, errors)
 
-    def _gains(self, trial: _Trial, rival: _Trial | None) -> bool:
-        """Whether the error falls by more than the standard error of the paired differences."""
+    def _gains(self, trial: _Trial, rival: _Trial | None, n_errors: int = 1) -> bool:
+        """Whether the error falls by more than so many SEs of the paired differences."""
         if rival is None:
             return True
         gains = rival.errors - trial.errors
         gains = gains[np.isfinite(gains)]
-        return bool(gains.mean() > max(gains.std() / np.sqrt(len(gains)), self._negligible))
+        return bool(
+            gains.mean() > max(n_errors * gains.std() / np.sqrt(len(gains)), self._negligible)
+        )
 
 
 def _meshes(make_mesh: Callable[[int], Mesh], n_points: int) -> Iterator[Mesh]:

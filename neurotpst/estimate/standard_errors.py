@@ -8,7 +8,8 @@ from neurotpst.mesh.locate import Located
 from neurotpst.solve.direct.system import DirectSystem
 from neurotpst.spline.evaluate import evaluate
 
-_STEP = 1e-3
+# The relative change of the penalty by which derivatives are taken.
+STEP = 1e-3
 # A point that the fit passes through has no residual to scale up.
 _LEAST_SHARE = 1e-6
 
@@ -18,8 +19,8 @@ def corrected_residuals(system: DirectSystem, values: Floats, penalty: float) ->
 
     A residual keeps 1 − 2Hᵢᵢ + (H²)ᵢᵢ of the variance, and H² = H + λ dH/dλ.
     """
-    nudged, leverage = system.leverage(penalty * (1 + _STEP)), system.leverage(penalty)
-    share = np.maximum(1 - leverage + (nudged - leverage) / _STEP, _LEAST_SHARE)
+    nudged, leverage = system.leverage(penalty * (1 + STEP)), system.leverage(penalty)
+    share = np.maximum(1 - leverage + (nudged - leverage) / STEP, _LEAST_SHARE)
     residuals = values - system.fitted(system.coefficients(values, penalty))
     return np.where(system.weights[:, None] > 0, residuals / np.sqrt(share)[:, None], 0)
 

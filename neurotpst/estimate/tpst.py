@@ -2,6 +2,7 @@
 
 from functools import partial
 from inspect import signature
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
+from neurotpst.estimate.intervals import half_widths
 from neurotpst.estimate.penalty import choose_penalty
 from neurotpst.estimate.refine import Refinement, refine
 from neurotpst.estimate.sample import Sample, checked_penalty, generator
 from neurotpst.estimate.standard_errors import standard_errors
-from neurotpst.mesh.checks import whole_number
+from neurotpst.mesh.checks import checked_points, whole_number
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.runtime import messages
 from neurotpst.runtime.limits import MAX_DEGREE, MAX_DRAWS
@@ -35,7 +37,9 @@ class TPST:
         needs the ``mesh`` extra.
     degree : int from 1 to 10, or "auto"
     smoothness : int below the degree, or "soft"
-        Derivatives up to this order are continuous. "soft" penalises kinks instead.
+        Derivatives up to this order are continuous. "soft" penalises kinks instead. The default
+        is 1 on a mesh of your own, as in the paper. With the mesh "auto" it is "soft", since
+        exact smoothness leaves a spline on an irregular mesh little freedom.
     penalty : "gcv", "block-cv" or a number
         One penalty serves all the responses of a fit.
     random_state : int, Generator or None
@@ -47,6 +51,8 @@ class TPST:
         The fit, with the mesh and the degree that were used.
     penalty_, edf_ : float
         The penalty, and the trace of the hat matrix.
+    residual_variance_ : float or (k,) array
+        The variance of the noise in an observation of weight 1.
     dimension_ : int
         The dimension of the spline space.
     penalty_curve_ : (n, 2) array or None
@@ -68,13 +74,13 @@ class TPST:
         self,
         mesh: Mesh | str,
         degree: int | str = 3,
-        smoothness: int | str = 1,
+        smoothness: int | str | None = None,
         penalty: float | str = "gcv",
         random_state: int | np.random.Generator | None = 0,
     ) -> None:
         self.mesh = mesh
         self.degree = degree
-        self.smoothness = smoothness
+        self.smoothness = ("soft" if _is(mesh, "auto") else 1) if smoothness is None else smoothness
         self.penalty = penalty
         self.random_state = random_state
 
@@ -142,16 +148,35 @@ class TPST:
         """
         spline, rng = self._fitted_spline(), generator(random_state)
         n_draws = whole_number(n_bootstrap, "n_bootstrap", 2, MAX_DRAWS)
-        mesh, sample = spline.mesh, self._sample
-        targets, located = mesh.locate(points), mesh.locate(sample.points)
-        system = DirectSystem(mesh, spline.degree, spline.smoothness, located, sample.weights)
-        if np.count_nonzero(system.weights) - self.edf_ < 1:
-            raise InputError(
-                "The fit passes through its points, so no residuals are left to resample. "
-                "Use a larger penalty, or more points."
-            )
+        system, sample, targets = self._system(), self._sample, spline.mesh.locate(points)
         errors = standard_errors(system, sample.columns, self.penalty_, targets, n_draws, rng)
         return errors.reshape(-1, *sample.values.shape[1:])
+
+    def interval(
+        self, points: ArrayLike, level: float = 0.95, *, new: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Pointwise `(lower, upper)` bounds at (m, 3) `points`, each in the shape of `predict`.
+
+        They are for the true function, and allow for the bias of smoothing, so that the share
+        `level` of them hold it on average over the domain. With `new` they are for a new
+        observation. The noise may vary from place to place, but must be independent.
+        """
+        fitted = self.predict(points)
+        if isinstance(level, bool) or not (isinstance(level, Real) and 0 < float(level) < 1):
+            raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+        system, targets = self._system(), checked_points(points)
+        reach = half_widths(system, self._sample, self.penalty_, targets, level, new)
+        return fitted - reach.reshape(fitted.shape), fitted + reach.reshape(fitted.shape)
+
+    @property
+    def residual_variance_(self) -> Floats | float:
+        """The weighted sum of squared residuals over n − `edf_`; NaN if that is under 1."""
+        sample = self._sample
+        residuals = sample.values - self.spline_(sample.points)
+        is_inside = ~np.isnan(residuals.reshape(len(residuals), -1)[:, 0])
+        freedom = np.count_nonzero(is_inside) - self.edf_
+        squares = sample.weights[is_inside] @ residuals[is_inside] ** 2
+        return np.asarray(squares / (freedom if freedom >= 1 else np.nan))[()]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -201,7 +226,22 @@ class TPST:
             )
         from neurotpst.meshers.cloud import mesh_from_points
 
-        return refine(partial(mesh_from_points, sample.points), sample, degrees, smoothness, rng)
+        make_mesh = partial(mesh_from_points, sample.points)
+        return refine(make_mesh, sample, degrees, smoothness, rng, checks_locking=True)
+
+    def _system(self) -> DirectSystem:
+        """The equations of the fit, which are not kept, for its errors."""
+        spline, sample = self.spline_, self._sample
+        located = spline.mesh.locate(sample.points)
+        system = DirectSystem(
+            spline.mesh, spline.degree, spline.smoothness, located, sample.weights
+        )
+        if np.count_nonzero(system.weights) - self.edf_ < 1:
+            raise InputError(
+                "The fit passes through its points, so no residuals are left to tell the noise. "
+                "Use a larger penalty, or more points."
+            )
+        return system
 
     def _fitted_spline(self) -> Spline:
         if not hasattr(self, "spline_"):

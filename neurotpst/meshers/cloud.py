@@ -9,28 +9,41 @@ from scipy import ndimage
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
 from neurotpst.mesh.checks import checked_points
+from neurotpst.mesh.filters import blur
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.meshers.fitted import fitted_mesh
+from neurotpst.meshers.fitted import closed, fitted_mesh
 from neurotpst.meshers.sizes import DEFAULT_TETRAHEDRA, checked_count, warn_if_far
+from neurotpst.meshers.slots import find_slots
 
 # The ball's radius in spacings of the points. Among random points, one such ball in 3,600 is empty.
 _BALL_RADIUS = 1.25
 _VOXELS_PER_RADIUS = 3
 _MOST_VOXELS = 4_000_000
+# In voxels: the room for closing, and how far from the solid the middle of a slot lies at least.
+_ROOM, _VOID_DEPTH = 2, 1.9
 
 
 def mesh_from_points(points: ArrayLike, n_tetrahedra: int = DEFAULT_TETRAHEDRA) -> Mesh:
     """Mesh the solid that (n, 3) `points` fill, with about `n_tetrahedra`, covering every point.
 
     The solid is whatever a ball cannot reach from outside without touching a point. The ball's
-    size follows the spacing of the points, so a slot about three spacings wide stays open.
-    Needs the ``mesh`` extra.
+    size follows the spacing of the points, and a flat gap is cut open if it is about one and a
+    half spacings wide. Needs the ``mesh`` extra.
     """
     count = checked_count(n_tetrahedra)
     cloud = _checked(points)
     mask, grid = _solid(cloud, most_parts=max(5, count // 30))
-    mesh = fitted_mesh(mask, grid, "surface", n_tetrahedra=count, points=cloud)
+    spacing = max(_spacing(cloud), grid.voxel_size[0] * _VOXELS_PER_RADIUS / _BALL_RADIUS)
+    # A cloud's solid is pitted by chance, and the narrowest of its tunnels mean nothing.
+    mask = closed(np.pad(mask, _ROOM), 1.5)[(slice(_ROOM, -_ROOM),) * 3]
+    if (slots := find_slots(cloud, mask, grid, spacing)).any():
+        mask = _cut(mask, slots, cloud, grid)
+    # Simplifying the surface would otherwise fill a slot up from its far end.
+    voids = grid.to_world(
+        np.argwhere(slots & (ndimage.distance_transform_edt(~mask) > _VOID_DEPTH))
+    )
+    mesh = fitted_mesh(mask, grid, "surface", n_tetrahedra=count, points=cloud, voids=voids)
     warn_if_far(len(mesh.tetrahedra), count)
     return mesh
 
@@ -91,7 +104,26 @@ def _unreached(cloud: Floats, radius: float) -> tuple[Bools, Grid, float]:
     blocked = ndimage.binary_fill_holes(np.isfinite(distances).reshape(shape))
     mask = ndimage.distance_transform_edt(blocked) > _VOXELS_PER_RADIUS
     core_volume = np.count_nonzero(mask) * grid.voxel_volume
-    cells = np.floor(grid.to_indices(cloud)).astype(int)
+    return mask | _around(cloud, grid), grid, core_volume
+
+
+def _around(cloud: Floats, grid: Grid) -> Bools:
+    """The eight voxels around each point."""
+    cells, mask = np.floor(grid.to_indices(cloud)).astype(int), np.zeros(grid.shape, bool)
     for corner in product((0, 1), repeat=3):
         mask[tuple((cells + corner).T)] = True
-    return mask, grid, core_volume
+    return mask
+
+
+def _cut(mask: Bools, slots: Bools, cloud: Floats, grid: Grid) -> Bools:
+    """Take out the `slots`, as far as the points allow."""
+    kept = _around(cloud, grid)
+    depth = blur(slots, 1.0)
+    cut = mask & (depth < 0.6) | kept
+    # The cut leaves tunnels between the outermost points, and each would cost tetrahedra.
+    cut = (blur(cut, 0.8) > 0.45) & (cut | (depth < 0.8)) | kept
+    # Its walls lie a little beyond the outermost points, so they are given what the slot spares.
+    cut |= ndimage.binary_dilation(cut) & (depth < 0.3) & (blur(slots, 3.0) > 0.02)
+    # Crumbs that hold no point would be parts of the mesh with no data.
+    numbers = ndimage.label(cut)[0]
+    return np.asarray(np.isin(numbers, numbers[kept]))

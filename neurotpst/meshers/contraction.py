@@ -2,7 +2,7 @@
 
 A general simplifier cuts corners and lets thin parts cross, so its result neither covers the
 data nor can be filled. Here each step is tried first, and is made only if every guard point stays
-inside and the surface stays a manifold that does not touch itself.
+on its side and the surface stays a manifold that does not touch itself.
 """
 
 import numpy as np
@@ -136,7 +136,7 @@ def _keeps_guards(
                 and (_volume(point, q, r, place) > 0) == outward
             ):
                 gained += 1 if outward else -1
-        if gained < 0:
+        if gained:
             return False
     return True
 

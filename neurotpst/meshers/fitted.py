@@ -18,6 +18,8 @@ REGULAR_VOLUME = 1 / (6 * np.sqrt(2))
 _CLOSINGS = (0.0, 1.5, 3.0, 6.0)
 # Even the plainest shape takes about this many, so closing gaps would not help.
 _FEWEST_TETRAHEDRA = 40
+# A slot in a cloud takes about this many, and closing it would mix what lies on its two sides.
+_FEWEST_WITH_A_SLOT = 400
 
 
 def fitted_mesh(
@@ -28,19 +30,23 @@ def fitted_mesh(
     cell_size: float | None = None,
     n_tetrahedra: int | None = None,
     points: Floats | None = None,
+    voids: Floats | None = None,
 ) -> Mesh:
     """Mesh a mask with edges of about `cell_size` mm, or with about `n_tetrahedra`.
 
     The mesh covers every voxel's centre, and any (n, 3) `points` that lie among those centres.
+    It leaves out any (m, 3) `voids` that lie outside the mask, unless gaps have to be closed.
     """
     check_installed(mesher)
     # TetGen's tolerances suit coordinates near 1, so the work is done in voxels of volume 1.
     unit = grid.voxel_volume ** (1 / 3)
     mask, local, origin = _cropped(mask, grid, unit)
-    extra = np.empty((0, 3)) if points is None else (points - origin) / unit
+    held, avoided = (
+        np.empty((0, 3)) if p is None else (p - origin) / unit for p in (points, voids)
+    )
     volume = float(mask.sum()) / (n_tetrahedra or 1)
     edge = cell_size / unit if cell_size else (volume / REGULAR_VOLUME) ** (1 / 3)
-    mesh = _simplest_needed(mask, local, extra, mesher, edge, n_tetrahedra)
+    mesh = _simplest_needed(mask, local, held, avoided, mesher, edge, n_tetrahedra)
     return Mesh.unchecked(mesh.vertices * unit + origin, mesh.tetrahedra)
 
 
@@ -56,7 +62,13 @@ def _cropped(mask: Bools, grid: Grid, unit: float) -> tuple[Bools, Grid, Floats]
 
 
 def _simplest_needed(
-    mask: Bools, grid: Grid, points: Floats, mesher: str, edge: float, count: int | None
+    mask: Bools,
+    grid: Grid,
+    points: Floats,
+    voids: Floats,
+    mesher: str,
+    edge: float,
+    count: int | None,
 ) -> Mesh:
     """Mesh the mask as it is; close ever wider gaps only if that fails or far exceeds `count`."""
     covered = np.vstack([grid.to_world(np.argwhere(mask)), points])
@@ -64,11 +76,9 @@ def _simplest_needed(
     guards = np.vstack([grid.to_world(guard_indices(mask)), points[near_outside]])
     made: list[tuple[float, Mesh]] = []
     failure = None
-    # A cloud's solid is pitted by chance, and the narrowest of its tunnels mean nothing.
-    closings = _CLOSINGS[1:] if len(points) else _CLOSINGS
-    for radius in closings:
-        solid = _without_small_cavities(_closed(mask, radius), edge**3)
-        simplifier = Simplifier(solid, grid, guards)
+    for radius in _CLOSINGS:
+        solid = _without_small_cavities(closed(mask, radius), edge**3)
+        simplifier = Simplifier(solid, grid, guards if radius else np.vstack([guards, voids]))
         try:
             mesh = _sized(simplifier, covered, mesher, edge, count, float(solid.sum()))
         except FillError as error:
@@ -77,17 +87,18 @@ def _simplest_needed(
         # A gap is worth more than a few tetrahedra: closing it must save a good share of them.
         if not made or len(mesh.tetrahedra) < 0.8 * len(made[-1][1].tetrahedra):
             made.append((radius, mesh))
-        if count is None or len(mesh.tetrahedra) <= 1.5 * max(count, _FEWEST_TETRAHEDRA):
+        fewest = _FEWEST_WITH_A_SLOT if len(voids) else _FEWEST_TETRAHEDRA
+        if count is None or len(mesh.tetrahedra) <= 1.5 * max(count, fewest):
             break
     if not made:
         raise InputError(f"No mesh could be made: {failure}. Try another size, or another mesher.")
     radius, mesh = made[-1]
-    if radius > closings[0]:
+    if radius:
         note("The shape is too intricate for a mesh of this size, so its narrow gaps were closed.")
     return mesh
 
 
-def _closed(mask: Bools, radius: float) -> Bools:
+def closed(mask: Bools, radius: float) -> Bools:
     """Grown by `radius` voxels and shrunk by less, so that near parts stay joined."""
     if not radius:
         return mask

@@ -46,7 +46,7 @@ class Surface:
 
 
 class Simplifier:
-    """Ever coarser surfaces of a `solid` on a grid, which all enclose the (n, 3) `guards`."""
+    """Ever coarser surfaces of a `solid` on a grid, which pass none of the (n, 3) `guards`."""
 
     def __init__(self, solid: Bools, grid: Grid, guards: Floats) -> None:
         self._guards = np.tile(guards[np.argsort(search_keys(guards), kind="stable")], 2)

@@ -1,13 +1,12 @@
 """Fitting a cloud, and the columns and metrics that the fit gives."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
-from neurotpst.estimate.bootstrap import interval
 from neurotpst.estimate.refine import refine
 from neurotpst.estimate.sample import Sample, generator
 from neurotpst.estimate.tpst import TPST
@@ -20,7 +19,7 @@ from neurotpst.points.cloud import Cloud
 from neurotpst.report.metrics import error_metrics
 from neurotpst.runtime.messages import progress
 
-_POINTS_PER_TETRAHEDRON = 20
+_POINTS_PER_TETRAHEDRON = 10
 _FEWEST_TETRAHEDRA = 50
 
 
@@ -34,7 +33,7 @@ def fit_cloud(cloud: Cloud, settings: Settings) -> TPST:
     sample = Sample.checked(cloud.points[observed], cloud.values[observed], None)
     if settings.n_tetrahedra == "auto":
         make_mesh, rng = partial(mesh_from_points, cloud.points), generator(settings.random_state)
-        mesh = refine(make_mesh, sample, [degree], smoothness, rng).mesh
+        mesh = refine(make_mesh, sample, [degree], smoothness, rng, checks_locking=True).mesh
     else:
         mesh = _mesh(cloud.points, len(sample.points), settings)
     model = TPST(mesh, degree, smoothness, penalty, settings.random_state)
@@ -42,13 +41,24 @@ def fit_cloud(cloud: Cloud, settings: Settings) -> TPST:
     return model.fit(sample.points, sample.values)
 
 
-def estimates(model: TPST, points: Floats, settings: Settings) -> dict[str, Floats]:
+class Interval(NamedTuple):
+    """Bounds at a `level`: for the true function, or else for a `new` observation."""
+
+    level: float
+    new: bool
+
+
+def estimates(
+    model: TPST, points: Floats, settings: Settings, interval: Interval | None
+) -> dict[str, Floats]:
     """The (n,) `fitted` values at (n, 3) `points`; `se`, `lower` and `upper` if asked for."""
     columns = {"fitted": model.predict(points)}
     if settings.n_bootstrap:
         columns["se"] = model.standard_error(points, settings.n_bootstrap, settings.random_state)
-    if settings.confidence is not None:
-        columns |= interval(columns["fitted"], columns["se"], settings.confidence)
+    if interval:
+        columns["lower"], columns["upper"] = model.interval(
+            points, interval.level, new=interval.new
+        )
     return columns
 
 
@@ -66,6 +76,7 @@ def fit_metrics(model: TPST, cloud: Cloud, fitted: Floats) -> dict[str, Any]:
         "dimension": model.dimension_,
         "penalty": model.penalty_,
         "edf": model.edf_,
+        "residual_variance": float(model.residual_variance_),
     }
 
 

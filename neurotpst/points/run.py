@@ -13,7 +13,7 @@ from neurotpst.errors import InputError
 from neurotpst.mesh.files import mesh_paths
 from neurotpst.options import Settings
 from neurotpst.points.cloud import Reading, delimiter_for, load_cloud, write_cloud
-from neurotpst.points.fit import estimates, fit_cloud, fit_metrics
+from neurotpst.points.fit import Interval, estimates, fit_cloud, fit_metrics
 from neurotpst.report.metrics import metrics_table
 from neurotpst.runtime.atomic import check_outputs, check_replaceable, staged
 from neurotpst.runtime.messages import warn
@@ -45,7 +45,9 @@ class Files:
         return [path for path in paths if path is not None]
 
 
-def fit_table(files: Files, reading: Reading, settings: Settings) -> dict[str, Any]:
+def fit_table(
+    files: Files, reading: Reading, settings: Settings, interval: Interval | None = None
+) -> dict[str, Any]:
     """Fit the table, write all the outputs or none, and return the metrics."""
     delimiter_for(files.output)
     check_outputs(files.outputs, [files.table, files.predict, *mesh_paths(settings.mesh)])
@@ -57,7 +59,7 @@ def fit_table(files: Files, reading: Reading, settings: Settings) -> dict[str, A
     points = np.vstack([each.points for each in (cloud, targets) if each])
     try:
         model = fit_cloud(cloud, settings)
-        columns = estimates(model, points, settings)
+        columns = estimates(model, points, settings, interval)
     except InputError as error:
         raise InputError(f"The table {files.table} cannot be fitted. {error}") from error
     own = {name: column[: len(cloud.points)] for name, column in columns.items()}

@@ -67,7 +67,9 @@ def test_standard_errors_of_a_stiff_fit_are_those_of_linear_regression(folder):
     out = {name: floats(cells) for name, cells in columns(folder / "out.tsv", "\t").items()}
     basis, _ = np.linalg.qr(np.column_stack([np.ones(600), POINTS]))
     np.testing.assert_allclose(out["se"], np.linalg.norm(basis, axis=1), rtol=0.25)
-    np.testing.assert_allclose(out["upper"] - out["lower"], 2 * 1.959964 * out["se"], rtol=1e-5)
+    # The interval is worked out exactly, and owes nothing to the draws.
+    exact = np.sqrt(np.sum(out["residual"] ** 2) / 596) * np.linalg.norm(basis, axis=1)
+    np.testing.assert_allclose(out["upper"] - out["lower"], 2 * 1.964 * exact, rtol=0.01)
 
 
 @pytest.mark.slow
@@ -86,7 +88,7 @@ def test_the_number_of_tetrahedra_can_be_chosen(folder):
         ("-o out.xlsx", "must end in"),
         ("-o out.csv --mesh cube.vtu --n-tetrahedra 50", "only one"),
         ("-o out.csv --degree 2 --smoothness 2", "--degree"),
-        ("-o out.csv --confidence 0.9", "bootstrap"),
+        ("-o out.csv --confidence 95", "confidence must be"),
         ("-o out.csv --mesh absent.vtu", "absent.vtu"),
         ("-o out.csv --value x", "twice"),
     ],

@@ -42,9 +42,9 @@ def test_standard_errors_match_the_spread_over_repeated_scans(settings, noise_fw
     misses = np.array([result.img.get_fdata() for result in results]) - fits.mean(axis=0)
     # The mean of the repeats has an error of its own.
     covered = abs(misses) < 1.96 * se * np.sqrt(1 + 1 / len(fits))
-    # One scan of so small a ball cannot show filtered noise below its shoulder, which is what
-    # outlasts the fit. An SE that is low by the fifth allowed above covers 88%.
-    assert (0.88 if noise_fwhm else 0.92) < covered[:, MASK].mean() < 0.97
+    # Filtered noise gives 0.91. One scan of so small a ball cannot show such noise at the low
+    # frequencies that outlast the fit, so its SE is low by up to the fifth allowed above.
+    assert (0.9 if noise_fwhm else 0.92) < covered[:, MASK].mean() < 0.97
 
 
 def test_a_seed_gives_the_same_maps_on_any_number_of_threads():
@@ -73,15 +73,16 @@ def test_intervals_widen_as_wahba_says():
 
 
 @pytest.mark.parametrize(
-    ("protocol", "settings", "least"),
+    ("protocol", "settings", "of_regions", "widest"),
     [
-        ("osem", {}, 0.92),
-        ("osem", {"fwhm": 12}, 0.92),
-        # This head's cortex lies wholly beneath the noise, and one scan cannot show what is lost.
-        pytest.param("amyloid", {}, 0.87, marks=pytest.mark.slow),
+        ("osem", {}, 0.88, 1.5),
+        # So wide a filter biases grey matter by several of the input's SEs. An interval around it
+        # is about that wide, and rests on a bias that is read from one noisy scan: 0.87 hold.
+        ("osem", {"fwhm": 12}, 0.85, 3),
+        pytest.param("amyloid", {}, 0.88, 1.5, marks=pytest.mark.slow),
     ],
 )
-def test_intervals_hold_the_noise_free_scan(protocol, settings, least):
+def test_intervals_hold_the_noise_free_scan(protocol, settings, of_regions, widest):
     head = folded_head((112, 112, 88), seed=7)
     (scan,) = reconstructed(head, PROTOCOLS[protocol])
     cubes = 1 + np.ravel_multi_index(tuple(np.indices(scan.mask.shape) // 8), scan.mask.shape)
@@ -90,10 +91,8 @@ def test_intervals_hold_the_noise_free_scan(protocol, settings, least):
     asked = {"atlas_img": scan.image(grey), "n_bootstrap": 48, "confidence": 0.95}
     result = nt.denoise(*images, **asked, **settings)
     lower, upper = result.lower_img.get_fdata(), result.upper_img.get_fdata()
-    assert least < np.mean(((lower < scan.truth) & (scan.truth < upper))[scan.mask]) < 0.985
+    assert 0.92 < np.mean(((lower < scan.truth) & (scan.truth < upper))[scan.mask]) < 0.985
     table = result.regions
-    if settings:
-        return
     true = ndimage.mean(scan.truth, grey, table["label"])
-    assert np.mean((table["lower"] < true) & (true < table["upper"])) > 0.88
-    assert np.median(np.subtract(table["upper"], table["mean"]) / table["input_se"]) < 1.5 * 1.96
+    assert np.mean((table["lower"] < true) & (true < table["upper"])) > of_regions
+    assert np.median(np.subtract(table["upper"], table["mean"]) / table["input_se"]) < widest * 1.96

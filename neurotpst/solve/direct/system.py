@@ -106,11 +106,16 @@ class DirectSystem:
 
     def leverage(self, penalty: float) -> Floats:
         """The (n,) diagonal of the hat matrix."""
+        return np.asarray(
+            np.nan_to_num(self.posterior_variance(penalty, self.located)) * self.weights
+        )
+
+    def posterior_variance(self, penalty: float, located: Located) -> Floats:
+        """Return bᵀ(BᵀWB + λP)⁻¹b for the basis b at (m,) `located` points; NaN outside."""
         inverse = self.equations.factors(penalty).inverse_blocks()
         forms = quadratic_form_coefficients(inverse, self.space.degree)
         numbering = np.arange(forms.size, dtype=np.int32).reshape(forms.shape)
-        values = evaluate(self.located, numbering, 2 * self.space.degree, forms.reshape(-1, 1))
-        return np.asarray(np.nan_to_num(values[:, 0]) * self.weights)
+        return evaluate(located, numbering, 2 * self.space.degree, forms.reshape(-1, 1))[:, 0]
 
     def without(self, tetrahedra: Bools) -> tuple[Equations, Bools]:
         """The equations less the data in `tetrahedra`, and which of them could be spared.
