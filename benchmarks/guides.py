@@ -173,9 +173,11 @@ def time_rows(study):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nt.NeurotpstWarning)
     n_draws = int(sys.argv[1]) if len(sys.argv) > 1 else 3
-    main = Study("osem", template_head(person=1), "osem", n_draws)
+    main = Study("patient, osem", template_head(person=1), "osem", n_draws)
     others = [
-        Study(f"{protocol}, folded †", folded_head(SMALL_FIELD, seed=100), protocol, n_draws)
+        Study(
+            f"folded patient, {protocol} †", folded_head(SMALL_FIELD, seed=100), protocol, n_draws
+        )
         for protocol in ("osem", "fbp")
     ]
     print("† This anatomy was kept out of all tuning.\n")

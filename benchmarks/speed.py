@@ -14,7 +14,10 @@ from commands import denoise_command, measure, peer_command
 from markdown_rows import print_table
 from scipy import ndimage
 
+from neurotpst.simulate.anatomy import template_head
 from neurotpst.simulate.phantom import Phantom
+from phantoms.parcelled import parcelled
+from phantoms.protocols import PROTOCOLS
 
 
 def at_one_mm(case):
@@ -40,6 +43,9 @@ def pet(folder, repeats):
     files = [images.save(case, Path(tempfile.mkdtemp(dir=folder))) for case in cases]
     default, fine, heavy = (denoise_command(*paths, output) for paths in files)
     gaussians = [("`smooth_img`", peer_command(image, output)) for image, _ in files]
+    labels = folder / "labels.nii.gz"
+    parcelled(template_head(person=1), PROTOCOLS["osem"], ()).labels_img.to_filename(labels)
+    correction = "--labels", labels, "--atlas", labels, "--psf", "auto"
     runs = {
         "No option": (default, *gaussians[0]),
         "`--no-adaptive`": ([*default, "--no-adaptive"], *gaussians[0]),
@@ -47,8 +53,13 @@ def pet(folder, repeats):
         "Resampled to 1 mm": (fine, *gaussians[1]),
         "`brain` with noise of SD 3": (heavy, *gaussians[2]),
         "`--bootstrap 100`": ([*default, "--bootstrap", 100], "No option", default),
+        "`--psf auto`, with a table of 118 labels": ([*default, *correction], "No option", default),
     }
-    for command in ([*default, "--bootstrap", 3], [*default, "--fwhm", 16]):
+    for command in (
+        [*default, "--bootstrap", 3],
+        [*default, "--fwhm", 16],
+        [*default, *correction],
+    ):
         measure(command)  # Fills the cache of kernels.
     yield from (row(name, *run, repeats) for name, run in runs.items())
     uncached = os.environ | {"NUMBA_CACHE_DIR": str(folder / "new")}

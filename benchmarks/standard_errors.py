@@ -40,7 +40,7 @@ def row(head, name, settings, n_scans):
     }
     option = f"`--fwhm {settings['fwhm']}`" if settings else "None"
     return {
-        "Scan": f"`{name}`",
+        "Protocol, on a small folded head": f"`{name}`",
         "Option": option,
         **ratios,
         "95% intervals cover": f"{covered.mean():.1%}",

@@ -197,17 +197,18 @@ class Settings:
     penalty: float | str | None = _option(
         None, "--penalty", "number", "how much", metavar="gcv|block-cv|NUMBER",
         words=("gcv", "block-cv"), bounds=(0, 1e30),
-        help="How the roughness penalty is chosen (default: gcv), or its value. With a value the "
-        "filter is linear.",
+        help="The weight of smoothness against closeness to the data: chosen by generalised (the "
+        "default) or block cross-validation, or a number. With a number the filter is linear.",
     )
     strength: float = _option(
         1.0, "--strength", "number", "how much", metavar="X", bounds=(0.01, 100),
-        help="Smooth as if the noise were X times as large (default: 1). The fit stays steered, "
-        "and its standard errors use the real noise.",
+        help="Smooth as if the noise were X times as large (default: 1). The fit still "
+        "adapts to the image, and its standard errors use the real noise.",
     )
     adaptive: bool = _option(
         True, "--no-adaptive", "switch", "how much",
-        help="Smooth alike everywhere and in every direction. By default a network steers it.",
+        help="Smooth alike everywhere and in every direction. By default a trained network "
+        "adapts the smoothing to the image.",
     )
     shared_penalty: bool = _option(
         False, "--shared-penalty", "switch", "how much",
@@ -232,8 +233,8 @@ class Settings:
     )
     noise_sd: Any = _option(
         None, "--noise-sd", "level", "noise", metavar="SD|FILE", bounds=(1e-37, 1e37),
-        help="The noise's standard deviation in the image's units, or a map of it. It is binding, "
-        "and with it so is --noise-fwhm. By default it is estimated.",
+        help="The noise's standard deviation in the image's units, or a map of it. It is used as "
+        "given, and so then is --noise-fwhm. By default it is estimated.",
     )
     noise_fwhm: tuple[float, float, float] | None = _option(
         None, "--noise-fwhm", "widths", "noise", metavar="MM", bounds=(0, 100),
@@ -247,7 +248,8 @@ class Settings:
     )
     rician: float | None = _option(
         None, "--rician", "coils", "noise", metavar="N", bounds=(1, 256),
-        help="Remove the floor of magnitude MRI. N is the effective number of coils, 1 by default.",
+        help="Remove the upward bias that noise gives to weak signal in magnitude MRI. N is the "
+        "effective number of coils, 1 by default.",
     )
     missing_img: Any = _option(
         None, "--missing", "image", "noise", metavar="FILE",
@@ -255,7 +257,7 @@ class Settings:
     )
     n_bootstrap: int = _option(
         0, "--bootstrap", "integer", "noise", metavar="B", bounds=(0, limits.MAX_DRAWS),
-        help="Make standard-error maps from this many wild-bootstrap draws; 100 is usual.",
+        help="Make standard-error maps from this many simulated draws of noise; 100 is usual.",
     )
     confidence: float | None = _option(
         None, "--confidence", "number", "noise", metavar="LEVEL", bounds=(0.01, 0.999999),

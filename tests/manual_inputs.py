@@ -21,6 +21,9 @@ def write_inputs(folder):
         img.to_filename(folder / f"{name}.nii.gz")
     write_json(folder / "dynamic.json", {"FrameDuration": [300] * len(_UPTAKE)})
     (folder / "labels.tsv").write_text("index\tname\n1\tShell\n2\tCore\n")
+    (folder / "composites.tsv").write_text("name\tregion\nBrain\tShell\nBrain\tCore\n")
+    (folder / "dwi.bval").write_text("0" + " 1000" * 6 + "\n")
+    (folder / "sub-01_aslcontext.tsv").write_text("volume_type\n" + "control\nlabel\n" * 4)
     _write_tables(folder, rng)
     _write_bids(folder)
     shutil.copytree(ROOT / "templates", folder / "templates")
@@ -46,7 +49,8 @@ def _volumes(rng):
         "T1": measured(np.array([0, 60, 100])[labels], 2),
         "mask": (labels > 0).astype(np.uint8),
         "labels": labels,
-        "missing": (radius < 2).astype(np.uint8),
+        "dwi": np.abs(np.stack([measured(s * truth, 0.1) for s in (2, *_UPTAKE)], axis=-1)),
+        "sub-01_asl": np.stack([measured(s * truth, 0.1) for s in (10, 9.9) * 4], axis=-1),
     }
 
 
