@@ -1,12 +1,8 @@
 """What an anatomical guide gains, and what it hides or invents. Usage: guides.py [DRAWS]"""
 
-import subprocess
 import sys
-import tempfile
-import time
 import warnings
 from functools import cached_property
-from pathlib import Path
 
 import images
 import nibabel as nib
@@ -153,23 +149,6 @@ def brainweb_rows():
         }
 
 
-def time_rows(study):
-    """Whole commands, from files, the least of three runs each."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        noisy, mask = images.save(study.scans[0], folder)
-        study.t1.to_filename(folder / "t1.nii.gz")
-        command = [sys.executable, "-m", "neurotpst", "denoise", noisy, "--mask", mask, "--quiet"]
-        command += ["-o", folder / "out.nii.gz"]
-        seconds = np.empty((3, 2))
-        for run, guided in np.ndindex(seconds.shape):
-            start = time.perf_counter()
-            subprocess.run(command + ["--guide", folder / "t1.nii.gz"] * guided, check=True)
-            seconds[run, guided] = time.perf_counter() - start
-    plain, guided = seconds.min(axis=0).tolist()
-    yield {"No guide, s": plain, "With a 1 mm T1, s": guided, "Ratio": guided / plain}
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nt.NeurotpstWarning)
     n_draws = int(sys.argv[1]) if len(sys.argv) > 1 else 3
@@ -187,4 +166,3 @@ if __name__ == "__main__":
     if images.DATA.is_dir():
         print_table("Real diffusion MRI: RMSE over the best Gaussian's", diffusion_rows((1, 8, 15)))
         print_table("BrainWeb's simulated PET", brainweb_rows())
-    print_table("Time", time_rows(main))

@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from neurotpst.simulate.anatomy import template_head
 from neurotpst.simulate.phantom import Phantom
+from phantoms.guided import Patient
 from phantoms.parcelled import parcelled
 from phantoms.protocols import PROTOCOLS
 
@@ -43,8 +44,9 @@ def pet(folder, repeats):
     files = [images.save(case, Path(tempfile.mkdtemp(dir=folder))) for case in cases]
     default, fine, heavy = (denoise_command(*paths, output) for paths in files)
     gaussians = [("`smooth_img`", peer_command(image, output)) for image, _ in files]
-    labels = folder / "labels.nii.gz"
-    parcelled(template_head(person=1), PROTOCOLS["osem"], ()).labels_img.to_filename(labels)
+    head, labels = template_head(person=1), folder / "labels.nii.gz"
+    parcelled(head, PROTOCOLS["osem"], ()).labels_img.to_filename(labels)
+    Patient(head).mri().to_filename(guide := folder / "t1.nii.gz")
     correction = "--labels", labels, "--atlas", labels, "--psf", "auto"
     runs = {
         "No option": (default, *gaussians[0]),
@@ -53,6 +55,7 @@ def pet(folder, repeats):
         "Resampled to 1 mm": (fine, *gaussians[1]),
         "`brain` with noise of SD 3": (heavy, *gaussians[2]),
         "`--bootstrap 100`": ([*default, "--bootstrap", 100], "No option", default),
+        "`--guide`, with a 1 mm T1": ([*default, "--guide", guide], "No option", default),
         "`--psf auto`, with a table of 118 labels": ([*default, *correction], "No option", default),
     }
     for command in (
@@ -91,7 +94,6 @@ def peers(folder, repeats):
     image, output = folder / "head.nii.gz", folder / "o.nii.gz"
     mri.whole_head().to_filename(image)
     runs = {
-        "neurotpst": denoise_command(image, None, output),
         "nilearn's `smooth_img`": peer_command(image, output),
         "DIPY's `nlmeans`": peer_command(image, output, "nlmeans"),
         "ANTs' `DenoiseImage`": peer_command(image, output, "ants"),

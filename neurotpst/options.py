@@ -96,7 +96,12 @@ class Option:
         """What it takes, in words."""
         low, high = (f"{end:,}" if isinstance(end, int) else f"{end:g}" for end in self.bounds)
         kind = _KINDS[self.kind][1].format(low=low, high=high)
-        return " or ".join(filter(None, [*map(repr, self.words), kind]))
+        parts = (
+            [kind, *map(repr, self.words)]
+            if self.kind == "widths"
+            else [*map(repr, self.words), kind]
+        )
+        return " or ".join(filter(None, parts))
 
 
 def _number(value: Any, bounds: tuple[float, float]) -> float:

@@ -22,6 +22,8 @@ _VOXELS_PER_RADIUS = 3
 _MOST_VOXELS = 4_000_000
 # In voxels: the room for closing, and how far from the solid the middle of a slot lies at least.
 _ROOM, _VOID_DEPTH = 2, 1.9
+# The middle of a slot is where this share of the voxels around lie in it.
+_MIDDLE = 0.8
 
 
 def mesh_from_points(points: ArrayLike, n_tetrahedra: int = DEFAULT_TETRAHEDRA) -> Mesh:
@@ -35,14 +37,13 @@ def mesh_from_points(points: ArrayLike, n_tetrahedra: int = DEFAULT_TETRAHEDRA) 
     cloud = _checked(points)
     mask, grid = _solid(cloud, most_parts=max(5, count // 30))
     spacing = max(_spacing(cloud), grid.voxel_size[0] * _VOXELS_PER_RADIUS / _BALL_RADIUS)
-    # A cloud's solid is pitted by chance, and the narrowest of its tunnels mean nothing.
-    mask = closed(np.pad(mask, _ROOM), 1.5)[(slice(_ROOM, -_ROOM),) * 3]
-    if (slots := find_slots(cloud, mask, grid, spacing)).any():
-        mask = _cut(mask, slots, cloud, grid)
-    # Simplifying the surface would otherwise fill a slot up from its far end.
-    voids = grid.to_world(
-        np.argwhere(slots & (ndimage.distance_transform_edt(~mask) > _VOID_DEPTH))
-    )
+    solid, voids = closed(np.pad(mask, _ROOM), 1.5)[(slice(_ROOM, -_ROOM),) * 3], None
+    slots = find_slots(cloud, solid, grid, spacing)
+    if slots.any() and _is_bridged(solid, cut := _cut(solid, slots, cloud, grid), slots):
+        mask = cut
+        # Simplifying the surface would otherwise fill a slot up from its far end.
+        is_deep = ndimage.distance_transform_edt(~mask) > _VOID_DEPTH
+        voids = grid.to_world(np.argwhere(slots & is_deep))
     mesh = fitted_mesh(mask, grid, "surface", n_tetrahedra=count, points=cloud, voids=voids)
     warn_if_far(len(mesh.tetrahedra), count)
     return mesh
@@ -115,13 +116,22 @@ def _around(cloud: Floats, grid: Grid) -> Bools:
     return mask
 
 
+def _is_bridged(solid: Bools, cut: Bools, slots: Bools) -> bool:
+    """Whether the `solid` fills much of the `slots`, or has handles that the `cut` one lacks."""
+    from skimage.measure import euler_number
+
+    filled = solid[blur(slots, 1.0) > _MIDDLE]
+    has_handles = euler_number(solid, 3) < euler_number(cut, 3)
+    return bool(filled.sum() > 0.1 * len(filled) or (filled.any() and has_handles))
+
+
 def _cut(mask: Bools, slots: Bools, cloud: Floats, grid: Grid) -> Bools:
     """Take out the `slots`, as far as the points allow."""
     kept = _around(cloud, grid)
     depth = blur(slots, 1.0)
     cut = mask & (depth < 0.6) | kept
     # The cut leaves tunnels between the outermost points, and each would cost tetrahedra.
-    cut = (blur(cut, 0.8) > 0.45) & (cut | (depth < 0.8)) | kept
+    cut = (blur(cut, 0.8) > 0.45) & (cut | (depth < _MIDDLE)) | kept
     # Its walls lie a little beyond the outermost points, so they are given what the slot spares.
     cut |= ndimage.binary_dilation(cut) & (depth < 0.3) & (blur(slots, 3.0) > 0.02)
     # Crumbs that hold no point would be parts of the mesh with no data.

@@ -18,8 +18,8 @@ REGULAR_VOLUME = 1 / (6 * np.sqrt(2))
 _CLOSINGS = (0.0, 1.5, 3.0, 6.0)
 # Even the plainest shape takes about this many, so closing gaps would not help.
 _FEWEST_TETRAHEDRA = 40
-# A slot in a cloud takes about this many, and closing it would mix what lies on its two sides.
-_FEWEST_WITH_A_SLOT = 400
+# A slot in a cloud is worth this many, since closing it would mix what lies on its two sides.
+_FEWEST_WITH_A_SLOT = 800
 
 
 def fitted_mesh(
@@ -76,7 +76,10 @@ def _simplest_needed(
     guards = np.vstack([grid.to_world(guard_indices(mask)), points[near_outside]])
     made: list[tuple[float, Mesh]] = []
     failure = None
-    for radius in _CLOSINGS:
+    # A cloud's solid is pitted by chance, and the narrowest of its tunnels mean nothing. One that
+    # had a slot cut is rid of them already.
+    closings = _CLOSINGS[1:] if len(points) and not len(voids) else _CLOSINGS
+    for radius in closings:
         solid = _without_small_cavities(closed(mask, radius), edge**3)
         simplifier = Simplifier(solid, grid, guards if radius else np.vstack([guards, voids]))
         try:
@@ -93,7 +96,7 @@ def _simplest_needed(
     if not made:
         raise InputError(f"No mesh could be made: {failure}. Try another size, or another mesher.")
     radius, mesh = made[-1]
-    if radius:
+    if radius > closings[0]:
         note("The shape is too intricate for a mesh of this size, so its narrow gaps were closed.")
     return mesh
 

@@ -1,7 +1,7 @@
 """Fitting a large scan that the scanner interpolated at about the matrix that it was acquired on.
 
-Every second voxel of such a scan holds nearly all of it. The fit to those is interpolated, which is
-about as accurate as a fit to all voxels, at a quarter of the time and memory.
+Every second voxel of such a scan holds nearly all of it. The fit to those is interpolated, which
+has up to 4% more error than a fit to all voxels, at a quarter of the time and memory.
 """
 
 from dataclasses import dataclass
@@ -20,8 +20,8 @@ from neurotpst.volume.assessment import Evidence
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.request import Request
 
-# A smaller mask is quick anyway.
-_MIN_VOXELS = 1_500_000
+# A smaller mask is fitted whole in about 2 GB, which is a little more accurate.
+_MIN_VOXELS = 8_000_000
 _SAMPLE_EDGE = 96
 # The power of fourth differences over that of second ones: 11.7 in white noise, and at most 4 in an
 # image of half the bandwidth.

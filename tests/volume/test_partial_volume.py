@@ -117,6 +117,23 @@ def test_a_spot_that_the_labels_lack_keeps_its_contrast(centre, change):
     assert np.sum(weights * own) / np.sum(weights * plain) > 0.9
 
 
+def test_no_edge_is_made_up_inside_a_label_or_in_what_is_unlabelled():
+    """Both are cut into blocks, and here their uptake rises along x."""
+    labels = nib.Nifti1Image(np.int16(np.broadcast_to(y > 0, LABELS.shape)), FINE)
+    values = drawn(noise=0, activity=np.where(y > 0, 4, 1) * (1 + x / 40) + 0 * z)
+    mask = image(np.ones(SHAPE))
+    options = {
+        "labels_img": labels,
+        "atlas_img": None,
+        "fwhm": 0,
+        "noise_sd": 0.01,
+        "noise_fwhm": 0,
+    }
+    result = corrected(values, mask_img=mask, **options).img.get_fdata()
+    is_far = abs(np.arange(SHAPE[1]) - 15.5) > 5
+    np.testing.assert_allclose(result[:, is_far], values[:, is_far], atol=0.01)
+
+
 def test_a_series_has_one_matrix():
     """So a frame that is the sum of two others has the sum of their uptakes."""
     first, second = drawn(noise=0.1), drawn(noise=0.1, seed=1, activity=LEVELS[::-1][LABELS])

@@ -75,8 +75,18 @@ class Correction:
 
     @cached_property
     def sharp(self) -> Any:
-        """P on the mask's n voxels."""
-        return self.transfer.compartments.fractions[self.tissues.mask.ravel()]
+        """P on the mask's n voxels, with each label's share spread over its compartments as in GP.
+
+        So only the borders between labels are sharp. Those between blocks would be made up.
+        """
+        entries, label = sparse.coo_array(self.blurred), self.transfer.compartments.label
+        shares = self.tissues.fractions[self.tissues.mask.ravel()]
+        reached = self.blurred @ sparse.eye_array(shares.shape[1], format="csr", dtype="f4")[label]
+        reached.data = 1 / reached.data
+        factors = shares.multiply(reached).tocsr()[entries.row, label[entries.col]]
+        own = factors > 0
+        values = (entries.data * factors)[own].astype(np.float32)
+        return sparse.csr_array((values, (entries.row[own], entries.col[own])), entries.shape)
 
     @cached_property
     def blurred(self) -> Any:
@@ -114,7 +124,8 @@ class Correction:
         assert atlas
         assert overlap is not None
         # Voxels tell which of a label's compartments a part lies in, and the overlap how much.
-        shared = (atlas.shares @ self.sharp).toarray()
+        fractions = self.transfer.compartments.fractions[self.tissues.mask.ravel()]
+        shared = (atlas.shares @ fractions).toarray()
         of_labels = shared @ sparse.eye_array(overlap.shape[1], format="csr")[label]
         own = shared * (overlap / np.maximum(of_labels, 1e-12) + 1e-9)[:, label]
         own /= own.sum(axis=1, keepdims=True)

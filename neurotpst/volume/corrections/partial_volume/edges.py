@@ -48,6 +48,10 @@ class Edges:
     def of(cls, compartments: Compartments, fwhm: Floats, blurred: Any, image: Floats) -> Self:
         """From the CSR (N, c) compartments `blurred` so, and the (N,) `image`."""
         voxels = np.flatnonzero(compartments.is_near.ravel() & ~np.isnan(image))
+        if not len(voxels):
+            raise InputError(
+                "The scan has no data near the labels, so --psf has nothing to correct."
+            )
         voxels = voxels[:: -(-len(voxels) // _SAMPLE_SIZE)]
         return cls(compartments, fwhm, voxels, image[voxels], blurred[voxels].astype(float))
 

@@ -45,7 +45,9 @@ class Transfer:
         def tied(likeness: Floats | Bools) -> Any:
             ties = contact.copy()
             ties.data *= _WEAKEST_TIE + likeness
-            return splu(sparse.csc_array(matrix + laplacian(ties)))
+            # The ridge is for an island of compartments that has no data at all.
+            ridge = 1e-9 * sparse.eye_array(len(sums))
+            return splu(sparse.csc_array(matrix + laplacian(ties) + ridge))
 
         is_one_label = (first == second) & (first > 0)
         loose = tied(is_one_label)
