@@ -10,6 +10,7 @@ from neurotpst.errors import InputError
 from neurotpst.estimate.penalty import search_penalty
 from neurotpst.estimate.sample import Sample
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.meshers.sizes import DEFAULT_TETRAHEDRA
 from neurotpst.runtime import messages
 from neurotpst.solve.direct.system import DirectSystem
 
@@ -38,20 +39,23 @@ def refine(
     degrees: Sequence[int],
     smoothness: int | str,
     rng: np.random.Generator,
-    checks_locking: bool = False,
+    is_cloud: bool = False,
 ) -> Refinement:
     """Double the number of tetrahedra until the error at held-out points stops falling.
 
     On each mesh the `degrees` are tried in turn, for as long as they gain. A fixed `Mesh` in
-    place of `make_mesh` leaves only the degree to choose. With `checks_locking`, there is a warning
-    if exact smoothness makes the winner clearly worse than a soft spline.
+    place of `make_mesh` leaves only the degree to choose. If the sample `is_cloud`, the meshes go on at
+    least to the size that keeps its gaps open, and there is a warning if exact smoothness makes the
+    winner clearly worse than a soft spline.
     """
     contest = _Contest(sample, smoothness, rng)
-    meshes = [make_mesh] if isinstance(make_mesh, Mesh) else _meshes(make_mesh, len(sample.points))
+    most = len(sample.points) // _POINTS_PER_TETRAHEDRON
+    least = min(most, DEFAULT_TETRAHEDRA) * is_cloud
+    meshes = [make_mesh] if isinstance(make_mesh, Mesh) else _meshes(make_mesh, least, most)
     # What is wrong with the winner is said when it is fitted. The others are of no concern.
     with messages.silenced():
         try:
-            contest.run(iter(meshes), degrees)
+            contest.run(iter(meshes), degrees, least)
             obstacle = None
         except InputError as error:
             obstacle = error
@@ -59,7 +63,7 @@ def refine(
         raise obstacle or InputError("No mesh could be tried.")
     if obstacle is not None:
         messages.warn(f"Refinement stopped before the held-out error had settled. {obstacle}")
-    if checks_locking and smoothness not in (0, "soft") and contest.loses_to_soft(contest.best):
+    if is_cloud and smoothness not in (0, "soft") and contest.loses_to_soft(contest.best):
         messages.warn(
             f"On these meshes, smoothness {smoothness} leaves degree {contest.best.degree} too few "
             "free parameters: a soft spline predicts held-out points better. Raise the degree, or "
@@ -91,11 +95,11 @@ class _Contest:
         self.best: _Trial | None = None
         self.trials: list[dict[str, float]] = []
 
-    def run(self, meshes: Iterator[Mesh], degrees: Sequence[int]) -> None:
-        """Try the meshes until `_PATIENCE` in a row bring no gain."""
+    def run(self, meshes: Iterator[Mesh], degrees: Sequence[int], least: int) -> None:
+        """Try the meshes until `_PATIENCE` in a row, of about `least` or more, bring no gain."""
         idle = 0
         while idle < _PATIENCE and (mesh := next(meshes, None)) is not None:
-            idle, previous = idle + 1, None
+            idle, previous = idle + (2 * len(mesh.tetrahedra) > least), None
             for degree in degrees:
                 trial = self._try(mesh, degree, self._smoothness)
                 error = float(np.nanmean(trial.errors))
@@ -134,12 +138,16 @@ class _Contest:
         )
 
 
-def _meshes(make_mesh: Callable[[int], Mesh], n_points: int) -> Iterator[Mesh]:
-    """Ever finer meshes. A mesher that cannot go as coarse as asked gives no repeats."""
+def _meshes(make_mesh: Callable[[int], Mesh], least: int, most: int) -> Iterator[Mesh]:
+    """Ever finer meshes up to the size `most`, among them one of the size `least`.
+
+    A mesher that cannot go as coarse as asked gives no repeats.
+    """
     asked, made = _COARSEST, 0
-    while not made or asked * _POINTS_PER_TETRAHEDRON <= n_points:
+    while not made or asked <= most:
         mesh = make_mesh(asked)
-        if len(mesh.tetrahedra) > made:
+        if len(mesh.tetrahedra) > made or (asked == least and len(mesh.tetrahedra) != made):
             made = len(mesh.tetrahedra)
             yield mesh
-        asked = 2 * max(asked, made)
+        doubled = 2 * max(asked, made)
+        asked = least if asked < least < doubled else doubled

@@ -227,7 +227,7 @@ class TPST:
         from neurotpst.meshers.cloud import mesh_from_points
 
         make_mesh = partial(mesh_from_points, sample.points)
-        return refine(make_mesh, sample, degrees, smoothness, rng, checks_locking=True)
+        return refine(make_mesh, sample, degrees, smoothness, rng, is_cloud=True)
 
     def _system(self) -> DirectSystem:
         """The equations of the fit, which are not kept, for its errors."""

@@ -33,7 +33,7 @@ def fit_cloud(cloud: Cloud, settings: Settings) -> TPST:
     sample = Sample.checked(cloud.points[observed], cloud.values[observed], None)
     if settings.n_tetrahedra == "auto":
         make_mesh, rng = partial(mesh_from_points, cloud.points), generator(settings.random_state)
-        mesh = refine(make_mesh, sample, [degree], smoothness, rng, checks_locking=True).mesh
+        mesh = refine(make_mesh, sample, [degree], smoothness, rng, is_cloud=True).mesh
     else:
         mesh = _mesh(cloud.points, len(sample.points), settings)
     model = TPST(mesh, degree, smoothness, penalty, settings.random_state)
