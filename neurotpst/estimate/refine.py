@@ -44,9 +44,9 @@ def refine(
     """Double the number of tetrahedra until the error at held-out points stops falling.
 
     On each mesh the `degrees` are tried in turn, for as long as they gain. A fixed `Mesh` in
-    place of `make_mesh` leaves only the degree to choose. If the sample `is_cloud`, the meshes go on at
-    least to the size that keeps its gaps open, and there is a warning if exact smoothness makes the
-    winner clearly worse than a soft spline.
+    place of `make_mesh` leaves only the degree to choose. If the sample `is_cloud`, the meshes go
+    on at least to the size that keeps its gaps open, and there is a warning if exact smoothness
+    makes the winner clearly worse than a soft spline.
     """
     contest = _Contest(sample, smoothness, rng)
     most = len(sample.points) // _POINTS_PER_TETRAHEDRON
