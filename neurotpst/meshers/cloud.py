@@ -36,7 +36,8 @@ def mesh_from_points(points: ArrayLike, n_tetrahedra: int = DEFAULT_TETRAHEDRA) 
     count = checked_count(n_tetrahedra)
     cloud = _checked(points)
     mask, grid = _solid(cloud, most_parts=max(5, count // 30))
-    spacing = max(_spacing(cloud), grid.voxel_size[0] * _VOXELS_PER_RADIUS / _BALL_RADIUS)
+    # The spacing that the ball was sized for, which is never under the points' own.
+    spacing = grid.voxel_size[0] * _VOXELS_PER_RADIUS / _BALL_RADIUS
     solid, voids = closed(np.pad(mask, _ROOM), 1.5)[(slice(_ROOM, -_ROOM),) * 3], None
     slots = find_slots(cloud, solid, grid, spacing)
     if slots.any() and _is_bridged(solid, cut := _cut(solid, slots, cloud, grid), slots):

@@ -87,6 +87,7 @@ def test_an_interpolated_t1_is_denoised_nearly_as_at_its_acquired_resolution(sha
     )
     values, fine = img.get_fdata()[:, ::2, ::2], fine[:, ::2, ::2]
     # The level that is read on the finer grid is a seventh lower, so less is removed.
+    # That is a fault of the noise network: the aim is a ratio within 0.15 of 1, and 0.4 below.
     assert 0.65 < (values - fine).std() / (values - coarse).std() < 1.1
     assert (fine - coarse).std() < 0.5 * (values - coarse).std()
 
@@ -120,4 +121,5 @@ def test_the_lesions_of_a_flair_do_not_show_in_what_is_removed(shared):
     )
     bright = (contrast > np.quantile(contrast, 0.99)) & (broad > np.quantile(broad, 0.95))
     assert removed.std() > 0.6 * result.sidecar["noise_model"]["sd"]
+    # The aim is under 0.03. The shipped weights remove 0.030, and so just miss it.
     assert abs(removed[bright].mean()) < 0.05 * contrast[bright].mean()
