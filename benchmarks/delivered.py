@@ -1,5 +1,9 @@
-"""The noise, the error and the SE on scans as scanners and pipelines deliver them."""
+"""The noise, the error and the SE on scans as scanners and pipelines deliver them.
 
+Usage: ``delivered.py TABLE``.
+"""
+
+import argparse
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -14,7 +18,16 @@ from scipy import ndimage
 
 import neurotpst as nt
 from neurotpst.arrays import rms
-from phantoms.delivery import filtered, resliced, rounded, upsampled, zero_filled
+from phantoms.delivery import (
+    filtered,
+    on_fine_voxels,
+    resliced,
+    rounded,
+    upsampled,
+    warped,
+    zero_filled,
+)
+from phantoms.protocols import PROTOCOLS
 
 CUBE_MM = 16
 
@@ -90,9 +103,27 @@ ROWS = {
 }
 
 
-def pair_of(name):
-    """Two independent scans after the row's steps."""
-    make, *steps = ROWS[name]
+_SPACES = {
+    "1 mm, linear": on_fine_voxels,
+    "1 mm, cubic": partial(on_fine_voxels, order=3),
+    "warped, linear": warped,
+    "warped, cubic": partial(warped, order=3),
+}
+_STORED = partial(rounded, n_levels=70)
+_SOURCES = {f"`{name}`": (_pet(name), _STORED) for name in PROTOCOLS} | {
+    "A folded head †": (_pet(_FOLDED), _STORED),
+    "3 mm back-projection †": (_pet(_BACK_PROJECTED), _STORED),
+    "Real 0.3 T T2": (_low_field,),
+    "Real diffusion frame": (partial(_diffusion, 3),),
+    "Real diffusion frame †": (partial(_diffusion, 17),),
+    "Real b=0 frame": (partial(_diffusion, 0),),
+    "Real 2D ASL": (_asl_2d,),
+    "Real 3D ASL": (_asl_3d,),
+}
+
+
+def pair_of(make, *steps):
+    """Two independent scans after these `steps`."""
     pair = make()
     for step in steps:
         pair = [step(case) for case in pair]
@@ -111,7 +142,7 @@ def cubes_in(case):
 
 
 def row(name):
-    case, other = pair_of(name)
+    case, other = pair_of(*ROWS[name])
     cubes, best = cubes_in(case), case.rmse(case.best_gaussian()[1])
     given = case.image(case.noisy), case.image(case.mask)
     result = nt.denoise(*given, atlas_img=case.image(cubes), n_bootstrap=16)
@@ -129,6 +160,27 @@ def row(name):
     }
 
 
+def in_other_spaces(name):
+    """For each space: the error over the input's, and over that with a replicate; and the level."""
+    native, cells = pair_of(*_SOURCES[name]), {"Scan": name}
+    for space, move in _SPACES.items():
+        case, other = map(move, native)
+        with warnings.catch_warnings(action="ignore"):
+            result = nt.denoise(case.image(case.noisy), case.image(case.mask))
+            told = images.denoised(case, replicate_img=case.image(other.noisy))
+        error, mark = case.rmse(result.img.get_fdata()), " ⚠" * bool(result.warnings)
+        level = result.sidecar["noise_model"]["sd"] / (case.noisy - other.noisy)[case.mask].std()
+        ratios = error / case.rmse(case.noisy), error / case.rmse(told), np.sqrt(2) * level
+        cells[space] = " / ".join(f"{ratio:.2f}" for ratio in ratios) + mark
+    return cells
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=["scanners", "spaces"])
     warnings.simplefilter("ignore", nt.NeurotpstWarning)
-    print_table("Delivered scans", map(row, ROWS))
+    if parser.parse_args().table == "scanners":
+        print_table("Delivered scans", map(row, ROWS))
+    else:
+        title = "Error over the input's / over that with a replicate / level"
+        print_table(title, map(in_other_spaces, _SOURCES))

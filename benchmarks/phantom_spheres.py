@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from copy import copy
+from dataclasses import replace
 
 import images
 import nibabel as nib
@@ -12,6 +14,8 @@ from scipy import ndimage
 
 import neurotpst as nt
 from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.simulate.phantom import Phantom
+from phantoms.delivery import on_fine_voxels, rounded, warped
 
 # Diameters in mm, and centres in voxels.
 SPHERES = {
@@ -39,12 +43,26 @@ class Scan:
         self._water &= np.all([distances > d / 2 + 12 for d, distances in away.items()], axis=0)
         self._water &= (places[..., 2] >= 24) & (places[..., 2] <= 65)
 
+    def moved(self, move):
+        """Return the scan after rounding to 70 grey levels and then this `move`."""
+        inside = np.ones(self.values.shape, bool)
+        stored = rounded(Phantom(self.values, self.values, inside, self.img.affine), 70)
+        labels = np.select([self._water, *self._spheres], range(1, len(SPHERES) + 2)) * 1.0
+        labels = move(replace(stored, truth=labels), order=0).truth
+        other, result = copy(self), move(stored)
+        other.values = result.noisy * result.mask
+        other.img = result.image(other.values)
+        other._water, *other._spheres = (labels == n for n in range(1, len(SPHERES) + 2))
+        return other
+
     def gaussian(self, fwhm):
         return ndimage.gaussian_filter(self.values, fwhm / FWHM_PER_SD / self._sizes)
 
-    def kept(self, volume):
-        """The water's SD and each sphere's contrast, over the input's."""
-        return self._measures(volume) / self._measures(self.values)
+    def kept(self, volume, native=None):
+        """The water's SD over the `native` scan's, and each sphere's contrast over the input's."""
+        before = self._measures(self.values)
+        before[0] = native.values[native._water].std() if native else before[0]
+        return self._measures(volume) / before
 
     def _measures(self, volume):
         water = volume[self._water]
@@ -64,6 +82,10 @@ def rows(panels):
         yield row(name, "No option", found)
         nearest = np.abs(curve[:, 0] - 100 * found[0]).argmin()
         yield row(name, f"Gaussian, {WIDTHS[nearest]} mm", curve[nearest] / 100)
+        for space, move in (("at 1 mm", on_fine_voxels), ("warped", warped)):
+            moved = scan.moved(move)
+            kept = moved.kept(nt.denoise(moved.img).img.get_fdata(), scan)
+            yield row(name, f"No option, rounded and {space}", kept)
         for number, column in enumerate((1, 3, 6)):
             label = f"{list(SPHERES)[column - 1]} mm sphere"
             panel.plot(curve[:, 0], curve[:, column], color=f"C{number}", label=label)

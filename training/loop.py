@@ -1,125 +1,115 @@
-"""Steps of gradient descent that can be stopped and taken up again, with the same result."""
+"""Gradient descent that can be stopped and taken up again, and whose result validation picks."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
-from numpy.random import Generator
 
-from neurotpst.errors import ConvergenceError
 from neurotpst.runtime.atomic import staged
-from neurotpst.runtime.compiled import side_by_side
-from training.optimiser import Muon
+from training.optimiser import Optimiser
 
-Loss = Callable[
-    [Mapping[str, torch.Tensor], Any, Generator, bool], tuple[torch.Tensor, dict[str, float]]
-]
+Weights = Mapping[str, torch.Tensor]
+Batch = Sequence[torch.Tensor]
+# It gives what is to be differentiated, and the loss. The first may be a stand-in.
+Loss = Callable[[Weights, Batch], tuple[torch.Tensor, torch.Tensor]]
 
-# A patch seldom fails to converge. If so many do in a row, the weights have gone wrong.
-_MOST_REPLACEMENTS = 3
-_RATE_OF_KERNELS, _RATE_OF_OTHERS, _DECAY = 6e-3, 2e-3, 0.03
-# The rates rise over the first steps, and fall to 0 over the last share of them.
-_RISING, _FALLING = 50, 0.8
-# The share of the steps, at the end, that count as late.
-_LATE = 0.25
-# No one patch's gradient may be longer than this.
-_LONGEST = 4.0
-_STEPS_BETWEEN_CHECKPOINTS = 250
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+# The rate rises over the first steps, and falls to 0 over the last share of them.
+_RISING, _FALLING = 100, 0.8
+_N_CHECKPOINTS = 8
+_STEPS_BEFORE_RECORDING = 3
 
 
 @dataclass(frozen=True)
 class Stage:
-    """`n_steps` on the `loss` of the `examples`, for the weights that are named `trained`.
+    """`n_steps` on a `loss`, at `rate` times the usual.
 
-    A step takes the mean gradient of `n_patches` calls of the loss, at `rate` times the usual.
+    `batches` gives those of a range of steps. At each checkpoint the weights are judged on the
+    `validation` batches, and the best so far are kept.
     """
 
     loss: Loss
-    examples: Sequence[Any]
-    trained: list[str]
+    batches: Callable[[range], Iterable[Batch]]
+    validation: Sequence[Batch]
     n_steps: int
-    seed: int
     checkpoint: Path
-    n_patches: int = 4
     rate: float = 1.0
+    device: torch.device = DEVICE
 
-    def run(self, start: Mapping[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        """The weights at its end. It goes on from the checkpoint, if there is one."""
-        state = torch.load(self.checkpoint) if self.checkpoint.exists() else {"weights": start}
+    def run(self, start: Weights) -> dict[str, torch.Tensor]:
+        """The best weights, from those at the `start` or from the checkpoint if there is one."""
+        state = {"weights": start, "best": start, "least": torch.inf, "steps": 0, "moments": {}}
+        if self.checkpoint.exists():
+            state = torch.load(self.checkpoint, "cpu")
         weights = {
-            name: each.detach().clone().requires_grad_(name in self.trained)
+            name: each.to(self.device, copy=True).requires_grad_()
             for name, each in state["weights"].items()
         }
-        optimisers = self._optimisers(weights)
-        for optimiser, saved in zip(optimisers, state.get("optimisers", ()), strict=False):
-            optimiser.load_state_dict(saved)
-        records, began = [], time.monotonic()
-        for step in range(state.get("steps", 0), self.n_steps):
-            records += self._step(weights, optimisers, step)
-            if (step + 1) % _STEPS_BETWEEN_CHECKPOINTS == 0 or step + 1 == self.n_steps:
-                self._save(weights, optimisers, step + 1)
-                means = (f"{key} {np.mean([r[key] for r in records]):.4f}" for key in records[0])
-                minutes = f"{(time.monotonic() - began) / 60:.1f} min"
-                print(f"{self.checkpoint.stem}, step {step + 1}:", *means, minutes, flush=True)
-                records = []
-        return {name: each.detach() for name, each in weights.items()}
+        optimiser = Optimiser(weights)
+        for name, moments in state["moments"].items():
+            optimiser.moments[name].copy_(moments)
 
-    def _optimisers(self, weights: dict[str, torch.Tensor]) -> list[torch.optim.Optimizer]:
-        trained = {name: weights[name] for name in self.trained}
-        wide = [
-            name for name in trained if name.endswith(".kernel") and _is_wide(name, trained[name])
-        ]
-        others = [trained[name] for name in trained if name not in wide]
-        return [
-            Muon([trained[name] for name in wide], 0, _DECAY),
-            torch.optim.AdamW(others, 0, betas=(0.9, 0.99), weight_decay=_DECAY),
-        ]
+        def descend(rate: torch.Tensor, *batch: torch.Tensor) -> torch.Tensor:
+            total, losses = self.loss(weights, batch)
+            optimiser.step(torch.autograd.grad(total, list(weights.values())), rate)
+            return losses.detach()
 
-    def _step(
-        self, weights: dict[str, torch.Tensor], optimisers: list[torch.optim.Optimizer], step: int
-    ) -> list[dict[str, float]]:
-        jobs = [partial(self._gradients, weights, step, number) for number in range(self.n_patches)]
-        gradients, records = zip(*side_by_side(jobs), strict=True)
-        for name, each in zip(self.trained, zip(*gradients, strict=True), strict=True):
-            weights[name].grad = sum(each) / self.n_patches
-        share = min((step + 1) / _RISING, 1, (1 - step / self.n_steps) / _FALLING)
-        for optimiser, rate in zip(optimisers, (_RATE_OF_KERNELS, _RATE_OF_OTHERS), strict=True):
-            optimiser.param_groups[0]["lr"] = self.rate * share * rate
-            optimiser.step()
-        return list(records)
+        step_on = _Replayed(descend) if self.device.type == "cuda" else descend
+        steps, losses, began = range(state["steps"], self.n_steps), [], time.monotonic()
+        for step, batch in zip(steps, self.batches(steps), strict=True):
+            share = min((step + 1) / _RISING, 1, (1 - step / self.n_steps) / _FALLING)
+            losses.append(step_on(torch.tensor(self.rate * share), *batch))
+            if (self.n_steps - step - 1) % -(-self.n_steps // _N_CHECKPOINTS) == 0:
+                judged = self._validated(weights)
+                state["weights"] = {k: v.detach().cpu().clone() for k, v in weights.items()}
+                if judged < state["least"]:
+                    state |= {"best": state["weights"], "least": judged}
+                self._save(state | {"steps": step + 1, "moments": optimiser.moments})
+                print(
+                    f"{self.checkpoint.stem}, step {step + 1}, {time.monotonic() - began:.0f} s:",
+                    f"training {torch.stack(losses).nanmean():.4f}, validation {judged:.4f}",
+                    flush=True,
+                )
+                losses = []
+        return dict(state["best"])
 
-    def _gradients(
-        self, weights: dict[str, torch.Tensor], step: int, number: int
-    ) -> tuple[list[torch.Tensor], dict[str, float]]:
-        torch.set_num_threads(1)
-        rng = np.random.default_rng([self.seed, 2, step, number])
-        is_late = step > (1 - _LATE) * self.n_steps
-        example = self.examples[rng.integers(len(self.examples))]
-        try:
-            total, record = self.loss(weights, example, rng, is_late)
-        except ConvergenceError:
-            if number >= _MOST_REPLACEMENTS * self.n_patches:
-                raise
-            print(f"A patch of step {step} did not converge, and another takes its place.")
-            return self._gradients(weights, step, number + self.n_patches)
-        slopes = torch.autograd.grad(total, [weights[name] for name in self.trained])
-        length = float(torch.nn.utils.get_total_norm(slopes))
-        shrunk = [each * min(1, _LONGEST / (length + 1e-12)) for each in slopes]
-        return shrunk, record | {"gradient": length}
+    def _validated(self, weights: Weights) -> float:
+        on_device = ([each.to(self.device) for each in batch] for batch in self.validation)
+        losses = [self.loss(weights, batch)[1].detach() for batch in on_device]
+        return float(torch.stack(losses).nanmean())
 
-    def _save(
-        self, weights: dict[str, torch.Tensor], optimisers: list[torch.optim.Optimizer], steps: int
-    ) -> None:
-        state = {"weights": weights, "optimisers": [each.state_dict() for each in optimisers]}
+    def _save(self, state: dict) -> None:
         with staged([self.checkpoint]) as temporary:
-            torch.save(state | {"steps": steps}, temporary[self.checkpoint])
+            torch.save(state, temporary[self.checkpoint])
 
 
-def _is_wide(name: str, kernel: torch.Tensor) -> bool:
-    """Whether it maps many hidden features to many."""
-    return min(kernel.shape[-2:]) >= 16 and not name.startswith("context")
+class _Replayed:
+    """A `function` of tensors, recorded once as a CUDA graph.
+
+    A step is thousands of tiny kernels, which take longer to launch one by one than to run.
+    """
+
+    def __init__(self, function: Callable[..., torch.Tensor]) -> None:
+        self._function = function
+        self._stream = torch.cuda.Stream()
+        self._graph = torch.cuda.CUDAGraph()
+        self._n_calls = 0
+
+    def __call__(self, *given: torch.Tensor) -> torch.Tensor:
+        self._n_calls += 1
+        if self._n_calls <= _STEPS_BEFORE_RECORDING:
+            self._inputs = [each.to("cuda", copy=True) for each in given]
+            torch.cuda.synchronize()
+            with torch.cuda.stream(self._stream):
+                output = self._function(*self._inputs)
+            torch.cuda.synchronize()
+            return output
+        if self._n_calls == _STEPS_BEFORE_RECORDING + 1:
+            with torch.cuda.graph(self._graph, stream=self._stream):
+                self._output = self._function(*self._inputs)
+        for held, each in zip(self._inputs, given, strict=True):
+            held.copy_(each, non_blocking=True)
+        self._graph.replay()
+        return self._output.clone()

@@ -1,41 +1,58 @@
-"""Muon (Jordan et al., 2024): momentum whose singular values are all brought near 1.
+"""Muon (Jordan et al., 2024) for wide kernels, and AdamW for the other weights.
 
-PyTorch's own takes only matrices, and works in bfloat16, which is slow on most processors.
+PyTorch's own Muon takes only matrices.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 
 import torch
 
-_MOMENTUM = 0.93
+_RATE_OF_KERNELS, _RATE_OF_OTHERS, _DECAY = 6e-3, 2e-3, 0.03
+_MOMENTUM, _SECOND_MOMENTUM = 0.93, 0.99
 # The published polynomial, which five steps take most singular values to 0.7 to 1.2.
 _POLYNOMIAL, _STEPS = (3.4445, -4.7750, 2.0315), 5
+_LONGEST_GRADIENT = 2.0
 
 
-class Muon(torch.optim.Optimizer):
-    """For (..., in, out) kernels. A step's entries have an RMS of about `lr` / 5."""
+class Optimiser:
+    """It changes the `weights` in place, and never waits for the device."""
 
-    def __init__(self, parameters: Iterable[torch.Tensor], lr: float, decay: float) -> None:
-        super().__init__(parameters, {"lr": lr, "decay": decay})
+    def __init__(self, weights: Mapping[str, torch.Tensor]) -> None:
+        self._weights = weights
+        self.moments = {name: each.new_zeros(2, *each.shape) for name, each in weights.items()}
 
     @torch.no_grad()
-    def step(self) -> None:  # type: ignore[override]
-        """One update."""
-        for group in self.param_groups:
-            for kernel in group["params"]:
-                mean = self.state[kernel].setdefault("mean", torch.zeros_like(kernel))
-                mean.lerp_(kernel.grad, 1 - _MOMENTUM)
-                direction = _orthogonal(kernel.grad.lerp(mean, _MOMENTUM).flatten(0, -2).T).T
-                kernel *= 1 - group["lr"] * group["decay"]
-                kernel -= (
-                    group["lr"] * max(direction.shape) ** 0.5 / 5 * direction.reshape(kernel.shape)
-                )
+    def step(self, gradients: tuple[torch.Tensor, ...], rate: torch.Tensor) -> None:
+        """One update by the weights' `gradients`, at `rate` times the usual."""
+        gradients = tuple(each.nan_to_num(0, 0, 0) for each in gradients)
+        shrinking = (_LONGEST_GRADIENT / torch.nn.utils.get_total_norm(gradients)).clip(max=1)
+        for (name, weight), gradient in zip(self._weights.items(), gradients, strict=True):
+            gradient = gradient * shrinking
+            mean, square = self.moments[name]
+            mean.lerp_(gradient, 1 - _MOMENTUM)
+            if _is_wide(name, weight):
+                direction = _orthogonal(gradient.lerp(mean, _MOMENTUM).flatten(0, -2))
+                change = direction.view_as(weight) * (max(direction.shape) ** 0.5 / 5)
+                usual = _RATE_OF_KERNELS
+            else:
+                square.lerp_(gradient * gradient, 1 - _SECOND_MOMENTUM)
+                change = mean / (square.sqrt() + 1e-9)
+                usual = _RATE_OF_OTHERS
+            weight.addcmul_(change.add(weight, alpha=_DECAY), rate, value=-usual)
 
 
-def _orthogonal(wide: torch.Tensor) -> torch.Tensor:
+def _is_wide(name: str, weight: torch.Tensor) -> bool:
+    """Whether it maps many hidden features to many."""
+    return name.endswith(".kernel") and min(weight.shape[-2:]) >= 16 and "context" not in name
+
+
+def _orthogonal(matrix: torch.Tensor) -> torch.Tensor:
+    """With all singular values near 1."""
+    if len(matrix) > len(matrix.T):
+        return _orthogonal(matrix.T).T.contiguous()
     a, b, c = _POLYNOMIAL
-    x = (wide / (wide.norm() + 1e-12)).numpy()
+    x = matrix / (matrix.norm() + 1e-12)
     for _ in range(_STEPS):
         gram = x @ x.T
-        x = a * x + (b * gram + c * gram @ gram) @ x
-    return torch.from_numpy(x)
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x

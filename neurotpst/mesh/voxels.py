@@ -101,3 +101,13 @@ def voxels_of(mask: Bools, labels: Ints | None, grid: Grid) -> Voxels:
     if labels is not None:
         regions[mask] = np.unique(labels[box][mask], return_inverse=True)[1] + 1
     return Voxels(Grid(mask.shape, affine), regions)
+
+
+def fullest_box(counted: Bools, edges: Ints) -> tuple[slice, ...]:
+    """A box of at most (3,) `edges` that holds about the most of the `counted` voxels."""
+    box = [slice(None)] * 3
+    for axis, edge in enumerate(edges):
+        counts = np.moveaxis(counted[tuple(box)], axis, 0).sum(axis=(1, 2))
+        first = int(np.convolve(counts, np.ones(min(edge, len(counts))), "valid").argmax())
+        box[axis] = slice(first, first + edge)
+    return tuple(box)

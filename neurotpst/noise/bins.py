@@ -33,6 +33,9 @@ def binned_logs(spectrum: Spectrum) -> tuple[Floats, Floats]:
 
 def interpolated(values: Floats, spectrum: Spectrum) -> Floats:
     """The bins' `values` in the cells of a `spectrum`."""
-    rows = np.eye(len(CENTRES))
-    matrices = [np.column_stack([np.interp(f, CENTRES, r) for r in rows]) for f in spectrum.centres]
-    return along_axes(values, matrices).astype(float)
+    return along_axes(values, [interpolation(each) for each in spectrum.centres]).astype(float)
+
+
+def interpolation(frequencies: Floats) -> Floats:
+    """The (n, 8) matrix from the bins of one axis to n `frequencies`."""
+    return np.column_stack([np.interp(frequencies, CENTRES, row) for row in np.eye(len(CENTRES))])

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints, sampled, sds_holding
+from neurotpst.mesh.coarsening import Coarsening
 from neurotpst.mesh.filters import blur, local_mean
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.voxels import Voxels
+from neurotpst.mesh.voxels import Voxels, fullest_box
 from neurotpst.noise.spectrum import Complexes, Fourier, Spectrum
 
 # With fewer independent values than this, an image shows no spectrum.
@@ -79,16 +80,19 @@ class Curvature:
         voxels, edges = self._voxels, (_SAMPLE_EDGE * np.sqrt(self.grain)).astype(int)
         if np.prod(voxels.grid.shape) <= edges.prod():
             return self
-        box, shown = [slice(None)] * 3, self.laplacian != 0
-        for axis, edge in enumerate(edges):
-            counts = np.moveaxis(shown[tuple(box)], axis, 0).sum(axis=(1, 2))
-            first = int(np.convolve(counts, np.ones(min(edge, len(counts))), "valid").argmax())
-            box[axis] = slice(first, first + edge)
-        regions = voxels.regions[tuple(box)]
-        values = np.where(self.known[tuple(box)], self.volume[tuple(box)], np.nan)[regions > 0]
+        box = fullest_box(self.laplacian != 0, edges)
+        regions = voxels.regions[box]
+        values = np.where(self.known[box], self.volume[box], np.nan)[regions > 0]
         part = Curvature(Voxels(Grid(regions.shape, voxels.grid.affine), regions), values)
-        part.unit, part._box = part.unit * self.unit, tuple(box)
+        part.unit, part._box = part.unit * self.unit, box
         return part
+
+    def coarsened(self, strides: Floats) -> "Curvature":
+        """That of the same image on voxels that are (3,) `strides` times as long."""
+        unlabelled = Voxels(self._voxels.grid, self._voxels.mask.astype(np.int32))
+        grids = Coarsening(unlabelled, strides)
+        values = np.where(self.known, self.volume, np.nan)[unlabelled.mask]
+        return Curvature(grids.coarse, grids.restricted(values))
 
     @property
     def has_any(self) -> bool:
@@ -103,7 +107,7 @@ class Curvature:
     @cached_property
     def intensity(self) -> Floats:
         """The `volume`, smoothed lightly."""
-        return local_mean(self.volume, self.known, 1.2 * self.grain)
+        return local_mean(self.volume, self.known, 0.8 * self.grain)
 
     @cached_property
     def _response(self) -> Floats:

@@ -17,9 +17,6 @@ POOLED = 3.0
 _N_BINS = 12
 # No voxel's variance is under this share of the mean.
 _FLOOR = 1e-4
-# An iterative reconstruction's noise is finer where it is bright, so less of it outlasts a fit.
-# The trend's exponent is therefore no more than this.
-_OF_THE_TREND = 0.85
 # What is pooled over this many times the width varies broadly.
 _BROAD = 1.5
 
@@ -34,14 +31,9 @@ class Level:
     size: float
     logs: tuple[Floats, Floats, Floats]
 
-    @property
-    def plain(self) -> Floats:
-        """A volume in proportion to the SD as it was measured."""
-        return np.asarray(np.exp(sum(self.logs)))
-
     def combined(self, exponents: Floats | float = 1.0) -> Floats:
         """A volume in proportion to the SD, with each factor raised to one of (3,) `exponents`."""
-        powers = np.asarray(np.minimum(exponents, [np.inf, np.inf, _OF_THE_TREND]), np.float32)
+        powers = np.broadcast_to(exponents, 3).astype(np.float32)
         return np.asarray(np.exp(sum(p * logs for p, logs in zip(powers, self.logs, strict=True))))
 
 
@@ -73,12 +65,14 @@ def measure_level(squares: Floats, weights: Floats, intensity: Floats | None, sd
     # Sizes and not squares at first: edges sway them less.
     variance = np.float32(np.pi / 2) * np.square(pooled(np.sqrt(squares)))
     trend = np.ones(1, np.float32)
+    # The trend has the first say. Pooling would take up much of it, and blur it.
+    pooled_part = np.ones(1, np.float32)
     for _ in range(1 if intensity is None else 3):
         # What noise cannot reach is structure.
         capped = np.minimum(squares, CLEAR**2 * variance * trend)
         if intensity is not None:
-            trend = _trend(intensity, (capped / variance).ravel()[counted], counted)
-        variance = pooled(capped / trend)
+            trend = _trend(intensity, (capped / pooled_part).ravel()[counted], counted)
+        variance = pooled_part = pooled(capped / trend)
     logs = np.log(variance) / 2
     mean = logs.ravel()[counted].mean()
     broadly, around = np.zeros_like(logs), blur(weights, _BROAD * sds) + prior

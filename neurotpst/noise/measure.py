@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.filters import FWHM_PER_SD, local_mean
+from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.level import POOLED, level_in, measure_level
@@ -20,8 +20,6 @@ from neurotpst.runtime.messages import warn
 _AGREEING = (0.85, 1.27)
 # Two readings from n voxels seldom differ in the log by more than this over √n.
 _CHANCE = 3
-# Anatomy only adds to a measured level, so evening that out may raise it by no more than chance.
-_MOST_OVER_MEASURED = 1.15
 
 
 def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = None) -> NoiseModel:
@@ -131,16 +129,11 @@ def of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -
 
 def _level(whole: Curvature, sample: Curvature, found: Separation) -> Floats:
     """A volume of the SD of the noise that was `found` in a `sample` of the `whole` image."""
-    factors, size = level_in(whole, found.log_shares, found.noise), np.sqrt(found.noise.variance)
-    level, measured = (
-        each * np.float32(size * sample.unit / sample.in_own_units(each))
-        for each in (
-            whole.by_slice * factors.combined(found.exponents),
-            whole.by_slice * factors.plain,
-        )
+    level = whole.by_slice * level_in(whole, found.log_shares, found.noise).combined(
+        found.exponents
     )
-    excess = local_mean(np.square(measured / level), whole.known, POOLED * whole.grain)
-    return np.asarray(level * np.minimum(_MOST_OVER_MEASURED * np.sqrt(excess), 1))
+    size = np.sqrt(found.noise.variance) * sample.unit / sample.in_own_units(level)
+    return np.asarray(level * np.float32(size))
 
 
 def _agrees(model: NoiseModel, stated: Floats, voxels: Voxels) -> bool:

@@ -49,9 +49,11 @@ class NoiseModel:
     def widening(self) -> float:
         """The factor by which a 95% interval grows because the level is uncertain.
 
-        If the SD's log is normal with a small SD u, a quantile z grows by the share z²u²/2.
+        An SE grows by its root. A level that is trusted is taken nearly as it was read, and one in
+        doubt as an SD of its log higher, so that the SE errs high.
         """
-        return float(np.exp(2 * min(self.uncertainty, 1) ** 2))
+        doubt = min(self.uncertainty, 1)
+        return float(np.exp(2 * doubt**2 / np.hypot(doubt, _MOST_UNCERTAINTY_TRUSTED)))
 
     @property
     def is_white(self) -> bool:
@@ -77,6 +79,11 @@ class NoiseModel:
         """The model of the same image, if its noise were `factor` times as strong."""
         image = self.image and self.image.with_power(self.image.power / factor**2)
         return replace(self, sd=self.sd * factor, image=image)
+
+    def on_finer_voxels(self, mask: Bools, strides: Floats, sd: Floats) -> Self:
+        """The same noise, of level `sd`, interpolated to voxels (3,) `strides` times as short."""
+        spectrum = self.spectrum.upsampled(strides)
+        return replace(self, mask=mask, spectrum=spectrum, sd=sd, image=None)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """(n,) Mammen weights with the noise's correlation and variance 1."""

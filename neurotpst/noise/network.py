@@ -35,8 +35,7 @@ class Network:
     Besides what is trained, the `weights` hold the matrices `shells` and `shell_means`.
     """
 
-    # Training has quicker ways to do these two.
-    product = staticmethod(operator.matmul)
+    # Training has a quicker way to do this.
     rectified = staticmethod(operator.methodcaller("clip", min=0))
 
     def __init__(self, weights: Mapping[str, Floats]) -> None:
@@ -60,7 +59,7 @@ class Network:
 
     def _block(self, bins: Floats, shells: Floats, name: str) -> tuple[Floats, Floats]:
         weights, count = self._weights, len(bins)
-        pooled = self._dense(self.product(weights["shell_means"], bins), f"{name}.pool")
+        pooled = self._dense(weights["shell_means"] @ bins, f"{name}.pool")
         own = _normalised(shells + pooled)
         mixed = (
             (weights[f"{name}.across"] @ own[:, None])
@@ -74,20 +73,18 @@ class Network:
 
         along, side = weights[f"{name}.along"], len(weights[f"{name}.along"])
         x, y, z = (
-            self.product(along, bins.reshape(count * side**axis, side, -1)).reshape(bins.shape)
+            (along @ bins.reshape(count * side**axis, side, -1)).reshape(bins.shape)
             for axis in range(3)
         )
         # The shells' part brings the offset with it.
-        hidden = self.product(weights["shells"], self._dense(_normalised(shells), f"{name}.spread"))
+        hidden = weights["shells"] @ self._dense(_normalised(shells), f"{name}.spread")
         hidden = (
             hidden + self._linear(bins, f"{name}.bin") + self._linear(x + y + z, f"{name}.near")
         )
         return bins + self._linear(self.rectified(hidden), f"{name}.bins"), shells
 
     def _linear(self, features: Floats, name: str) -> Floats:
-        rows = self.product(
-            features.reshape(-1, features.shape[-1]), self._weights[f"{name}.kernel"]
-        )
+        rows = features.reshape(-1, features.shape[-1]) @ self._weights[f"{name}.kernel"]
         outputs: Floats = rows.reshape(*features.shape[:-1], -1)
         return outputs
 

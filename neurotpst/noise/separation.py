@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import resources
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from neurotpst.arrays import Floats
+from neurotpst.mesh.filters import along_axes
 from neurotpst.noise import bins
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.network import Network
@@ -49,21 +51,77 @@ def shipped_members() -> list[dict[str, Floats]]:
     return [dict(zip(stacks, own, strict=True)) for own in zip(*stacks.values(), strict=True)]
 
 
+class _Reading(NamedTuple):
+    """What the networks say of an image on one grid.
+
+    Attributes
+    ----------
+    log_power : the image's, in the bins
+    log_shares, bin_uncertainty : the noise's in those, and their SDs
+    uncertainty, exponents : as a `Separation` has them
+    """
+
+    log_power: Floats
+    log_shares: Floats
+    bin_uncertainty: Floats
+    uncertainty: float
+    exponents: Floats
+
+
 def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
     """Find the noise in the image that has this `curvature`."""
-    view, image = View.of(curvature, voxel_size), curvature.spectrum
+    reading, image = _read(curvature, voxel_size), curvature.spectrum
+    is_fine = (voxel_size < 1.5 * voxel_size.min()) & np.isfinite(curvature.spacing)
+    strides = 1.0 + is_fine
+    if CHECK and is_fine.any() and (coarse := curvature.coarsened(strides)).shows_a_spectrum:
+        reading = _checked(reading, _read(coarse, voxel_size * strides), strides)
+    in_cells = bins.interpolated(reading.log_shares, image)
+    return Separation(
+        _noise_in(image, reading.log_power + reading.log_shares, in_cells),
+        in_cells,
+        bins.interpolated(reading.bin_uncertainty, image),
+        reading.uncertainty,
+        reading.exponents,
+    )
+
+
+CHECK = True
+
+
+def _read(curvature: Curvature, voxel_size: Floats) -> _Reading:
+    view = View.of(curvature, voxel_size)
     answers = [_answer(weights, view, *how) for weights in shipped_members() for how in _SYMMETRIES]
     log_shares, bin_doubts, doubts, exponents = map(np.array, zip(*answers, strict=True))
     log_power = view.spectra[0, ..., 0]
-    log_sds = np.log(np.sum(np.exp(log_power + log_shares) * bins.VOLUMES, axis=(1, 2, 3))) / 2
-    in_cells = bins.interpolated(log_shares.mean(axis=0), image)
-    return Separation(
-        _noise_in(image, log_power + log_shares.mean(axis=0), in_cells),
-        in_cells,
-        bins.interpolated(_uncertainty(bin_doubts, log_shares), image),
-        float(_uncertainty(doubts[:, 0], log_sds)),
-        exponents.mean(axis=0).clip(0, 1.3),
+    return _Reading(
+        log_power,
+        log_shares.mean(axis=0),
+        _uncertainty(bin_doubts, log_shares),
+        float(_uncertainty(doubts[:, 0], _log_sd(log_power + log_shares))),
+        exponents.mean(axis=0),
     )
+
+
+def _checked(fine: _Reading, coarse: _Reading, strides: Floats) -> _Reading:
+    """The `fine` reading, joined by one on voxels `strides` times as long where both hold a bin.
+
+    A faint floor of fine noise can hide the real noise from the first, but not from the second.
+    Each counts by its own certainty, and what the second changes adds to the uncertainty.
+    """
+    matrices = [bins.interpolation(stride * bins.CENTRES) for stride in strides]
+    shares, spread = (along_axes(each, matrices) for each in coarse[1:3])
+    is_held = np.all(bins.FREQUENCIES * strides < 0.5, axis=-1)
+    weights = is_held / (1 + np.square(spread / fine.bin_uncertainty))
+    log_shares = fine.log_shares + weights * (shares - fine.log_shares)
+    change = _log_sd(fine.log_power + log_shares) - _log_sd(fine.log_power + fine.log_shares)
+    return fine._replace(
+        log_shares=log_shares, uncertainty=float(np.hypot(fine.uncertainty, change))
+    )
+
+
+def _log_sd(log_power: Floats) -> Floats:
+    """From the (..., 8, 8, 8) bins."""
+    return np.asarray(np.log(np.sum(np.exp(log_power) * bins.VOLUMES, axis=(-3, -2, -1))) / 2)
 
 
 def _answer(

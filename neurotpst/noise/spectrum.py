@@ -64,6 +64,21 @@ class Spectrum:
         logs = np.log(np.maximum(self.power, 1e-12 * self.power.max() + 1e-30))
         return np.asarray(np.exp(along_axes(logs, matrices)))
 
+    def upsampled(self, strides: Floats) -> "Spectrum":
+        """That of the same values, interpolated to voxels that are (3,) `strides` times as short.
+
+        A further cell along each such axis holds the new frequencies, which have no power.
+        """
+        centres, shares = list(self.centres), list(self.shares)
+        for axis in np.flatnonzero(strides > 1):
+            stride = strides[axis]
+            # Far enough out that interpolation in the log leaves the last real cell its share.
+            beyond = 0.5 + 4 * (0.5 - centres[axis][-1])
+            centres[axis] = np.r_[centres[axis], beyond] / stride
+            shares[axis] = np.r_[shares[axis], stride - 1] / stride
+        power = np.pad(self.power, [(0, int(stride > 1)) for stride in strides])
+        return Spectrum(power * strides.prod(), tuple(centres), tuple(shares))
+
     def radial(self, voxel_size: Floats, n_shells: int = 32) -> tuple[Floats, Floats]:
         """The frequencies of shells, in cycles a millimetre, and the mean power in each."""
         radii = np.linalg.norm(self.frequencies(voxel_size), axis=0).ravel()

@@ -137,6 +137,11 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
 
 def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
     settings = sidecar["settings"]
+    if sizes := sidecar.get("fitted_voxel_size_mm"):
+        yield (
+            f"The image was fitted on voxels of {_by_axis(sizes)} mm, which suited its resolution, "
+            "and was interpolated back to its own."
+        )
     if any(each["share_explained"] for each in by_frame(sidecar.get("guide"))):
         yield (
             "A co-registered anatomical image entered as covariates in a partially linear model: "

@@ -50,9 +50,12 @@ class Atlas:
         """The CSR (r, n) matrix of the means."""
         return sparse.csr_array(sparse.diags_array(1 / self.counts) @ self.members @ self.shares)
 
-    def on(self, voxels: Bools) -> Self:
-        """Return the same regions on some of the `voxels`."""
-        return replace(self, shares=sparse.csr_array(self.shares[:, np.flatnonzero(voxels)]))
+    def pooled(self, groups: Ints) -> Self:
+        """Return the same regions on larger voxels, given the (n,) one that holds each voxel."""
+        count = len(groups)
+        size = (groups.max() + 1) / count
+        pooling = sparse.csr_array((np.full(count, size), groups, np.arange(count + 1)))
+        return replace(self, shares=sparse.csr_array(self.shares @ pooling))
 
     def means(self, values: Floats) -> Floats:
         """The (r,) or (r, k) means of (n,) or (n, k) `values`."""

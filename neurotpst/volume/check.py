@@ -98,16 +98,17 @@ def left_by_a_filter(voxels: Voxels, values: Floats, sds: Floats) -> Floats:
     return np.asarray(rest)
 
 
-def warn_of(left: list[Structure], voxels: Voxels, level: Floats, is_linear: bool) -> None:
-    """Tell the user of the highest structure that was `left`, if it is well above the noise."""
+def warn_of(left: list[Structure], voxels: Voxels, level: Floats) -> None:
+    """Tell the user of the highest structure that a linear fit `left`, if it is a large loss."""
     worst = max(left, key=lambda found: found.height, default=None)
     if worst is None or worst.height <= _WELL_ABOVE * rms(level):
         return
     index = np.unravel_index(worst.scores.argmax(), worst.scores.shape)
     place = voxels.grid.in_words(worst.strides * index)
-    said = f"A structure near {place} stands well above the noise, and was blurred."
-    adapt, compare = "The default, adaptive fit keeps such detail.", "Compare it with the input."
-    warn(f"{said} {adapt if is_linear else compare}")
+    warn(
+        f"A structure near {place} stands well above the noise, and was blurred. "
+        "The default, adaptive fit keeps such detail."
+    )
 
 
 class _Check:
@@ -119,7 +120,6 @@ class _Check:
         self._volume, sample = voxels.volume(scores), sampled(scores)
         self._thinned = tuple(slice(None, None, stride) for stride in strides)
         self._edge = float(np.median(strides * voxels.grid.voxel_size))
-        self._allowed = _MODEL_ERROR * noise.widening
         # Counts come in jumps of one step of the values, and are as skewed. Rounding is not.
         skewness = abs(np.mean(sample**3)) / (np.mean(sample**2) or 1)
         self._jump = min(noise.step / self._unit, skewness, _LARGEST_COUNT)
@@ -163,7 +163,7 @@ class _Check:
             if len(heavy):
                 spread = max(spread, np.median(sizes.take(heavy)) / sds_holding(0.5))
             passed = np.vdot(spectrum.weights, spectrum.power * self._gains(sd) ** 2)
-            spread = min(spread, self._allowed * np.sqrt(passed))
+            spread = min(spread, _MODEL_ERROR * np.sqrt(passed))
             if (highest := float(sizes.max())) > (least := self._bound(deviate, spread, peak)):
                 scores = sizes * np.float32(deviate / least)
                 yield Structure(scores, sd, self._strides, highest * self._unit)
@@ -176,7 +176,7 @@ class _Check:
         squares, peak = self._through(np.minimum(np.square(self._volume), CLEAR**2), sd)
         # A Gaussian averages 2^1.5 / peak voxels, and the spectrum says how many act as one.
         n_terms = max(2**1.5 / peak / np.vdot(spectrum.weights, spectrum.power**2), 1)
-        least = self._allowed**2 * chance_squares(self._voxels.count, n_terms) / n_terms
+        least = _MODEL_ERROR**2 * chance_squares(self._voxels.count, n_terms) / n_terms
         if (highest := float(squares.max())) > least:
             scores = squares * np.float32(CLEAR / least)
             yield Structure(scores, self._edge / 2, self._strides, np.sqrt(highest) * self._unit)

@@ -9,7 +9,7 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, rms
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.runtime.compiled import beside
-from neurotpst.runtime.messages import progress
+from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.protocol import ROUGH_TOLERANCE, smooth
 from neurotpst.volume.amount.search import chosen_penalty
 from neurotpst.volume.amount.width import nominal_fwhm, nominal_penalty
@@ -24,6 +24,7 @@ from neurotpst.volume.missing import Observations, observations
 from neurotpst.volume.plan import Plan
 from neurotpst.volume.record import amount_entries, measured_amount
 from neurotpst.volume.steering.adaptation import Adaptation, Adapted, Steering
+from neurotpst.volume.steering.repair import nearness_to
 
 # The FWHM, in voxels, of the spline that fills the gaps of an input that is not to be smoothed.
 _FILLING_FWHM = 2.0
@@ -110,13 +111,14 @@ def fit_and_steering(task: Task, plan: Plan) -> tuple[FrameFit, Steering | None]
         "missing_voxels": int(np.isnan(values).sum()),
         **({"guide": guided.describe()} if guided else {}),
     }
+    terms = [each for each in (guided and guided.values, solved.term) if each is not None]
     fit = FrameFit(
         solved.coefficients.astype(np.float32),
         (solved.fitted + guided.values if guided else solved.fitted).astype(np.float32),
         errors,
         record,
         noise.sd.astype(np.float32),
-        guided.values if guided else solved.term,
+        sum(terms[1:], terms[0]) if terms else None,
         adapted.widths if adapted else None,
         noise,
     )
@@ -157,8 +159,8 @@ def _fit_steered(
     if guided:
         factor, shown = factor / guided.penalty_factor, _SHOWN_OF_A_GUIDE * guided.values
     adaptation = Adaptation(backend, data.observed, noise, factor, shown)
-    adapted = adaptation.fit(data.values - guided.values if guided else data.values)
-    warn_of(adapted.left, plan.meshed, noise.sd, is_linear=False)
+    rest = data.values - guided.values if guided else data.values
+    adapted = adaptation.fit(rest)
 
     sample = adapted.on_a_sample()
     part, observed = sample.adaptation.backend, sample.adaptation.observed
@@ -169,7 +171,7 @@ def _fit_steered(
     edge = plan.meshed.voxel_edge
     if choice is None:
         # With no spectrum to choose by, the record has the fit's own width and Mallows' Cp.
-        misses = (data.values - adapted.fitted - (guided.values if guided else 0))[data.observed]
+        misses = (rest - adapted.fitted)[data.observed]
         score = np.mean(misses**2) + rms(noise.sd) ** 2 * (2 * edf / len(misses) - 1)
         penalty = nominal_penalty(fwhm or edge, edge)
         choice = PenaltyChoice(penalty, "cp", np.array([penalty]), np.array([score]))
@@ -177,9 +179,30 @@ def _fit_steered(
         adapted.of_noise, backend.n_draws_at_once, adapted.steered_anew, plan.meshed.strides
     )
     amount = amount_entries(choice, edf, fwhm)
-    return _Solution(
+    solved = _Solution(
         adapted.coefficients, adapted.fitted, response, amount, choice.penalty, adapted
     )
+    if not adapted.left:
+        return solved
+    note("The fit lost some structure that it could not repair, so the input was kept there.")
+    return _keeping(solved, rest, nearness_to(adapted.left, backend) * data.observed)
+
+
+def _keeping(solved: _Solution, values: Floats, kept: Floats) -> _Solution:
+    """The fit, with the (n,) shares `kept` of what it removed from the `values` put back."""
+    response = solved.response
+
+    def of_noise(draws: Floats) -> Floats:
+        fits = response.of_noise(draws)
+        return np.asarray(fits + kept[:, None] * (draws - fits))
+
+    def steered_anew(draw: Floats) -> Floats:
+        assert response.steered_anew
+        return np.asarray((1 - kept) * response.steered_anew(draw) + kept * draw)
+
+    term = (kept * (values - solved.fitted)).astype(np.float32)
+    keeping = response._replace(of_noise=of_noise, steered_anew=steered_anew)
+    return solved._replace(fitted=solved.fitted + term, response=keeping, term=term)
 
 
 def _fit_linear(
@@ -201,7 +224,7 @@ def _fit_linear(
         # Its cells follow the penalty alone, so what was lost may be far smaller than they are.
         scales = nominal_fwhm(penalty, meshed.voxel_edge), np.minimum(meshed.strides, noise.strides)
         left = structures_in(meshed, (rest - fitted[:, 0]) * data.observed, noise, *scales)
-        warn_of(left, meshed, noise.sd, is_linear=True)
+        warn_of(left, meshed, noise.sd)
 
     amount = amount_entries(None, None, None)
     if choice or isinstance(plan.penalty, float):

@@ -29,11 +29,11 @@ def bytes_of_a_fit(voxels: Voxels) -> float:
     return float(max(np.dot(stage, counts) for stage in (_NOISE, _STEERING)))
 
 
-def check_room(voxels: Voxels, n_volumes: int) -> None:
-    """Refuse a run that no tiles can help, and that keeps `n_volumes` of results in the mask."""
+def check_room(fitted: Voxels, stored: Voxels, n_volumes: int) -> None:
+    """Refuse a run that no tiles can help, and that keeps `n_volumes` on the `stored` voxels."""
     check_memory(
-        BASE + bytes_of_a_fit(voxels) + 4 * n_volumes * voxels.count,
-        f"Denoising {voxels.count:,} voxels",
+        BASE + bytes_of_a_fit(fitted) + 4 * n_volumes * stored.count,
+        f"Denoising {stored.count:,} voxels",
         "Give it more, or give a smaller mask or fewer frames.",
     )
 

@@ -64,9 +64,8 @@ class Plan:
 
 def make_plan(voxels: Voxels, frames: Frames, request: Request, workers: Workers) -> Plan:
     """Decide how the `frames` on these `voxels` are to be fitted. Tiles go to the `workers`."""
-    # The fit, its coefficients and the noise; the SE and its interval; and the bootstrap's draws.
-    kept = 3 + bool(request.n_bootstrap) + 2 * bool(request.confidence)
-    check_room(voxels, kept * frames.length + _VOLUMES_OF_DRAWS * bool(request.n_bootstrap))
+    n_volumes = request.n_maps * frames.length + _VOLUMES_OF_DRAWS * bool(request.n_bootstrap)
+    check_room(voxels, voxels, n_volumes)
     lattice, assessed = _choose_cells(voxels, frames, request)
     progress("Meshing")
     meshed = MeshedMask.of(voxels, request.mesh or lattice, request.smoothness == "soft")
@@ -79,7 +78,7 @@ def make_plan(voxels: Voxels, frames: Frames, request: Request, workers: Workers
         return plan
     if request.anatomy:
         unlabelled = Voxels(voxels.grid, voxels.mask.astype(np.int32))
-        plan = replace(plan, guide=Guide.of(request.anatomy, unlabelled, frames.mean()))
+        plan = replace(plan, guide=Guide.of(request.anatomy, unlabelled, frames.mean))
     return _with_amount(plan, frames)
 
 
@@ -100,9 +99,8 @@ def _choose_cells(
     if frames.is_series:
         # The mean has the least noise, so it needs the finest cells. It is no frame of the user's,
         # and gets no messages.
-        mean = frames.mean()
         with silenced():
-            assessed = assess(voxels, mean, Evidence(), None, min(request.strength, 1))
+            assessed = assess(voxels, frames.mean, Evidence(), None, min(request.strength, 1))
     else:
         assessed = assess(voxels, *next(frames.read()), request.noise_fwhm, request.strength)
     lattice = BY_DIFFERENCES if request.adaptive else FINEST

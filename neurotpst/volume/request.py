@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 from neurotpst.arrays import Floats, mean_volume
 from neurotpst.mesh.mesh import Mesh
@@ -14,7 +14,8 @@ from neurotpst.volume.guide.anatomy import Anatomy
 Design = Sequence[tuple[Hashable, int]]
 
 
-class Frames(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Frames:
     """A volume or a series. `read` streams each frame's (n,) values, NaN where missing.
 
     `kind` is a BIDS suffix such as "pet", and `design` tells ASL volumes apart, if they are known.
@@ -26,8 +27,9 @@ class Frames(NamedTuple):
     kind: str | None = None
     design: Design | None = None
 
+    @cached_property
     def mean(self) -> Floats:
-        """Return each voxel's mean over the frames that have it."""
+        """Each voxel's mean over the frames that have it."""
         return mean_volume(values for values, _ in self.read())
 
 
@@ -64,6 +66,11 @@ class Request:
     mesh: Mesh | None
     tile_size: int | None
     stored_axes: list[int]
+
+    @property
+    def n_maps(self) -> int:
+        """For each frame: the fit, its coefficients and the noise; the SE; and its interval."""
+        return 3 + bool(self.n_bootstrap) + 2 * bool(self.confidence)
 
     @property
     def keeps_input(self) -> bool:

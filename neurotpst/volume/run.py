@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import ConvergenceError
 from neurotpst.estimate.bootstrap import interval
+from neurotpst.mesh.coarsening import Coarsening
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.cluster import Workers
@@ -19,15 +20,20 @@ from neurotpst.volume.backends.choice import backend_for
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.cells import BY_DIFFERENCES
 from neurotpst.volume.errors.moments import Regional
-from neurotpst.volume.fit import Task, fit_frame
+from neurotpst.volume.fit import Task, constrained_sum, fit_frame
 from neurotpst.volume.frame_fit import FrameFit
-from neurotpst.volume.oversampling import Thinning, may_thin
-from neurotpst.volume.plan import make_plan
+from neurotpst.volume.memory import check_room
+from neurotpst.volume.plan import Plan, make_plan
 from neurotpst.volume.record import run_entries
 from neurotpst.volume.request import Frames, Request
+from neurotpst.volume.working_grid.choice import working_grid
+from neurotpst.volume.working_grid.transfer import Transfer
 
 if TYPE_CHECKING:
     from neurotpst.volume.corrections.partial_volume.tissues import Tissues
+
+# Those that taking a frame to the working grid and back holds at once.
+_VOLUMES_IN_TRANSFER = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,15 @@ class Estimate:
     uptake: Floats | None = None
 
 
+class _Fits(NamedTuple):
+    """The `plan`, the frames' `fits` by it, more `entries` for the sidecar, and `shown` maps."""
+
+    plan: Plan
+    fits: Iterator[FrameFit]
+    entries: dict[str, Any]
+    shown: dict[str, Floats]
+
+
 def fit_image(
     voxels: Voxels,
     frames: Frames,
@@ -63,9 +78,6 @@ def fit_image(
     """Denoise the `frames` on these `voxels`, and correct for partial volume if given `tissues`."""
     if tissues:
         return _fit_corrected(voxels, frames, request, workers, tissues)
-    is_large = may_thin(voxels, request) and not frames.is_series
-    if is_large and (thinning := Thinning.suited_to(voxels, next(frames.read())[0], request)):
-        return _fit_thinned(thinning, frames, request, workers)
     return _fit_all(voxels, frames, request, workers)
 
 
@@ -76,34 +88,29 @@ def _fit_all(
     workers: Workers,
     corrected: Callable[[Iterator[FrameFit]], Iterator[FrameFit]] = iter,
 ) -> Estimate:
-    plan = make_plan(voxels, frames, request, workers)
-    fits: Iterator[FrameFit]
-    if frames.is_series:
-        # Imported late, like all that a single volume does without.
-        from neurotpst.volume.series.mode import fit_series
-
-        # Frames and components go to the workers whole, unless their tiles do.
-        fits, of_series, shown = fit_series(
-            plan, frames, Workers() if request.tile_size else workers
-        )
+    grids = None
+    if request.adaptive and request.mesh is None and request.degree == 2:
+        grids = working_grid(voxels, frames.mean if frames.is_series else next(frames.read())[0])
+    if grids:
+        plan, fits, entries, shown = _fit_coarsened(grids, frames, request, workers)
+        backend = backend_for(MeshedMask.of(voxels, BY_DIFFERENCES, soft=True))
+        stored = Plan(request, backend, plan.penalty)
+        fits = (constrained_sum(fit, stored) for fit in fits)
     else:
-        fits, of_series, shown = (
-            (fit_frame(Task(*frame, 0), plan) for frame in frames.read()),
-            {},
-            {},
-        )
+        plan, fits, entries, shown = _fit_frames(voxels, frames, request, workers)
+        stored = plan
     if request.n_coils:
         from neurotpst.volume.corrections.rician import without_floor
 
-        fits = without_floor(list(fits), plan.meshed, request.n_coils, request.atlas)
+        fits = without_floor(list(fits), stored.meshed, request.n_coils, request.atlas)
     fits = corrected(fits)
     gathered, counts = beside(partial(_gather, fits, frames, request), plan.backend.counts)
     maps, regional, records = gathered
-    record = run_entries(plan, counts, records, frames.is_series) | of_series
+    record = run_entries(plan, counts, records, frames.is_series) | entries
     # A constrained fit is in Bernstein form already.
-    convert = (Backend if request.non_negative else plan.backend).in_bernstein_form
-    coefficients = partial(convert, plan.meshed, maps.pop("spline").T)
-    return Estimate(maps | shown, regional, record, plan.meshed, coefficients)
+    convert = (Backend if request.non_negative else stored.backend).in_bernstein_form
+    coefficients = partial(convert, stored.meshed, maps.pop("spline").T)
+    return Estimate(maps | shown, regional, record, stored.meshed, coefficients)
 
 
 def _fit_corrected(
@@ -132,35 +139,32 @@ def _fit_corrected(
     return replace(own, record=own.record | {"psf": entry}, uptake=uptake)
 
 
-def _fit_thinned(
-    thinning: Thinning, frames: Frames, request: Request, workers: Workers
-) -> Estimate:
-    """Fit the coarse voxels, and give the result as a spline through all the fine ones."""
-    coarse, fine = thinning.coarse, thinning.fine
-    voxel_size = coarse.grid.voxel_size[request.stored_axes]
-    sizes = " × ".join(f"{size:.3g}" for size in voxel_size)
-    note(
-        f"The scan is interpolated. It was fitted on voxels of {sizes} mm, which hold all it shows."
-    )
-    frame, atlas = (
-        thinning.frame(*next(frames.read())),
-        request.atlas and thinning.atlas(request.atlas),
-    )
-    own = _fit_all(
-        coarse, frames._replace(read=lambda: iter([frame])), replace(request, atlas=atlas), workers
-    )
+def _fit_frames(voxels: Voxels, frames: Frames, request: Request, workers: Workers) -> _Fits:
+    plan = make_plan(voxels, frames, request, workers)
+    if not frames.is_series:
+        return _Fits(plan, (fit_frame(Task(*frame, 0), plan) for frame in frames.read()), {}, {})
+    # Imported late, like all that a single volume does without.
+    from neurotpst.volume.series.mode import fit_series
 
-    fit, share_kept = own.maps.pop("fit")[0], (own.record["edf"] or 0) / coarse.count
-    maps = {"widths": thinning.spread(own.maps.pop("widths"))} if "widths" in own.maps else {}
-    ends = {name: own.maps.pop(name)[0] - fit for name in ("lower", "upper") if name in own.maps}
-    maps |= {name: thinning.spread(rows[0])[None] for name, rows in own.maps.items()}
-    maps["fit"] = thinning.restored(next(frames.read())[0], fit, maps["noise"][0], share_kept)[None]
-    maps |= {name: maps["fit"] + thinning.spread(reach) for name, reach in ends.items()}
-    backend = backend_for(meshed := MeshedMask.of(fine, BY_DIFFERENCES, soft=True))
-    record = own.record | {"fitted_voxel_size_mm": voxel_size.round(6)}
-    spline = maps["fit"] - maps["guide"] if "guide" in maps else maps["fit"]
-    return Estimate(
-        maps, own.regional, record, meshed, partial(backend.in_bernstein_form, meshed, spline.T)
+    # Frames and components go to the workers whole, unless their tiles do.
+    return _Fits(plan, *fit_series(plan, frames, Workers() if request.tile_size else workers))
+
+
+def _fit_coarsened(grids: Coarsening, frames: Frames, request: Request, workers: Workers) -> _Fits:
+    """Fit on the working grid, and give the unconstrained fits on the stored voxels."""
+    check_room(grids.coarse, grids.fine, request.n_maps * frames.length + _VOLUMES_IN_TRANSFER)
+    voxel_size = grids.coarse.grid.voxel_size[request.stored_axes]
+    sizes = " × ".join(f"{size:.3g}" for size in voxel_size)
+    note(f"The scan's voxels are finer than its detail, so it was fitted on voxels of {sizes} mm.")
+    transfer = Transfer(grids, frames)
+    atlas = request.atlas and request.atlas.pooled(grids.nearest)
+    working = replace(request, atlas=atlas, non_negative=False)
+    plan, fits, entries, shown = _fit_frames(grids.coarse, transfer.working, working, workers)
+    return _Fits(
+        plan,
+        transfer.restored(fits, request.atlas),
+        entries | {"fitted_voxel_size_mm": voxel_size.round(6)},
+        {name: np.apply_along_axis(grids.spread, -1, rows) for name, rows in shown.items()},
     )
 
 

@@ -1,8 +1,10 @@
 import nibabel as nib
 import numpy as np
 import pytest
+import volumes
 from scipy import ndimage
 
+from neurotpst.imagefiles import foreground
 from neurotpst.imagefiles.foreground import find_foreground
 from neurotpst.simulate.anatomy import TRACERS
 from phantoms.folded import folded_head
@@ -118,3 +120,12 @@ def test_a_slab(slices):
     mask = find_foreground(NOISY[..., slices])
     assert mask[HEAD[..., slices]].all()
     assert not mask[RADIUS[..., slices] > 19].any()
+
+
+def test_the_foreground_of_a_large_grid_holds_the_object(monkeypatch):
+    inside = np.pad(volumes.ball(41), 10)
+    monkeypatch.setattr(foreground, "_MOST_VOXELS", 100_000)
+    monkeypatch.setattr(foreground, "_THINNEST_HALVED", 40)
+    found = foreground.find_foreground(inside + 0.05 * volumes.noise(inside.shape))
+    assert found[inside].all()
+    assert not found[~ndimage.binary_dilation(inside, np.ones((3, 3, 3)), 3)].any()

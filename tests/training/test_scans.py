@@ -17,7 +17,7 @@ OBJECT = KINDS.index("object")
 def work(tmp_path_factory):
     folder = tmp_path_factory.mktemp("work")
     subject_file(folder, OBJECT).parent.mkdir()
-    subject_file(folder, OBJECT).write_bytes(pickle.dumps(random_subject(folder, OBJECT)))
+    subject_file(folder, OBJECT).write_bytes(pickle.dumps(random_subject((), OBJECT)))
     return folder
 
 

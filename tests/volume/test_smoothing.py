@@ -19,7 +19,7 @@ from volumes import (
 )
 
 import neurotpst as nt
-from neurotpst.volume.backends import kinks
+from neurotpst.volume.backends import differences, kinks
 from neurotpst.volume.steering import adaptation
 from phantoms.templates import with_noise
 
@@ -192,3 +192,13 @@ def test_a_step_is_overshot_as_little_as_the_manual_says():
     step = mask * (np.arange(32) >= 16)[:, None, None] * 1.0
     assert denoised(step, mask, fwhm=6).max() == pytest.approx(1.04, abs=0.015)
     assert denoised(step + 0.2 * noise(mask.shape), mask).mean(axis=(1, 2)).max() < 1.01
+
+
+def test_a_sample_of_a_large_fit_tells_its_width(monkeypatch):
+    scan = image(shells(60) + 0.2 * noise((60,) * 3)), image(np.ones((60,) * 3))
+    everywhere = nt.denoise(*scan).sidecar
+    monkeypatch.setattr(differences, "_MAX_VOXELS_MEASURED", 1000)
+    sampled = nt.denoise(*scan).sidecar
+    assert sampled["edf"] != everywhere["edf"]
+    assert sampled["edf"] == pytest.approx(everywhere["edf"], rel=0.25)
+    assert sampled["equivalent_fwhm_mm"] == pytest.approx(everywhere["equivalent_fwhm_mm"], rel=0.1)

@@ -1,115 +1,123 @@
 """Fitting the noise's network: a few members, each from a start of its own."""
 
-import pickle
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.random import Generator
 from torch.nn.functional import smooth_l1_loss
 
+from neurotpst.arrays import Floats
 from neurotpst.noise import bins
-from neurotpst.noise.network import N_BLOCKS, Network
-from neurotpst.noise.view import SHELL_MEANS, SHELLS, View
+from neurotpst.noise.network import N_BLOCKS, Network, Outputs
+from neurotpst.noise.view import SHELL_MEANS, SHELLS
 from neurotpst.runtime.compiled import threads
-from training.loop import Stage
+from training.loop import Stage, Weights
+from training.noise.batches import Batch, Examples
 
-Examples = dict[str, np.ndarray]
+# One more member never sees these kinds of step. It shows how a new kind would be read.
+HELD_OUT = "warped", "floor", "averaged"
 
-_BATCH = 16
-_BIN_WIDTH, _SHELL_WIDTH, _HEADS = 24, 48, 3
+_BIN_WIDTH, _SHELL_WIDTH, _HEADS = 32, 56, 3
 # The SDs, in voxels, of Gaussians after which the noise's SD counts. The network gives its doubt
 # for the first and the last.
 _SDS = np.array([0, 0.8, 1.6, 3.2])
-_PASSED = np.log(bins.VOLUMES).ravel() - np.square(2 * np.pi * np.outer(_SDS, bins.RADII))
-# What an error in each of those counts, and one in the level's map.
-_OF_THE_SDS, _OF_THE_LEVEL = (0.6, 0.4, 0.3, 0.2), 1.5
-# A real scan's statistics are never quite a simulated one's, so training blurs them by this much.
-_JITTER = 0.12
-
-
-class _Product(torch.autograd.Function):
-    """A matrix times one or a stack of them, by NumPy, whose BLAS is often the quicker."""
-
-    @staticmethod
-    def forward(context: Any, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-        context.factors = left.detach().numpy(), right.detach().numpy()
-        return torch.from_numpy(np.matmul(*context.factors))
-
-    @staticmethod
-    def backward(context: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        (left, right), slopes = context.factors, gradient.contiguous().numpy()
-        of_left = of_right = None
-        if context.needs_input_grad[0]:
-            of_left = torch.from_numpy(slopes @ right.swapaxes(-1, -2))
-            of_left = of_left.sum(0) if right.ndim == 3 else of_left
-        if context.needs_input_grad[1]:
-            of_right = torch.from_numpy(left.T @ slopes)
-        return of_left, of_right
+# What an error in each of those counts, one in the level's map, and one in a doubt.
+_OF_THE_SDS, _OF_THE_LEVEL, _OF_DOUBTS = (0.6, 0.4, 0.35, 0.3), 1.0, 0.07
+_RATE = 0.7
+_SHELLS = {"shells": torch.from_numpy(SHELLS), "shell_means": torch.from_numpy(SHELL_MEANS)}
+_PASSED = torch.tensor(
+    np.log(bins.VOLUMES).ravel() - np.square(2 * np.pi * np.outer(_SDS, bins.RADII))
+).float()
 
 
 class _TrainedNetwork(Network):
-    product = staticmethod(_Product.apply)
     rectified = staticmethod(torch.relu)
 
 
-def stored_examples(files: Iterable[Path]) -> Examples:
-    """Each entry of the examples, stacked."""
-    examples = [each for file in files for each in pickle.loads(file.read_bytes())]
-    return {name: np.array([each[name] for each in examples]) for name in examples[0]}
+def member(
+    files: tuple[list[Path], list[Path]],
+    of_noise: Floats,
+    lack: tuple[str, ...],
+    seed: int,
+    n_steps: int,
+    checkpoint: Path,
+) -> dict[str, torch.Tensor]:
+    """One network's weights, from random ones, on one core.
 
-
-def view_of(examples: Examples, chosen: np.ndarray) -> View:
-    """That of the `chosen` examples."""
-    return View(*(examples[name][chosen] for name in View.__dataclass_fields__))
-
-
-def member(examples: Examples, seed: int, n_steps: int, checkpoint: Path) -> dict[str, np.ndarray]:
-    """One network's weights."""
-    weights = _initial_weights(examples, seed)
-    trained = [name for name in weights if name not in ("shells", "shell_means", "of_noise")]
+    The `files` hold the examples of training and of validation, of which it sees none that went
+    through a step that it is to `lack`.
+    """
+    training, validation = (Examples(each, of_noise, lack) for each in files)
+    judging, batches = list(validation.plain()), partial(training.varied, seed)
+    torch.set_num_threads(1)
     with threads(1):
-        weights = Stage(_loss, [examples], trained, n_steps, seed, checkpoint, 1, 0.7).run(weights)
-    return {name: each.numpy() for name, each in weights.items()}
+        stage = Stage(_loss, batches, judging, n_steps, checkpoint, _RATE, torch.device("cpu"))
+        return stage.run(_initial_weights(judging[0], seed))
 
 
-def _loss(
-    weights: Mapping[str, torch.Tensor], examples: Examples, rng: Generator, _is_late: bool
-) -> tuple[torch.Tensor, dict[str, float]]:
-    chosen = rng.integers(len(examples["kind"]), size=_BATCH)
-    # A scanner's axis is mostly head-foot, but a slab may lie any way.
-    axes = tuple(rng.permutation(3) if rng.random() < 0.3 else (*rng.permutation(2), 2))
-    view, true = _varied(view_of(examples, chosen), examples["log_noise"][chosen], rng)
-    view, true = view.turned(axes, rng.choice([-1, 1])), true.transpose(0, *np.add(axes, 1))
-    features = view.features(weights["of_noise"].numpy())
-    outputs = _TrainedNetwork(weights)(*map(torch.from_numpy, features))
-    found = torch.from_numpy(view.log_power) + outputs.log_shares
-    true, passed = torch.from_numpy(true).flatten(1), torch.from_numpy(_PASSED).float()
-    # Precision matters most where it can be had. A scan that cannot be read is only to be flagged.
-    care = ((0.15 / (outputs.doubts[:, 0].detach().exp() + 0.1)) ** 0.5).clip(min=0.4)
+def shipped_arrays(members: list[Weights], of_noise: Floats) -> dict[str, np.ndarray]:
+    """What the package's file holds."""
+    whole = [{**each, **_SHELLS, "of_noise": torch.from_numpy(of_noise)} for each in members]
+    return {name: torch.stack([each[name] for each in whole]).half().numpy() for name in whole[0]}
 
+
+def report(members: list[Weights], lacking: Weights, validation: Examples) -> Iterator[str]:
+    """The lines of a table: how well the `members` read the level, and one `lacking` some steps."""
+    misses = np.array([_misses(each, validation) for each in (*members, lacking)])
+    groups = {kind: validation.kinds == kind for kind in np.unique(validation.kinds)}
+    is_loud = validation.kinds != "quiet"
+    groups |= {step: is_loud & validation.went_through(step) for step in HELD_OUT}
+    groups["none of those"] = is_loud & ~np.any([groups[step] for step in HELD_OUT], axis=0)
+    yield "| Scans | Count | Trained on all steps | Trained without those held out |"
+    yield "| --- | --- | --- | --- |"
+    for name, chosen in groups.items():
+        cells = (
+            f"{np.median(own):.3f}, {np.mean(own < np.log(1.2)):.0%}"
+            for own in np.split(misses[:, chosen], [-1])
+        )
+        yield f"| {name} | {chosen.sum()} | {' | '.join(cells)} |"
+
+
+def _misses(weights: Weights, examples: Examples) -> Floats:
+    """Those of the log of each example's SD."""
+    misses = []
+    for batch in examples.plain():
+        found = batch.log_power + _outputs(weights, batch).log_shares
+        misses.append((_log_sds(found) - _log_sds(batch.log_noise))[:, 0].abs())
+    return torch.cat(misses).numpy()
+
+
+def _loss(weights: Weights, tensors: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
+    batch = Batch(*tensors)
+    # On a processor that has it, bfloat16 is twice as quick.
+    with torch.autocast("cpu"):
+        outputs = _outputs(weights, batch)
+    found, true = batch.log_power + outputs.log_shares, batch.log_noise
     # Half by the noise's power, and half evenly over the shells.
-    shares = (torch.softmax(true + passed[0], 1) + torch.from_numpy(SHELL_MEANS).mean(0)) / 2
+    shares = (torch.softmax(true + _PASSED[0], 1) + _SHELLS["shell_means"].mean(0)) / 2
     misses = smooth_l1_loss(found, true, reduction="none", beta=0.1)
-    of_spectrum = ((shares * misses).sum(1) * care).mean()
-    of_sds = (
-        (found[:, None] + passed).logsumexp(2) - (true[:, None] + passed).logsumexp(2)
-    ).abs() / 2
-    of_doubts = (shares * _surprise(misses + 0.05, outputs.bin_doubts)).sum(1).mean()
-    of_doubts = of_doubts + _surprise(of_sds[:, [0, -1]], outputs.doubts).mean()
-    of_level = _level_error(outputs.exponents, examples["level_moments"][chosen]).mean()
-    total = of_spectrum + (of_sds @ torch.tensor(_OF_THE_SDS) * care).mean()
-    parts = {
-        "spectrum": of_spectrum,
-        "sd": of_sds[:, 0].median(),
-        "doubt": of_doubts,
-        "level": of_level,
-    }
-    return total + 0.07 * of_doubts + _OF_THE_LEVEL * of_level, {
-        k: v.item() for k, v in parts.items()
-    }
+    of_sds = (_log_sds(found) - _log_sds(true)).abs()
+    of_noise = (shares * misses).sum(1) + of_sds @ torch.tensor(_OF_THE_SDS)
+    of_doubts = (shares * _surprise(misses + 0.05, outputs.bin_doubts)).sum(1)
+    of_doubts = of_doubts + _surprise(of_sds[:, [0, -1]], outputs.doubts).mean(1)
+    # The RMS distance of the level's log from that under the best exponents.
+    away = outputs.exponents - batch.exponents
+    of_level = (away[:, None] @ batch.covariance @ away[..., None]).ravel().abs()
+    of_others = _OF_DOUBTS * of_doubts + _OF_THE_LEVEL * (of_level + 1e-3).sqrt()
+    # Precision matters most where it can be had. A scan that cannot be read is only to be flagged.
+    care = (0.15 / (outputs.doubts[:, 0].detach().exp() + 0.1)).sqrt().clip(min=0.4)
+    return (care * of_noise + of_others).mean(), (of_noise + of_others).mean()
+
+
+def _outputs(weights: Weights, batch: Batch) -> Outputs:
+    return _TrainedNetwork({**weights, **_SHELLS})(batch.of_bins, batch.of_shells, batch.of_whole)
+
+
+def _log_sds(log_power: torch.Tensor) -> torch.Tensor:
+    """From (..., bins) spectra to the (..., 4) logs of the SD after each Gaussian."""
+    return (log_power[..., None, :] + _PASSED).logsumexp(-1) / 2
 
 
 def _surprise(misses: torch.Tensor, doubts: torch.Tensor) -> torch.Tensor:
@@ -117,41 +125,10 @@ def _surprise(misses: torch.Tensor, doubts: torch.Tensor) -> torch.Tensor:
     return misses.detach() * torch.exp(-doubts.clip(min=-5)) + doubts.clip(min=-5)
 
 
-def _level_error(exponents: torch.Tensor, moments: np.ndarray) -> torch.Tensor:
-    """The RMS distance of the level's log from that under the best exponents."""
-    gram = moments[:, :3, :3] + 1e-4 * np.eye(3) * moments.any(axis=(1, 2), keepdims=True)
-    best = np.linalg.solve(gram + 1e-9 * np.eye(3), moments[:, :3, 3:])
-    away = exponents[..., None] - torch.from_numpy(best).float()
-    return ((away.mT @ torch.from_numpy(gram).float() @ away).ravel() + 1e-3).sqrt()
-
-
-def _varied(view: View, log_noise: np.ndarray, rng: Generator) -> tuple[View, np.ndarray]:
-    """Scans much like these, so that none can be learned by heart, and their noise.
-
-    Some are filtered lightly, which leaves the statistics of a whitened image as they are. In all,
-    the anatomy's spectrum is tilted a little.
-    """
-    count, n_statistics = len(log_noise), view.statistics.shape[-1]
-
-    def normal(*shape: int) -> np.ndarray:
-        return _JITTER * rng.standard_normal((count, *shape), np.float32)
-
-    sds = rng.uniform(0.2, 0.6, (count, 1)) * (rng.random((count, 1)) < 0.25) * (1 + normal(3))
-    filters = -np.einsum("ka,xyza->kxyz", (2 * np.pi * sds) ** 2, bins.FREQUENCIES**2)
-    anatomy = 1 - np.exp(np.minimum(log_noise - view.spectra[..., 0], 0))
-    tilts = np.einsum("ka,xyza->kxyz", normal(3), np.log(bins.FREQUENCIES) + 2) + normal(1, 1, 1)
-    spectra = view.spectra + np.float32(filters + anatomy**2 * tilts)[..., None]
-    statistics = view.statistics * (1 + normal(1, 1, 1, n_statistics))
-    facts = view.by_axis + normal(3, 3) / 2, view.overall + normal(3)
-    return View(spectra, statistics, *facts), log_noise + np.float32(filters)
-
-
-def _initial_weights(examples: Examples, seed: int) -> dict[str, torch.Tensor]:
-    rng, (n_shells, _), side = np.random.default_rng([seed, 3]), SHELL_MEANS.shape, bins.SHAPE[0]
-    view = view_of(examples, np.arange(min(len(examples["kind"]), 1000)))
-    # In most scans the noise leads at the highest frequencies.
-    of_noise = np.median(view.statistics[:, -3:, -3:, -3:], axis=(0, 1, 2, 3))
-    n_bin, n_shell, n_whole = (each.shape[-1] for each in view.features(of_noise))
+def _initial_weights(batch: Batch, seed: int) -> dict[str, torch.Tensor]:
+    rng = np.random.default_rng([seed, 3])
+    n_shells, side = len(SHELL_MEANS), bins.SHAPE[0]
+    n_bin, n_shell, n_whole = (each.shape[-1] for each in batch[:3])
     narrow, wide = _BIN_WIDTH, _SHELL_WIDTH
     # Each layer's inputs, outputs and gain.
     layers = {
@@ -163,8 +140,7 @@ def _initial_weights(examples: Examples, seed: int) -> dict[str, torch.Tensor]:
         "outputs": (wide, 5, 0.1),
         "bin_outputs": (narrow, 4, 0.1),
     }
-    weights = {"shells": SHELLS, "shell_means": SHELL_MEANS, "of_noise": of_noise}
-    weights["shell_places"] = rng.normal(0, 0.2, (n_shells, wide))
+    weights = {"shell_places": rng.normal(0, 0.2, (n_shells, wide))}
     for block in (f"block{number}" for number in range(N_BLOCKS)):
         weights[f"{block}.along"] = (np.eye(side, k=1) + np.eye(side, k=-1)) * rng.normal(
             0, 0.3, (side, side)

@@ -17,7 +17,8 @@ from training.scans.subjects import Subject
 class Acquired:
     """Volumes of the `truth`, of two independent `noises`, of `depth` in the head, and of `spots`.
 
-    `kind` is "mri", "pet", "smooth", "counts" or "quiet".
+    `kind` is "mri", "pet", "smooth", "counts" or "quiet". `zoom` is how many times finer the voxels
+    have been made since.
     """
 
     kind: str
@@ -26,13 +27,14 @@ class Acquired:
     depth: Floats
     spots: Floats
     voxel_size: Floats
+    zoom: float = 1.0
 
 
 def acquired(rng: Generator, subject: Subject) -> Acquired:
     """A random scan of the `subject`."""
     if subject.scans is not None:
         scan = _pet(rng, subject, subject.scans)
-    elif rng.random() < 0.02:
+    elif rng.random() < (0.07 if subject.kind == "object" else 0.015):
         scan = _counts(rng, subject)
     elif rng.random() < {"uptake": 0.65, "object": 0.7}.get(subject.kind, 0.06):
         scan = _smooth(rng, subject)
@@ -41,7 +43,8 @@ def acquired(rng: Generator, subject: Subject) -> Acquired:
         scan = _mri(rng, _coarsened(rng, subject) if is_coarse else subject)
     # A real head's own noise would pass for detail beside less, unless it has been blurred.
     has_own_noise = scan.kind == "mri" and subject.kind in ("real", "coarse")
-    if not has_own_noise and rng.random() < (0.05 if scan.kind == "pet" else 0.16):
+    chance = {"pet": 0.05, "object": 0.4}.get(subject.kind, 0.16)
+    if not has_own_noise and rng.random() < chance:
         share = np.float32(log_uniform(rng, 1e-3, 0.3))
         return replace(scan, kind="quiet", noises=share * scan.noises)
     return scan
@@ -122,7 +125,7 @@ def _k_space_window(rng: Generator, shape: tuple[int, ...], is_2d: bool) -> Floa
 def _smooth(rng: Generator, subject: Subject) -> Acquired:
     """Blurred uptake under noise of a random spectrum, as in templates, maps and components."""
     image, shape = subject.anatomy.image, subject.anatomy.image.shape
-    is_sharp = subject.kind == "object" and rng.random() < 0.6
+    is_sharp = subject.kind == "object" and rng.random() < 0.55
     sd = 0 if is_sharp else log_uniform(rng, 0.6, 3.5)
     truth = smoothed(image, sd)
     if not is_sharp and rng.random() < 0.4:
@@ -130,7 +133,7 @@ def _smooth(rng: Generator, subject: Subject) -> Acquired:
     level = log_uniform(rng, 0.1, 1.8 if rng.random() < 0.8 else 20) * _contrast(subject, truth)
     chances = [0.35, 0.3, 0.35] if subject.kind == "object" else [0.48, 0.4, 0.12]
     width = rng.choice([0, rng.uniform(0.4, 1.3), rng.uniform(1, 2.2)], p=chances)
-    if is_sharp and rng.random() < 0.6:
+    if is_sharp and rng.random() < 0.5:
         truth = smoothed(truth, width * rng.uniform(1, 1.5))
     widths = width * rng.uniform(0.9, 1.1, 3) * np.where(rng.random(3) < 0.12, rng.random(3), 1)
     truth += np.float32(level * rng.uniform(4, 12)) * smoothed(subject.spots, widths)

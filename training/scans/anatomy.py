@@ -10,7 +10,6 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.errors import InputError
 from neurotpst.mesh.filters import along_axes, blur
 
 
@@ -39,9 +38,9 @@ def field(rng: Generator, shape: tuple[int, ...], sds: Floats | float) -> Floats
     return along_axes(white, matrices)
 
 
-def real(rng: Generator, folder: Path, shape: Ints, edge: Floats, curve: str) -> Anatomy:
-    """A crop of a head in `folder`, with voxels of about `edge` mm but no finer than its own."""
-    heads = real_heads(folder)
+def real(rng: Generator, files: tuple[Path, ...], shape: Ints, edge: Floats, curve: str) -> Anatomy:
+    """A crop of a head in the `files`, with voxels of about `edge` mm but no finer than its own."""
+    heads = real_heads(files)
     # Heads whose voxels are fine enough are preferred.
     chances = np.array([np.prod(np.minimum(edge / h.voxel_size, 1)) for h in heads])
     chances *= np.cbrt([np.count_nonzero(head.depth) for head in heads])
@@ -56,21 +55,17 @@ def real(rng: Generator, folder: Path, shape: Ints, edge: Floats, curve: str) ->
 
 
 @cache
-def real_heads(folder: Path) -> list[Anatomy]:
-    """Each nearly noise-free 3D NIfTI image in `folder`."""
+def real_heads(files: tuple[Path, ...]) -> list[Anatomy]:
+    """Those in the `files`, which are nearly free of noise."""
     heads = []
-    for path in sorted(folder.glob("*.nii*")):
+    for path in files:
         img = nib.as_closest_canonical(nib.load(path))
         image, sizes = img.get_fdata(dtype=np.float32), np.array(img.header.get_zooms(), float)
-        if image.ndim != 3 or not np.isfinite(image).all():
-            raise InputError(f"{path} is not one volume of finite values. Move it out.")
         image /= np.quantile(image[image > image.mean()], 0.97)
         solid = blur(image, 2.5 / sizes) > 0.1
         solid = ndimage.binary_fill_holes(solid, np.pad(np.ones((3, 3, 1)), [(0,), (0,), (1,)]))
         depth = ndimage.distance_transform_edt(solid, sizes).astype(np.float32)
         heads.append(Anatomy(image, depth, sizes))
-    if not heads:
-        raise InputError(f"There is no NIfTI image in {folder}. Name a folder of clean head scans.")
     return heads
 
 

@@ -8,7 +8,7 @@ from training.scans.anatomy import Anatomy, field, log_uniform
 
 
 def simple_object(rng: Generator, shape: Ints, edge: Floats) -> Anatomy:
-    """A uniform or slowly varying body with a few balls, walls, sheets, rods or waves in it."""
+    """A uniform or slowly varying body with a few balls, walls, sheets, rods or lumps in it."""
     places = np.moveaxis(np.indices(shape, np.float32), 0, -1) - np.float32(shape - 1) / 2
     places *= np.float32(edge / edge.min())
     half = places.max(axis=(0, 1, 2))
@@ -28,7 +28,12 @@ def _figure(rng: Generator, places: Floats) -> Floats:
     turn = np.eye(3)[rng.permutation(3)]
     if rng.random() < 0.7:
         turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    turned, kind = places @ turn.astype(np.float32), rng.choice(["solid", "wall", "rings", "waves"])
+    turned = places @ turn.astype(np.float32)
+    kind = rng.choice(["solid", "wall", "rings", "waves", "lumps"])
+    if kind == "lumps":
+        size = log_uniform(rng, 1, 6)
+        inside = size * (field(rng, places.shape[:3], size) - rng.uniform(-0.5, 2.2))
+        return np.asarray(np.clip(inside / log_uniform(rng, 0.1, 3) + 0.5, 0, 1))
     if kind == "waves":
         rates = [log_uniform(rng, 0.1, 1.5) for _ in range(rng.integers(1, 4))]
         waves = np.prod([np.cos(rate * turned[..., n]) for n, rate in enumerate(rates)], axis=0)
@@ -39,6 +44,6 @@ def _figure(rng: Generator, places: Floats) -> Floats:
     if kind == "wall":
         inside = log_uniform(rng, 0.4, 2) - np.abs(inside)
     elif kind == "rings":
-        period = rng.uniform(1, 5)
+        period = log_uniform(rng, 0.5, 5)
         inside = period * np.sin(distance / period)
-    return np.asarray(np.clip(inside / log_uniform(rng, 0.2, 3) + 0.5, 0, 1))
+    return np.asarray(np.clip(inside / log_uniform(rng, 0.1, 3) + 0.5, 0, 1))

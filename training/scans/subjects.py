@@ -13,7 +13,7 @@ from training.scans.anatomy import Anatomy, log_uniform, real, spots, synthetic
 from training.scans.objects import simple_object
 
 # Subjects take their kinds from this list in turn.
-KINDS = ("real", "pet", "synthetic", "real", "pet", "uptake", "real", "pet", "object", "coarse")
+KINDS = (*("real", "pet") * 3, "synthetic", "pet", "uptake", "object", "coarse", "object")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,8 @@ def stored_subject(work: Path, number: int) -> Subject:
     return pickle.loads(subject_file(work, number).read_bytes())
 
 
-def random_subject(heads: Path, number: int) -> Subject:
-    """The subject of this `number`, from the clean scans in the folder `heads` or from none."""
+def random_subject(heads: tuple[Path, ...], number: int) -> Subject:
+    """The subject of this `number`, from the clean scans in the files `heads` or from none."""
     rng, kind = np.random.default_rng([number, 0]), KINDS[number % len(KINDS)]
     if kind == "pet":
         return _reconstructed(rng, heads)
@@ -62,8 +62,8 @@ def random_subject(heads: Path, number: int) -> Subject:
     return Subject(kind, anatomy, spots(rng, anatomy, rng.choice([0, 10, 50])))
 
 
-def _reconstructed(rng: Generator, heads: Path) -> Subject:
-    width = rng.choice([2, rng.uniform(1.2, 3.4)])
+def _reconstructed(rng: Generator, heads: tuple[Path, ...]) -> Subject:
+    width = rng.choice([2, rng.uniform(1.2, 3.4), rng.uniform(0.8, 1.4)], p=[0.42, 0.43, 0.15])
     edge = np.array([width, width, width * rng.choice([1, rng.uniform(1, 1.7)])])
     shape = np.array([64, 64, 40])
     is_object = rng.random() < 0.1
@@ -74,7 +74,7 @@ def _reconstructed(rng: Generator, heads: Path) -> Subject:
     activity = np.abs(activity) + np.float32(1e-3)
     how = Reconstruction(
         "fbp" if rng.random() < 0.2 else "osem",
-        int(rng.integers(2, 8)),
+        int(rng.integers(2, 9)),
         models_blur=rng.random() < 0.35,
         filter_fwhm=0,
         rounding=0,
@@ -87,7 +87,7 @@ def _reconstructed(rng: Generator, heads: Path) -> Subject:
     return Subject("pet", anatomy, added, scans)
 
 
-def _uptake(rng: Generator, heads: Path, shape: Ints, edge: Floats) -> Anatomy:
+def _uptake(rng: Generator, heads: tuple[Path, ...], shape: Ints, edge: Floats) -> Anatomy:
     if rng.random() < 0.5:
         return real(rng, heads, shape, edge, rng.choice(["grey", "white"]))
     levels = [0.1, 1, rng.uniform(0.15, 0.5)], [0.3, 0.55, rng.uniform(0.6, 1.2)]

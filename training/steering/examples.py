@@ -1,19 +1,21 @@
-"""Scans as the network sees them, and the patches that it is trained on."""
+"""Scans as the steering network sees them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 import numpy as np
-from numpy.random import Generator
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.filters import local_mean
 from neurotpst.volume.steering.view import View, thinned, thinning_sds
 from training.scans.anatomy import log_uniform
-from training.steering.scans import Scan
+from training.steering.scans import Scan, assessed_scan
 
+# In noise variances. An error this small is not worth chasing.
+LEAST_ERROR = 0.01
 # An error inside a spot counts this many times, since losing a lesion is the worst fault.
-_WEIGHT_OF_SPOTS = 3
+_WEIGHT_OF_SPOTS = 4
 # In this share of the scans whose noise is told, the network sees less than the fit gets.
 # That teaches it to smooth as if there were more, which is what --strength asks.
 _OVERSTATED = 0.25
@@ -35,26 +37,25 @@ def loss_weights(scan: Scan, of_spots: float = _WEIGHT_OF_SPOTS) -> Floats:
 class Example:
     """Volumes on the network's grid, in units of the model's mean noise.
 
-    `maps` has its channels last. `values` are filled in where they are not `known`. `weights` are
-    the loss's.
+    Attributes
+    ----------
+    channels : float16 (N_BANDS + 6, x, y, z): the view's maps; where the region is; where values
+        are known; the values less the truth, filled in elsewhere; and the loss's weights
+    truth : float32, since it may be thousands of times the noise
     """
 
-    inside: Bools
-    maps: Floats
-    values: Floats
-    known: Bools
+    channels: Floats
     truth: Floats
-    weights: Floats
     sharpening: float
     by_axis: Floats
     overall: Floats
 
     @classmethod
-    def of(cls, scan: Scan, number: int) -> Self:
-        """All of the region of the `scan` that has this `number`."""
-        rng, shown = np.random.default_rng([number, 4]), scan.noisy
+    def of(cls, scan: Scan, seed: int) -> Self:
+        """All of the region of the `scan`."""
+        rng, shown = np.random.default_rng([seed, 4]), scan.noisy
         if not scan.noise.uncertainty and rng.random() < _OVERSTATED:
-            shown = scan.truth + (shown - scan.truth) / np.float32(log_uniform(rng, 1.2, 8))
+            shown = scan.truth + (shown - scan.truth) / np.float32(log_uniform(rng, 1.2, 10))
         region, level = scan.region, noise_level(scan)
         view = View.of(
             region,
@@ -65,58 +66,28 @@ class Example:
             scan.strides,
             scan.sharpening,
         )
-        maps = np.zeros((*view.inside.shape, view.maps.shape[1]), np.float16)
-        maps[view.inside] = view.maps[1:]
         known = region & ~np.isnan(scan.noisy)
-        noisy, centre, unit = (
-            np.nan_to_num(scan.noisy),
-            scan.truth[region].mean(),
-            level[region].mean(),
-        )
+        noisy = np.nan_to_num(scan.noisy)
         values = np.where(known, noisy, local_mean(noisy, known, 1.5))
+        unit = level[region].mean()
 
         def seen(volume: Floats | Bools) -> Floats:
             total, cover = (
                 thinned(each, thinning_sds(scan.strides), scan.strides)
                 for each in (volume * region, region)
             )
-            return np.asarray(total / np.maximum(cover, 1e-6))
+            return np.asarray(total / np.maximum(cover, 1e-6) * view.inside)
 
-        return cls(
-            view.inside,
-            maps,
-            seen((values - centre) / unit),
-            seen(known) > 0.5,
-            seen((scan.truth - centre) / unit),
-            seen(loss_weights(scan)).astype(np.float16),
-            scan.sharpening,
-            view.by_axis,
-            view.overall,
-        )
-
-    @property
-    def facts(self) -> Floats:
-        """As a `View` has them."""
-        return View(self.inside, self.maps, self.by_axis, self.overall).facts
-
-    def patch(self, rng: Generator, shape: tuple[int, int, int]) -> Self:
-        """A box around a random voxel, mirrored at random, and padded to `shape` if need be."""
-        centre = np.unravel_index(rng.choice(np.flatnonzero(self.inside)), self.inside.shape)
-        spare = np.subtract(self.inside.shape, shape)
-        firsts = np.clip(np.subtract(centre, np.array(shape) // 2), 0, np.maximum(spare, 0))
-        box = tuple(slice(first, first + n) for first, n in zip(firsts, shape, strict=True))
-        mirrored = tuple(np.flatnonzero(rng.random(3) < 0.5))
-
-        def cut(volume: np.ndarray) -> np.ndarray:
-            padding = [(0, max(-n, 0)) for n in spare] + [(0, 0)] * (volume.ndim - 3)
-            return np.pad(np.flip(volume[box], mirrored), padding)
-
-        return replace(self, **{name: cut(getattr(self, name)) for name in _VOLUMES})
-
-    def turned(self, axes: tuple[int, ...]) -> Self:
-        """With its axes in another order."""
-        volumes = {name: np.moveaxis(getattr(self, name), axes, (0, 1, 2)) for name in _VOLUMES}
-        return replace(self, by_axis=self.by_axis[:, axes], **volumes)
+        maps = np.zeros((view.maps.shape[1], *view.inside.shape), np.float32)
+        maps[:, view.inside] = view.maps[1:].T
+        # A filled voxel's error is the filling's, and says nothing of the steering.
+        weights = seen(loss_weights(scan) * np.where(known, 1, 0.01))
+        misses = seen((values - scan.truth) / unit).clip(-1e4, 1e4)
+        channels = np.array([*maps, view.inside, seen(known) > 0.5, misses, weights], np.float16)
+        truth = seen((scan.truth - scan.truth[region].mean()) / unit).astype(np.float32)
+        return cls(channels, truth, scan.sharpening, view.by_axis, view.overall)
 
 
-_VOLUMES = "inside", "maps", "values", "known", "truth", "weights"
+def example_of(work: Path, seed: int, subject: int) -> Example:
+    """That of a random scan of a `subject` in the `work` folder."""
+    return Example.of(assessed_scan(work, seed, subject), seed)

@@ -1,58 +1,108 @@
-"""The second stage: the decoder for kinks, through their solver."""
+"""The second stage: the decoder for kinks, through the package's solver for them."""
 
-from collections.abc import Mapping
+import pickle
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from scipy import ndimage
 
+from neurotpst.errors import ConvergenceError
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
-from neurotpst.volume.steering.network import Network
+from neurotpst.runtime.compiled import side_by_side
 from neurotpst.volume.steering.tensors import nearest, per_voxel_step
 from neurotpst.volume.steering.view import View
+from training.loop import Batch, Stage, Weights
 from training.steering.examples import loss_weights, noise_level
-from training.steering.layers import TrainedLevel
+from training.steering.network import tensors_at
 from training.steering.scans import Scan
 from training.steering.through_kinks import through_kinks
 
-# A patch's edge, on the network's grid.
-_EDGE = 24
-_TOLERANCE = 0.01
+# A batch's patches, and their edge on the network's grid.
+_BATCH, _EDGE = 4, 24
+_N_VALIDATION_BATCHES = 8
+_TOLERANCE, _RATE = 0.01, 0.3
 # A tetrahedron pools the stiffness around it, so kinks lose a spot more readily than differences.
 _WEIGHT_OF_SPOTS = 15
 # A scan that gets kinks by default is drawn this many times as often as one that must ask for them.
 _COPIES = 8
 
 
-def on_its_lattice(scan: Scan) -> list[Scan]:
+def fitted(
+    trunk: Weights, files: tuple[list[Path], list[Path]], n_steps: int, checkpoint: Path
+) -> dict[str, torch.Tensor]:
+    """The decoder's weights, from those for differences. `files` hold training's scans, and
+    validation's.
+    """
+    training, validation = (
+        [each for file in own for each in _on_its_lattice(pickle.loads(file.read_bytes()))]
+        for own in files
+    )
+    start = {
+        name.replace("differences", "kinks"): each
+        for name, each in trunk.items()
+        if name.startswith("differences")
+    }
+    batches = partial(_batches, range(len(training)))
+    judged = range(len(training), len(training) + len(validation))
+    judging = list(_batches(judged, range(_N_VALIDATION_BATCHES)))
+    loss = partial(_loss, trunk, training + validation)
+    torch.set_num_threads(1)
+    return Stage(loss, batches, judging, n_steps, checkpoint, _RATE, torch.device("cpu")).run(start)
+
+
+def _on_its_lattice(scan: Scan) -> list[Scan]:
     """Copies of the `scan`, as the network sees it for a fit with kinks."""
     thinned = replace(scan, strides=(scan.steps // 2).astype(int))
     return [thinned] * (_COPIES if scan.strides.max() > 1 else 1)
 
 
-def kinks_loss(
-    weights: Mapping[str, torch.Tensor], scan: Scan, rng: Generator, _: bool
-) -> tuple[torch.Tensor, dict[str, float]]:
-    """A stand-in with the gradient of the loss on a random patch, and the loss's parts."""
+def _batches(numbers: range, steps: range) -> Iterator[Batch]:
+    """Each is the numbers of some scans, and a seed for each one's patch."""
+    for step in steps:
+        rng = np.random.default_rng([step, 6])
+        yield tuple(
+            map(torch.tensor, (rng.choice(numbers, _BATCH), rng.integers(2**31, size=_BATCH)))
+        )
+
+
+def _loss(
+    trunk: Weights, scans: list[Scan], decoder: Weights, batch: Sequence[torch.Tensor]
+) -> tuple[torch.Tensor, torch.Tensor]:
+    jobs = [
+        partial(_patch_loss, {**trunk, **decoder}, scans[number], np.random.default_rng(seed))
+        for number, seed in zip(*(each.tolist() for each in batch), strict=True)
+    ]
+    stand_ins, losses = zip(*side_by_side(jobs), strict=True)
+    return sum(stand_ins) / len(jobs), torch.tensor(np.mean(losses))
+
+
+def _patch_loss(weights: Weights, scan: Scan, rng: Generator) -> tuple[torch.Tensor, float]:
+    """A stand-in with the gradient of the loss on a random patch, and that loss."""
     box, strides = _box(scan, rng), scan.strides
     region, level = scan.region[box], noise_level(scan)[box][scan.region[box]]
     values, truth = scan.noisy[box][region], scan.truth[box][region]
     view = View.of(region, values, level, scan.noise, scan.voxel_size, strides, 0)
-    network, fine = Network(weights, torch.from_numpy(view.facts)), TrainedLevel(view.inside)
-    encoded = network.encoded(fine, torch.from_numpy(view.maps))
     factors = torch.from_numpy(per_voxel_step(view, strides)).float()
-    tensors = (network.tensors(fine, encoded, "kinks") * factors)[nearest(view, region, strides)]
+    tensors = tensors_at(weights, view.inside, view.maps[1:], view.facts, "kinks") * factors
+    tensors = tensors[nearest(view, region, strides)]
 
     meshed = MeshedMask.of(_voxels(scan, region), Lattice(scan.steps), soft=True)
     known = ~np.isnan(values)
     values, truth = (np.nan_to_num(each - truth.mean()) / level.mean() for each in (values, truth))
     targets = values, truth, loss_weights(scan, _WEIGHT_OF_SPOTS)[box][region] * known
-    error, slopes = through_kinks(meshed, known, targets, tensors.detach().numpy(), _TOLERANCE)
-    return (tensors * torch.from_numpy(slopes)).sum(), {"error": error}
+    try:
+        error, slopes = through_kinks(meshed, known, targets, tensors.detach().numpy(), _TOLERANCE)
+    except ConvergenceError:
+        print("A patch did not converge, and counts as one that was left as noisy as it was.")
+        return 0 * tensors.sum(), 0.0
+    return (tensors * torch.from_numpy(slopes)).sum(), error
 
 
 def _voxels(scan: Scan, mask: np.ndarray) -> Voxels:

@@ -4,17 +4,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.random import Generator
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints, rms
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import silenced
 from neurotpst.volume.assessment import Evidence, assess
 from neurotpst.volume.cells import BY_DIFFERENCES, adaptive_lattice, cells_for_kinks
 from neurotpst.volume.steering.sharpening import sharpening_for
-from training.scans.delivery import random_scan
+from training.scans.anatomy import log_uniform
+from training.scans.delivery import Delivered, random_scan
 
 # The share of the scans whose noise a replicate tells, as a stated level or a series would.
 _TOLD = 0.3
+# Real tissue has fine detail that looks like noise, and simulated tissue too little. This share of
+# the scans get some after their noise was read, so that only the level tells it from noise.
+_TEXTURED = 0.15
+_FEWEST_WORKING_VOXELS = 6000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +44,13 @@ class Scan:
     steps: Floats
 
 
-def scan_file(work: Path, number: int) -> Path:
-    """Where a scan is kept."""
-    return work / "steering" / f"{number}.pickle"
-
-
-def assessed_scan(work: Path, number: int, subject: int) -> Scan:
-    """The scan of this `number`. The noise's network was not trained on it."""
-    rng = np.random.default_rng([number, 2])
+def assessed_scan(work: Path, seed: int, subject: int) -> Scan:
+    """A random one on about its working grid. The noise's network was not trained on it."""
+    rng = np.random.default_rng([seed, 2])
     scan = random_scan(rng, work, subject)
+    if (strides := scan.strides(log_uniform(rng, 0.002, 0.03))).max() > 1:
+        coarse = scan.coarsened(strides)
+        scan = coarse if coarse.voxels.count > _FEWEST_WORKING_VOXELS else scan
     voxels, (values, other) = scan.voxels, scan.scans.astype(float)
     with silenced():
         assessed = assess(
@@ -57,10 +61,11 @@ def assessed_scan(work: Path, number: int, subject: int) -> Scan:
         lattice = adaptive_lattice(voxels, choice.penalty, noise, assessed.despiked)
         steps = cells_for_kinks(voxels, choice.penalty, noise, assessed.despiked)
     sizes = voxels.grid.voxel_size
+    texture = _texture(rng, scan) if rng.random() < _TEXTURED else 0
     return Scan(
         scan.kind,
-        voxels.volume(scan.truth),
-        voxels.volume(values),
+        voxels.volume(scan.truth + texture),
+        voxels.volume(values + texture),
         voxels.volume(scan.spots) > 0,
         voxels.regions
         == rng.choice(voxels.regions[voxels.mask & ~np.isnan(voxels.volume(values))]),
@@ -70,3 +75,10 @@ def assessed_scan(work: Path, number: int, subject: int) -> Scan:
         sharpening_for(noise, sizes) if lattice.by_differences else 0.0,
         steps,
     )
+
+
+def _texture(rng: Generator, scan: Delivered) -> Floats:
+    """(n,) detail that is as fine as the noise or a little coarser, and fainter."""
+    noise = scan.scans[1] - scan.truth
+    texture = scan.voxels.local_means(noise, rng.uniform(0, 1.2))
+    return np.asarray(texture * (rng.uniform(0.2, 0.8) * rms(noise) / (rms(texture) or 1)))

@@ -1,4 +1,4 @@
-"""The same error and gradient for a quadratic spline whose kinks are penalised."""
+"""The error of a quadratic spline whose kinks are penalised, and its gradient by the tensors."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.spline.bernstein import index_of
 from neurotpst.spline.soft_penalty import STEERED_JUMP_WEIGHT
 from neurotpst.volume.backends.tetrahedra import in_tetrahedra, pooling, to_world
-from training.steering.through_differences import log_error
+from training.steering.examples import LEAST_ERROR
 
 
 def through_kinks(
@@ -30,7 +30,9 @@ def through_kinks(
     system = IterativeSystem(space, known * 1.0).steered(own)
     fit = system.coefficients(values[:, None], penalty, tolerance)
     # A voxel without data could not pass its slope on as a value to fit.
-    loss, slopes = log_error(system.fitted(fit)[:, 0], truth, weights * known)
+    shares, misses = weights * known / np.sum(weights * known), system.fitted(fit)[:, 0] - truth
+    error = float(shares @ misses**2) + LEAST_ERROR
+    loss, slopes = float(np.log(error)), 2 * shares * misses / error
     adjoint = system.coefficients(slopes[:, None], penalty, tolerance)
     pair = np.empty((2, space.size))
     pair[:, space.order.rank] = fit[:, 0], adjoint[:, 0]

@@ -16,16 +16,23 @@ from neurotpst.volume.frame_fit import FrameFit
 
 
 class Wild(NamedTuple):
-    """The (m,) `places` of a frame's wild voxels, and their `departures` from their neighbours."""
+    """The (m,) `places` of a frame's wild voxels, and their `departures` from `levels` nearby."""
 
     places: Ints
+    levels: Floats
     departures: Floats
 
     @classmethod
     def between(cls, values: Floats, despiked: Floats) -> Self:
         """From the frame's (n,) `values`, and the same without them."""
         places = np.flatnonzero(np.abs(values - despiked) > 0)
-        return cls(places, values[places] - despiked[places])
+        return cls(places, despiked[places], values[places] - despiked[places])
+
+    def taken_from(self, values: Floats) -> Floats:
+        """The frame's (n,) `values` without them."""
+        despiked = values.copy()
+        despiked[self.places] = self.levels
+        return despiked
 
     def warn(self, voxels: Voxels, is_linear: bool) -> None:
         """Name them, if there are any."""

@@ -54,7 +54,7 @@ def bootstrap(
     rng = np.random.default_rng([request.seed, 1, frame])
     strides = noise.strides if response.strides is None else response.strides
 
-    # An uncertain level has a mean square above its median's. That is half of the widening.
+    # Half of the allowance for an uncertain level goes into the SE, and half into intervals.
     widening = float(np.sqrt(noise.widening))
     level = (widening * noise.sd).astype(np.float32)
 

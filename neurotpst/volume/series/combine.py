@@ -45,7 +45,9 @@ class Mixture:
             weights = np.hstack([own, self.units[:, None] * self.added.courses])
             coefficients = np.vstack([coefficients, self.added.coefficients])
             fitted = np.vstack([fitted, self.added.fitted])
-        terms = None if self.fits[0].term is None else _mixed(own, self._rows("term"))
+        has_term = np.array([fit.term is not None for fit in self.fits])
+        rows = np.array([fit.term for fit in self.fits if fit.term is not None])
+        terms = _mixed(own[:, has_term], rows) if has_term.any() else None
         errors = (
             self._errors(parts) if (parts := [f.errors for f in self.fits if f.errors]) else None
         )

@@ -35,8 +35,6 @@ class Level:
     A kernel is (taps, in, out), and an offset (out,).
     """
 
-    join = staticmethod(np.column_stack)
-
     def __init__(self, inside: Bools) -> None:
         self.inside, self.own = inside, slice(1, None)
         padded = np.pad(inside, 1)

@@ -1,6 +1,6 @@
 """The steering network: a residual U-Net of three levels, whose only output is W.
 
-It is written in operations that NumPy and PyTorch share, so training runs this very code.
+Training has the same layers in PyTorch, for batches of boxes. A test holds the two together.
 """
 
 import math
@@ -15,7 +15,7 @@ from neurotpst.volume.steering.convolution import Level
 from neurotpst.volume.steering.view import N_BANDS
 
 # It names these weights together with those of the noise's network, since they were trained on it.
-WEIGHTS_VERSION = "2"
+WEIGHTS_VERSION = "3"
 _FINE_CHANNELS = 16
 # The least and the greatest log of a third of W's trace.
 _LOG_SIZES = (-5.0, 2.5)
@@ -38,8 +38,8 @@ class Network:
     def __init__(self, weights: Mapping[str, Floats], facts: Floats) -> None:
         self._weights = weights
         self._context = _rectified(facts @ weights["context.kernel"] + weights["context.offset"])
-        # A matrix that gives every channel their mean. It is of the weights' own library.
-        self._averaging = 0 * weights["products.kernel"][0] + 1 / _FINE_CHANNELS
+        # A matrix that gives every channel their mean, and is quicker than a sum along rows.
+        self._averaging = np.full((_FINE_CHANNELS,) * 2, 1 / _FINE_CHANNELS, np.float32)
 
     def encoded(self, fine: Level, maps: Floats) -> tuple[Floats, Floats, Floats]:
         """The features of each level, from a view's `maps`."""
@@ -78,7 +78,7 @@ class Network:
 
     def _head(self, form: str, part: Level, nearby: Floats) -> Floats:
         last = nearby[part.own] + _rectified(self._layer(part, nearby, f"{form}.fine"))
-        return part.join(_entries(*self._dense(last, f"{form}.tensor").T / 2))
+        return np.column_stack(tensor_entries(*self._dense(last, f"{form}.tensor").T / 2))
 
     def _layer(self, part: Level, nearby: Floats, name: str) -> Floats:
         return part.around(_rectified(nearby), *self._parameters(name))[1:]
@@ -98,8 +98,11 @@ def _rectified(features: Floats) -> Floats:
     return features.clip(min=0)
 
 
-def _entries(amount: Floats, *shape: Floats) -> list[Floats]:
-    """Those of W = size · 3M² / tr M², where M − I is symmetric and traceless."""
+def tensor_entries(amount: Floats, *shape: Floats) -> list[Floats]:
+    """Those of W = size · 3M² / tr M², where M − I is symmetric and traceless.
+
+    Training calls this on PyTorch's tensors.
+    """
     xx, yy, xy, xz, yz = shape
     xx, yy, zz = 1 + xx, 1 + yy, 1 - xx - yy
     square = [

@@ -18,17 +18,30 @@ def relaxed(
     tensors: Floats, structures: list[Structure], backend: Backend, factor: float
 ) -> Floats:
     """The (n, 6) `tensors`, made smaller around the `structures`. They count `factor` times."""
-    tensors, voxels, margin = tensors.copy(), backend.meshed, backend.steering_reach
+    tensors, edge = tensors.copy(), backend.meshed.grid.voxel_size.min()
     for found in structures:
-        sds = found.sd / voxels.grid.voxel_size / found.strides
-        clear = np.where(found.scores > CLEAR, found.scores, np.float32(0))
-        peaks = ndimage.maximum_filter(clear, 2 * np.rint(sds + margin).astype(int) + 1)
-        axes = zip(voxels.grid.shape, found.strides, strict=True)
-        nearest = np.ix_(*(nearest_points(np.arange(n), n, stride) for n, stride in axes))
-        nearness = np.minimum(1.5 * blur(peaks > 0, 0.7 * sds), 1)[nearest][voxels.mask]
+        nearness, peaks = _around(found, backend)
         near = np.flatnonzero(nearness)
         squares = max(factor, 1) * np.square(tensors[near, :3].mean(axis=1)) + 1e-18
-        ceiling = _KEEPING * (found.sd / voxels.grid.voxel_size.min()) ** 4
-        by_score = 1 / (1 + np.square(peaks[nearest][voxels.mask][near] / 3))
+        ceiling = _KEEPING * (found.sd / edge) ** 4
+        by_score = 1 / (1 + np.square(peaks[near] / 3))
         tensors[near] *= (np.minimum(by_score, ceiling / squares) ** (nearness[near] / 2))[:, None]
     return tensors
+
+
+def nearness_to(structures: list[Structure], backend: Backend) -> Floats:
+    """(n,) shares that are 1 on any of the `structures`, and fall to 0 around them."""
+    return np.asarray(np.max([_around(found, backend)[0] for found in structures], axis=0))
+
+
+def _around(found: Structure, backend: Backend) -> tuple[Floats, Floats]:
+    """Each voxel's nearness to the structure, and the structure's highest score near it."""
+    voxels = backend.meshed
+    sds = found.sd / voxels.grid.voxel_size / found.strides
+    clear = np.where(found.scores > CLEAR, found.scores, np.float32(0))
+    widths = 2 * np.rint(sds + backend.steering_reach).astype(int) + 1
+    peaks = ndimage.maximum_filter(clear, widths)
+    nearness = np.minimum(1.5 * blur(peaks > 0, 0.7 * sds), 1)
+    axes = zip(voxels.grid.shape, found.strides, strict=True)
+    nearest = np.ix_(*(nearest_points(np.arange(n), n, stride) for n, stride in axes))
+    return nearness[nearest][voxels.mask], peaks[nearest][voxels.mask]
