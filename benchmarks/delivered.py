@@ -160,9 +160,17 @@ def row(name):
     }
 
 
+def _middle(case):
+    """Up to 40 slices through the middle of the mask's box, which keeps the 1 mm scans quick."""
+    x, y, z = ndimage.find_objects(case.mask * 1)[0]
+    first = max((z.start + z.stop) // 2 - 20, 0)
+    box = *(slice(max(each.start - 4, 0), each.stop + 4) for each in (x, y)), slice(first, first + 40)
+    return replace(case, truth=case.truth[box], noisy=case.noisy[box], mask=case.mask[box])
+
+
 def in_other_spaces(name):
     """For each space: the error over the input's, and over that with a replicate; and the level."""
-    native, cells = pair_of(*_SOURCES[name]), {"Scan": name}
+    native, cells = pair_of(*_SOURCES[name], _middle), {"Scan": name}
     for space, move in _SPACES.items():
         case, other = map(move, native)
         with warnings.catch_warnings(action="ignore"):

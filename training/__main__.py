@@ -22,12 +22,8 @@ def _arguments() -> argparse.Namespace:
 if __name__ == "__main__":
     given = _arguments()
     # Imported here, so that the processes that simulate scans do without PyTorch.
-    import torch
-
     from training.recipe import train
 
-    torch.backends.cudnn.benchmark = True
-    torch.set_float32_matmul_precision("high")
     try:
         train(given.anatomy, given.work, Path(__file__).parents[1], given.scale)
     except InputError as error:

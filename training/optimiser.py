@@ -15,14 +15,14 @@ _LONGEST_GRADIENT = 2.0
 
 
 class Optimiser:
-    """It changes the `weights` in place, and never waits for the device."""
+    """It changes the `weights` in place."""
 
     def __init__(self, weights: Mapping[str, torch.Tensor]) -> None:
         self._weights = weights
         self.moments = {name: each.new_zeros(2, *each.shape) for name, each in weights.items()}
 
     @torch.no_grad()
-    def step(self, gradients: tuple[torch.Tensor, ...], rate: torch.Tensor) -> None:
+    def step(self, gradients: tuple[torch.Tensor, ...], rate: float) -> None:
         """One update by the weights' `gradients`, at `rate` times the usual."""
         gradients = tuple(each.nan_to_num(0, 0, 0) for each in gradients)
         shrinking = (_LONGEST_GRADIENT / torch.nn.utils.get_total_norm(gradients)).clip(max=1)
@@ -38,7 +38,7 @@ class Optimiser:
                 square.lerp_(gradient * gradient, 1 - _SECOND_MOMENTUM)
                 change = mean / (square.sqrt() + 1e-9)
                 usual = _RATE_OF_OTHERS
-            weight.addcmul_(change.add(weight, alpha=_DECAY), rate, value=-usual)
+            weight.sub_(change.add(weight, alpha=_DECAY), alpha=rate * usual)
 
 
 def _is_wide(name: str, weight: torch.Tensor) -> bool:

@@ -21,7 +21,7 @@ from training.stored import make_missing, save_arrays
 
 _N_SUBJECTS, _N_MEMBERS = 4200, 3
 _NOISE_SCANS, _NOISE_STEPS, _SCANS_IN_A_FILE = 15_000, 12_000, 25
-_TRUNK_SCANS, _TRUNK_STEPS = 2400, 14_000
+_TRUNK_SCANS, _TRUNK_STEPS = 2400, 11_500
 _KINKS_SCANS, _KINKS_STEPS = 600, 300
 # Validation has this share as many subjects and scans. Their numbers begin far from training's.
 _VALIDATION_SHARE, _VALIDATION_FIRST = 0.08, 12_000_000

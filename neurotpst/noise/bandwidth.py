@@ -1,6 +1,7 @@
 """How much of an image larger voxels would lose, from its spectrum along each axis."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -54,8 +55,16 @@ class Bandwidth:
 
     def strides(self, variance: float) -> Floats:
         """The longest (3,) strides that lose no more than this `variance` along any axis."""
-        losses = np.array([self.lost(np.full(3, stride)) for stride in _STRIDES])
-        return np.asarray(_STRIDES[np.sum(losses <= variance, axis=0) - 1])
+        return np.asarray(_STRIDES[np.sum(self._losses <= variance, axis=0) - 1])
+
+    def ladder(self) -> list[Floats]:
+        """All the `strides` that any variance gives, from the longest down, but for (1, 1, 1)."""
+        variances = np.unique(self._losses[np.isfinite(self._losses)])[::-1]
+        return [strides for strides in map(self.strides, variances) if strides.max() > 1]
+
+    @cached_property
+    def _losses(self) -> Floats:
+        return np.array([self.lost(np.full(3, stride)) for stride in _STRIDES])
 
 
 def _tail(volume: Floats, centres: Ints, axis: int) -> Floats:

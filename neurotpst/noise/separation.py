@@ -73,7 +73,7 @@ def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
     reading, image = _read(curvature, voxel_size), curvature.spectrum
     is_fine = (voxel_size < 1.5 * voxel_size.min()) & np.isfinite(curvature.spacing)
     strides = 1.0 + is_fine
-    if CHECK and is_fine.any() and (coarse := curvature.coarsened(strides)).shows_a_spectrum:
+    if is_fine.any() and (coarse := curvature.coarsened(strides)).shows_a_spectrum:
         reading = _checked(reading, _read(coarse, voxel_size * strides), strides)
     in_cells = bins.interpolated(reading.log_shares, image)
     return Separation(
@@ -83,9 +83,6 @@ def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
         reading.uncertainty,
         reading.exponents,
     )
-
-
-CHECK = True
 
 
 def _read(curvature: Curvature, voxel_size: Floats) -> _Reading:
@@ -103,16 +100,19 @@ def _read(curvature: Curvature, voxel_size: Floats) -> _Reading:
 
 
 def _checked(fine: _Reading, coarse: _Reading, strides: Floats) -> _Reading:
-    """The `fine` reading, joined by one on voxels `strides` times as long where both hold a bin.
+    """The `fine` reading, checked by one on voxels `strides` times as long.
 
     A faint floor of fine noise can hide the real noise from the first, but not from the second.
-    Each counts by its own certainty, and what the second changes adds to the uncertainty.
+    Where they differ by more than their doubts allow, each counts by its own certainty, and what
+    the second changes adds to the uncertainty.
     """
     matrices = [bins.interpolation(stride * bins.CENTRES) for stride in strides]
     shares, spread = (along_axes(each, matrices) for each in coarse[1:3])
     is_held = np.all(bins.FREQUENCIES * strides < 0.5, axis=-1)
     weights = is_held / (1 + np.square(spread / fine.bin_uncertainty))
-    log_shares = fine.log_shares + weights * (shares - fine.log_shares)
+    gaps = shares - fine.log_shares
+    by_chance = np.square(spread) + np.square(fine.bin_uncertainty)
+    log_shares = fine.log_shares + weights * gaps * (1 - by_chance / np.maximum(gaps**2, by_chance))
     change = _log_sd(fine.log_power + log_shares) - _log_sd(fine.log_power + fine.log_shares)
     return fine._replace(
         log_shares=log_shares, uncertainty=float(np.hypot(fine.uncertainty, change))

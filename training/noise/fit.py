@@ -53,7 +53,7 @@ def member(
     judging, batches = list(validation.plain()), partial(training.varied, seed)
     torch.set_num_threads(1)
     with threads(1):
-        stage = Stage(_loss, batches, judging, n_steps, checkpoint, _RATE, torch.device("cpu"))
+        stage = Stage(_loss, batches, judging, n_steps, checkpoint, _RATE)
         return stage.run(_initial_weights(judging[0], seed))
 
 

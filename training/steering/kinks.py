@@ -37,8 +37,9 @@ _COPIES = 8
 def fitted(
     trunk: Weights, files: tuple[list[Path], list[Path]], n_steps: int, checkpoint: Path
 ) -> dict[str, torch.Tensor]:
-    """The decoder's weights, from those for differences. `files` hold training's scans, and
-    validation's.
+    """The decoder's weights, from those for differences.
+
+    The `files` hold the scans of training and of validation.
     """
     training, validation = (
         [each for file in own for each in _on_its_lattice(pickle.loads(file.read_bytes()))]
@@ -54,7 +55,7 @@ def fitted(
     judging = list(_batches(judged, range(_N_VALIDATION_BATCHES)))
     loss = partial(_loss, trunk, training + validation)
     torch.set_num_threads(1)
-    return Stage(loss, batches, judging, n_steps, checkpoint, _RATE, torch.device("cpu")).run(start)
+    return Stage(loss, batches, judging, n_steps, checkpoint, _RATE).run(start)
 
 
 def _on_its_lattice(scan: Scan) -> list[Scan]:

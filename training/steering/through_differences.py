@@ -2,7 +2,7 @@
 
 With A s = y, and A u = ∂loss/∂s, the loss changes as −uᵀ (dA) s, so no step of the solver is
 differentiated. A sharpened fit is a chain of such solves. These are the package's equations, for a
-batch of boxes on any device, but that a point beside a region may also join it across a gap.
+batch of boxes, but that a point beside a region may also join it across a gap.
 """
 
 from itertools import product

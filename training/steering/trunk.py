@@ -9,7 +9,7 @@ import torch
 from numpy.random import Generator
 
 from neurotpst.volume.steering.view import stretches
-from training.loop import DEVICE, Batch, Stage, Weights
+from training.loop import Batch, Stage, Weights
 from training.steering.examples import Example
 from training.steering.network import initial_weights, tensors_for
 from training.steering.through_differences import through_differences
@@ -25,7 +25,7 @@ _N_CENTRES = 256
 
 
 class Patches:
-    """Random boxes from the examples in some `files`, which are held on the device."""
+    """Random boxes from the examples in some `files`."""
 
     def __init__(self, files: Iterable[Path]) -> None:
         examples = [_Held(pickle.loads(file.read_bytes())) for file in files]
@@ -38,7 +38,7 @@ class Patches:
             rng = np.random.default_rng([step, 5])
             pools = [self._sharpened] * _SHARPENED + [self._plain] * (_BATCH - _SHARPENED)
             chosen = [pool[rng.integers(len(pool))] for pool in pools]
-            channels = torch.zeros(_BATCH, len(chosen[0].channels), *[_EDGE] * 3, device=DEVICE)
+            channels = torch.zeros(_BATCH, len(chosen[0].channels), *[_EDGE] * 3)
             truth = torch.zeros_like(channels[:, 0])
             facts = np.array(
                 [each.cut(rng, channels[n], truth[n]) for n, each in enumerate(chosen)]
@@ -50,12 +50,12 @@ class Patches:
 
 
 class _Held:
-    """An `example` with its volumes on the device."""
+    """An `example` as tensors, with places at which to cut it."""
 
     def __init__(self, example: Example) -> None:
-        self.channels = torch.from_numpy(example.channels).to(DEVICE)
+        self.channels = torch.from_numpy(example.channels)
         self.sharpening = example.sharpening
-        self._truth = torch.from_numpy(example.truth).to(DEVICE)
+        self._truth = torch.from_numpy(example.truth)
         self._by_axis = example.by_axis
         self._overall = example.overall
         known = np.flatnonzero(example.channels[-3].view(np.int16))

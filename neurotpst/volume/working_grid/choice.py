@@ -1,4 +1,7 @@
-"""The working grid: the coarsest one that loses only a small share of the noise's variance."""
+"""The working grid: the coarsest one that loses only a small share of the noise's variance.
+
+A grid can also be too coarse to show the noise clearly. Then the one that shows it best is taken.
+"""
 
 import numpy as np
 
@@ -11,8 +14,11 @@ from neurotpst.noise.measure import noise_of_image
 from neurotpst.noise.outliers import despiked
 from neurotpst.runtime.messages import progress
 
-# That share, along each axis. At twice as much, the error of reconstructed PET grows by 1%.
-_SHARE_LOST = 0.01
+# A grid with k times fewer voxels may lose k − 1 times the first share along each axis, and no more
+# than the second. So a scan that is only a little smooth keeps its voxels, on which it fits best.
+_LOST_PER_SAVING, _MOST_LOST = 0.001, 0.008
+# After a grid that leaves the noise in doubt, the next to be tried has this many times the voxels.
+_FINER = 1.7
 # The choice reads a box of this edge, in stored voxels.
 _SAMPLE_EDGE = 112
 # Fewer working voxels than this would show their noise poorly, and save no time.
@@ -27,20 +33,28 @@ def working_grid(voxels: Voxels, values: Floats) -> Coarsening | None:
     if n_known <= _FEWEST_VOXELS:
         return None
     bandwidth = Bandwidth.of(sample, values)
-    # The noise is at most all of the detail. Each reading on a grid then lowers that bound.
-    variance = bandwidth.detail
-    read_on: Floats = np.ones(3)
-    while variance and (strides := bandwidth.strides(_SHARE_LOST * variance)).max() > 1:
-        if np.array_equal(strides, read_on):
-            return Coarsening(voxels, strides)
-        if n_known / strides.prod() < _FEWEST_VOXELS:
-            variance = bandwidth.lost(strides).max() / _SHARE_LOST / 1.01
+    doubtful: list[tuple[float, Floats]] = []
+    # The noise is at most all of the detail. Each reading on a grid then takes that bound's place.
+    variance, most_saving = bandwidth.detail, n_known / _FEWEST_VOXELS
+    for strides in bandwidth.ladder():
+        share = min(_LOST_PER_SAVING * (strides.prod() - 1), _MOST_LOST)
+        least_variance = bandwidth.lost(strides).max() / share
+        if strides.prod() > most_saving or variance <= least_variance:
             continue
         trial = Coarsening(sample, strides)
         noise = noise_of_image(trial.coarse, trial.restricted(values))
-        variance = min(variance, (rms(noise.sd) / np.exp(noise.uncertainty)) ** 2)
-        read_on = strides
-    return None
+        variance = rms(noise.sd) ** 2
+        if variance * np.exp(-2 * noise.uncertainty) <= least_variance:
+            continue
+        if noise.trusted:
+            return Coarsening(voxels, strides)
+        doubtful.append((noise.uncertainty, strides))
+        most_saving = strides.prod() / _FINER
+    if not doubtful:
+        return None
+    uncertainty, strides = min(doubtful, key=lambda each: each[0])
+    is_clearer = uncertainty < noise_of_image(sample, values).uncertainty
+    return Coarsening(voxels, strides) if is_clearer else None
 
 
 def _sample(voxels: Voxels, values: Floats) -> tuple[Voxels, Floats]:
