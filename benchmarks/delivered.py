@@ -164,7 +164,10 @@ def _middle(case):
     """Up to 40 slices through the middle of the mask's box, which keeps the 1 mm scans quick."""
     x, y, z = ndimage.find_objects(case.mask * 1)[0]
     first = max((z.start + z.stop) // 2 - 20, 0)
-    box = *(slice(max(each.start - 4, 0), each.stop + 4) for each in (x, y)), slice(first, first + 40)
+    box = (
+        *(slice(max(each.start - 4, 0), each.stop + 4) for each in (x, y)),
+        slice(first, first + 40),
+    )
     return replace(case, truth=case.truth[box], noisy=case.noisy[box], mask=case.mask[box])
 
 

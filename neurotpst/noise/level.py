@@ -42,10 +42,20 @@ def level_in(curvature: Curvature, log_shares: Floats, cells: Spectrum) -> Level
 
     `log_shares` are the noise's in the image's power, in the `cells` of a spectrum.
     """
-    logs = np.minimum(log_shares, 0)
-    gains = cells.with_power(np.exp(2 * (logs - logs.max())))
+    gains = cells.with_power(_gains(log_shares))
     squares = np.square(curvature.filtered(gains) / curvature.by_slice)
     return measure_level(squares, curvature.calm, curvature.intensity, POOLED * curvature.grain)
+
+
+def purity(log_shares: Floats, noise: Spectrum) -> float:
+    """The `noise`'s share of the variance from which `level_in` measures its level."""
+    passed = noise.weights * noise.power * np.square(_gains(log_shares))
+    return float(passed.sum() / np.vdot(passed, np.exp(-np.minimum(log_shares, 0))))
+
+
+def _gains(log_shares: Floats) -> Floats:
+    logs = np.minimum(log_shares, 0)
+    return np.asarray(np.exp(2 * (logs - logs.max())))
 
 
 def measure_level(squares: Floats, weights: Floats, intensity: Floats | None, sds: Floats) -> Level:

@@ -9,7 +9,7 @@ from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.curvature import Curvature
-from neurotpst.noise.level import POOLED, level_in, measure_level
+from neurotpst.noise.level import POOLED, level_in, measure_level, purity
 from neurotpst.noise.model import NARROWEST, NoiseModel, gaussian_spectrum, normalised
 from neurotpst.noise.separation import Separation, separate
 from neurotpst.noise.spectrum import Fourier
@@ -129,9 +129,10 @@ def of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -
 
 def _level(whole: Curvature, sample: Curvature, found: Separation) -> Floats:
     """A volume of the SD of the noise that was `found` in a `sample` of the `whole` image."""
-    level = whole.by_slice * level_in(whole, found.log_shares, found.noise).combined(
-        found.exponents
-    )
+    factors, exponents = level_in(whole, found.log_shares, found.noise), found.exponents.copy()
+    # The network is not shown the map, so it shrinks even a broad slope that is plainly the noise's.
+    exponents[0] += (1 - exponents[0]) * purity(found.log_shares, found.noise) ** 2
+    level = whole.by_slice * factors.combined(exponents)
     size = np.sqrt(found.noise.variance) * sample.unit / sample.in_own_units(level)
     return np.asarray(level * np.float32(size))
 

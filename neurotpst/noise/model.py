@@ -19,6 +19,8 @@ NARROWEST = float(1 / np.sqrt(2 * np.log(2 / SLIGHT_CORRELATION)))
 _MARGIN = 8
 # A level is trusted if the SD of its log is under this, so that it is likely within a fifth.
 _MOST_UNCERTAINTY_TRUSTED = 0.2
+# In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
+_SDS_TOO_HIGH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,14 @@ class NoiseModel:
         """
         doubt = min(self.uncertainty, 1)
         return float(np.exp(2 * doubt**2 / np.hypot(doubt, _MOST_UNCERTAINTY_TRUSTED)))
+
+    @property
+    def safe_share(self) -> float:
+        """How much of what a fit removes may go, if the level can be `_SDS_TOO_HIGH` too high.
+
+        If only the share p of its variance is noise, removing up to 2p of it does no harm.
+        """
+        return float(min(2 * np.exp(-2 * _SDS_TOO_HIGH * min(self.uncertainty, 1)), 1))
 
     @property
     def is_white(self) -> bool:

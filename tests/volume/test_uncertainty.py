@@ -65,7 +65,8 @@ def test_intervals_widen_as_wahba_says():
     for fwhm in (0, 8):
         result = nt.denoise(*images, fwhm=fwhm, n_bootstrap=64, confidence=0.9)
         width = (result.upper_img.get_fdata() - result.lower_img.get_fdata())[MASK]
-        width /= np.exp(result.sidecar["noise_model"]["uncertainty"] ** 2)
+        doubt = result.sidecar["noise_model"]["uncertainty"]
+        width /= np.exp(doubt**2 / np.hypot(doubt, 0.2))
         widenings.append(np.median(width / (2 * 1.64485 * result.se_img.get_fdata()[MASK])))
     # For H = 1 / (1 + f⁴) in three dimensions the ratio is 4. The lattice cuts H's tail off.
     assert widenings[0] == pytest.approx(1, abs=1e-4)

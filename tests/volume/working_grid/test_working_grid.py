@@ -18,17 +18,17 @@ from phantoms.delivery import on_fine_voxels, rounded
 
 @cache
 def fine(seed=0):
-    return on_fine_voxels(rounded(scans("osem")[seed], 70), edge=1.25)
+    return on_fine_voxels(rounded(scans("osem")[seed], 70))
 
 
 def resliced(volume):
     """Another volume of the native scan's grid, on the fine one."""
-    return on_fine_voxels(replace(scans("osem")[0], truth=volume), edge=1.25).truth
+    return on_fine_voxels(replace(scans("osem")[0], truth=volume)).truth
 
 
 @cache
 def plain():
-    halves = fine().image(fine().mask * (1 + (np.indices(fine().mask.shape)[1] > 44)))
+    halves = fine().image(fine().mask * (1 + (np.indices(fine().mask.shape)[1] > 55)))
     return run(fine(), n_bootstrap=16, confidence=0.95, atlas_img=halves)
 
 
@@ -60,7 +60,7 @@ def test_the_outputs_are_on_the_stored_voxels_and_agree_with_each_other():
     assert holds[mask].mean() > 0.9
     assert not result.warnings
     assert values[mask].mean() == pytest.approx(scan.noisy[mask].mean(), rel=1e-5)
-    assert result.regions["n_voxels"] == [mask[:, :45].sum(), mask[:, 45:].sum()]
+    assert result.regions["n_voxels"] == [mask[:, :56].sum(), mask[:, 56:].sum()]
     assert result.sidecar["noise_model"]["sd"] == pytest.approx(error(scan.noisy), rel=0.15)
     points = nib.affines.apply_affine(scan.affine, np.argwhere(mask)[::97])
     assert result.spline(points) == pytest.approx(values[mask][::97], abs=1e-4)
@@ -77,7 +77,7 @@ def test_neither_what_lies_outside_the_mask_nor_the_units_matter():
 @pytest.mark.filterwarnings("ignore:Some single voxels are wild")
 def test_a_spot_that_is_smaller_than_a_working_voxel_is_kept(height):
     spot = np.zeros(fine().mask.shape, bool)
-    spot[44, 45, 38] = True
+    spot[55, 56, 48] = True
     change = fitted(fine().noisy + height * spot) - plain().img.get_fdata()
     assert change[spot] == pytest.approx(height, rel=0.25)
     assert rms(change[fine().mask & ~spot]) < 0.005
@@ -97,7 +97,7 @@ def test_a_lesion_keeps_as_much_contrast_as_in_the_native_scan():
 def test_labels_keep_their_means_and_one_too_small_for_the_grid_keeps_its_values(monkeypatch):
     scan = fine()
     labels = 1 + (scan.truth > 1)
-    labels[44, 45, 38] = 3
+    labels[55, 56, 48] = 3
     values = fitted(labels_img=scan.image(labels))
     for label in (1, 2, 3):
         own = scan.mask & (labels == label)
@@ -109,7 +109,7 @@ def test_labels_keep_their_means_and_one_too_small_for_the_grid_keeps_its_values
 def test_missing_voxels_are_filled():
     scan = fine()
     is_missing = np.random.default_rng(0).random(scan.mask.shape) < 0.05
-    is_missing[40:46, 40:46, 36:42] = True
+    is_missing[50:57, 50:57, 45:52] = True
     result = run(scan, np.where(is_missing, np.nan, scan.noisy))
     assert "fitted_voxel_size_mm" in result.sidecar
     assert result.sidecar["missing_voxels"] == np.count_nonzero(is_missing & scan.mask)
