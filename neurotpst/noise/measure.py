@@ -130,7 +130,7 @@ def of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -
 def _level(whole: Curvature, sample: Curvature, found: Separation) -> Floats:
     """A volume of the SD of the noise that was `found` in a `sample` of the `whole` image."""
     factors, exponents = level_in(whole, found.log_shares, found.noise), found.exponents.copy()
-    # The network is not shown the map, so it shrinks even a broad slope that is plainly the noise's.
+    # The network is not shown the map, so it shrinks even a slope that is plainly the noise's.
     exponents[0] += (1 - exponents[0]) * purity(found.log_shares, found.noise) ** 2
     level = whole.by_slice * factors.combined(exponents)
     size = np.sqrt(found.noise.variance) * sample.unit / sample.in_own_units(level)

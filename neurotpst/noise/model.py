@@ -55,7 +55,7 @@ class NoiseModel:
         doubt as an SD of its log higher, so that the SE errs high.
         """
         doubt = min(self.uncertainty, 1)
-        return float(np.exp(2 * doubt**2 / np.hypot(doubt, _MOST_UNCERTAINTY_TRUSTED)))
+        return float(np.exp(2 * doubt**2 / min(np.hypot(doubt, _MOST_UNCERTAINTY_TRUSTED), 1)))
 
     @property
     def safe_share(self) -> float:

@@ -6,7 +6,7 @@ from volumes import AFFINE, noise, shells
 
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
-from neurotpst.noise import bins
+from neurotpst.noise import bins, separation
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.dependence import dependence
 from neurotpst.noise.separation import separate
@@ -43,6 +43,21 @@ def test_the_sign_of_the_image_does_not_matter():
     volume = np.exp(shells(48)) + 0.3 * noise(SHAPE, fwhm=3)
     one, other = (separate(Curvature(VOXELS, s * volume.ravel()), np.ones(3)) for s in (1, -1))
     np.testing.assert_allclose(one.noise.power, other.noise.power, rtol=1e-2)
+
+
+def test_a_floor_that_is_taken_for_the_noise_is_exposed_by_the_coarser_grid(monkeypatch):
+    curvature = Curvature(VOXELS, (noise(SHAPE, fwhm=6) + 0.05 * noise(SHAPE, 1)).ravel())
+    right, read = separate(curvature, np.ones(3)), separation._read
+
+    def fooled(own, voxel_size):
+        reading = read(own, voxel_size)
+        if own is not curvature:
+            return reading
+        floor = reading.log_power[-1, -1, -1] - reading.log_power
+        return reading._replace(log_shares=np.minimum(floor, 0), uncertainty=0.1)
+
+    monkeypatch.setattr(separation, "_read", fooled)
+    assert right.uncertainty < 0.2 < separate(curvature, np.ones(3)).uncertainty
 
 
 def test_the_weights_are_small_and_hold_only_numbers():

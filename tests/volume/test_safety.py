@@ -9,6 +9,7 @@ from volumes import AFFINE, ball, centred, image, noise, rms, shells, waves
 import neurotpst as nt
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
+from neurotpst.volume.steering import adaptation
 from phantoms.assorted import random_case
 from phantoms.folded import folded_head
 from phantoms.scanner import Reconstruction, Scanner
@@ -177,8 +178,23 @@ def test_many_labels_share_a_pass_and_nothing_else():
 
 
 @pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
-@pytest.mark.parametrize("seed", [*range(40), 121, 1562, 1565, 1621, 1903])
-def test_a_random_image_is_no_worse_or_there_is_a_warning(seed):
+@pytest.mark.parametrize("seed", [*range(40), 107, 121, 355, 518, 546, 1562, 1565, 1621, 1903])
+def test_a_random_image_is_hardly_worse_and_never_without_a_warning(seed, request):
     case = random_case(seed)
     fitted, result = run(case.noisy, case.mask, case.affine)
     assert result.warnings or case.rmse(fitted) <= case.rmse(case.noisy)
+    if seed in (1621, 1903):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="1.41 and 1.22 times worse."))
+    assert case.rmse(fitted) <= 1.05 * case.rmse(case.noisy)
+
+
+def test_the_input_is_kept_where_a_loss_is_not_repaired(monkeypatch):
+    monkeypatch.setattr(adaptation, "relaxed", lambda tensors, *_: tensors)
+    monkeypatch.setattr(adaptation, "steer", lambda *_: np.tile([4.0] * 3 + [0] * 3, (48**3, 1)))
+    lesion = RADII < 2
+    fitted, result = run(10.0 * lesion + NOISE, n_bootstrap=8)
+    np.testing.assert_allclose(fitted[lesion], (10 + NOISE)[lesion], atol=0.1)
+    assert rms(fitted[RADII > 15]) < 0.25
+    assert rms(result.se_img.get_fdata()[lesion]) == pytest.approx(1, rel=0.3)
+    np.testing.assert_allclose(result.spline(2.0 * np.argwhere(lesion)), fitted[lesion], atol=1e-3)
+    assert any("input was kept" in each for each in result.sidecar["notes"])

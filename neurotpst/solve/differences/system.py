@@ -3,6 +3,7 @@
 Its unknowns are its values there. `spline.interpolation` turns them into Bernstein coefficients.
 """
 
+import math
 from collections.abc import Callable
 from copy import copy
 from functools import partial
@@ -65,7 +66,8 @@ class DifferenceSystem:
             # Each part's mean is taken out for single precision, and put back exactly.
             origin = self._means(column)
             centred = (column - origin) * self.observed
-            unit = float(max(centred.max(), -centred.min())) or 1.0
+            # A power of two rounds nothing, so one region's values cannot sway another's fit.
+            unit = 2.0 ** math.frexp(max(centred.max(), -centred.min()))[1]
             data = self._filled(np.asarray(centred / unit, np.float32))
             first = None if near is None else np.asarray((near - origin) / unit, np.float32)
             found = solve(data, (tolerance or TOLERANCE) / strictness, first)

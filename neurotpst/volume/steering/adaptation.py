@@ -21,6 +21,10 @@ from neurotpst.volume.steering.tensors import steer
 _MOST_REPAIRS = 3
 # Smoothing is heavy from this FWHM on, in voxels.
 _HEAVY = 6
+# Too high a level removes anatomy, and too low a one only leaves noise. So the network is told one
+# that is lower by this many times its uncertainty, of which no more than the second counts.
+# Without that, real MRI has up to 3% more error. With it, warped PET has up to 2% more.
+_CAUTION, _MOST_DOUBT = 1.5, 0.05
 # A tolerance is a share of what a fit removes, and a fit to a fit removes this many times less.
 _ROUGHER = 4
 # The squared FWHM, in voxels, of the filter under a constant W = I.
@@ -122,8 +126,8 @@ class Adaptation:
     def tensors(self, values: Floats) -> Floats:
         """The (n, 6) tensors that the network gives for the (n,) `values`."""
         meshed, known = self.backend.meshed, np.where(self.observed, values + self.shown, np.nan)
-        form = self.backend.roughness
-        return steer(meshed, known, self.noise, meshed.strides, form, self.sharpening)
+        noise = self.noise.amplified(np.exp(-_CAUTION * min(self.noise.uncertainty, _MOST_DOUBT)))
+        return steer(meshed, known, noise, meshed.strides, self.backend.roughness, self.sharpening)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The working grid: the coarsest one that loses only a small share of the noise's variance.
 
-A grid can also be too coarse to show the noise clearly. Then the one that shows it best is taken.
+If no grid shows the noise clearly, the one whose reading agrees best with the others is taken.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from neurotpst.runtime.messages import progress
 
 # A grid with k times fewer voxels may lose k − 1 times the first share along each axis, and no more
 # than the second. So a scan that is only a little smooth keeps its voxels, on which it fits best.
-_LOST_PER_SAVING, _MOST_LOST = 0.001, 0.008
+_LOST_PER_SAVING, _MOST_LOST = 0.001, 0.006
 # After a grid that leaves the noise in doubt, the next to be tried has this many times the voxels.
 _FINER = 1.7
 # The choice reads a box of this edge, in stored voxels.
@@ -33,6 +33,7 @@ def working_grid(voxels: Voxels, values: Floats) -> Coarsening | None:
     if n_known <= _FEWEST_VOXELS:
         return None
     bandwidth = Bandwidth.of(sample, values)
+    levels: list[float] = []
     doubtful: list[tuple[float, Floats]] = []
     # The noise is at most all of the detail. Each reading on a grid then takes that bound's place.
     variance, most_saving = bandwidth.detail, n_known / _FEWEST_VOXELS
@@ -43,18 +44,21 @@ def working_grid(voxels: Voxels, values: Floats) -> Coarsening | None:
             continue
         trial = Coarsening(sample, strides)
         noise = noise_of_image(trial.coarse, trial.restricted(values))
-        variance = rms(noise.sd) ** 2
-        if variance * np.exp(-2 * noise.uncertainty) <= least_variance:
-            continue
-        if noise.trusted:
-            return Coarsening(voxels, strides)
-        doubtful.append((noise.uncertainty, strides))
-        most_saving = strides.prod() / _FINER
-    if not doubtful:
+        levels.append(rms(noise.sd))
+        variance = levels[-1] ** 2
+        if variance * np.exp(-2 * noise.uncertainty) > least_variance:
+            if noise.trusted:
+                return Coarsening(voxels, strides)
+            doubtful.append((levels[-1], strides))
+        if not noise.trusted:
+            most_saving = strides.prod() / _FINER
+    if not doubtful or (stored := noise_of_image(sample, values)).trusted:
         return None
-    uncertainty, strides = min(doubtful, key=lambda each: each[0])
-    is_clearer = uncertainty < noise_of_image(sample, values).uncertainty
-    return Coarsening(voxels, strides) if is_clearer else None
+    doubtful.append((rms(stored.sd), np.ones(3)))
+    agreed = np.median([*levels, rms(stored.sd)])
+    # Too high a level does more harm than too low a one, so it counts twice.
+    _, strides = min(doubtful, key=lambda each: abs(each[0] - agreed) * (1 + (each[0] > agreed)))
+    return Coarsening(voxels, strides) if strides.max() > 1 else None
 
 
 def _sample(voxels: Voxels, values: Floats) -> tuple[Voxels, Floats]:
