@@ -14,7 +14,7 @@ from neurotpst.arrays import Floats
 from neurotpst.volume.steering.convolution import Level
 from neurotpst.volume.steering.view import N_BANDS
 
-# It names these weights together with those of the noise's network, since they were trained on it.
+# It names these weights together with those of the noise's network.
 WEIGHTS_VERSION = "3"
 _FINE_CHANNELS = 16
 # The least and the greatest log of a third of W's trace.
