@@ -15,7 +15,7 @@ from neurotpst.mesh.filters import along_axes, local_mean
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels, voxels_of
 
-# Those of Lanczos's interpolation. With six it passes 99% of a wave at 0.38 cycles a voxel.
+# Those of Lanczos's interpolation.
 _LOBES = 6
 _TINY = np.float32(1e-6)
 

@@ -29,8 +29,8 @@ class Extension:
             weights = np.vstack([near / near.sum(axis=0) + has_slope, -1.0 * has_slope])
             self._passes.append((targets, sources, weights.astype(np.float32)))
             known[targets] = True
-        self._known = known.reshape(inside.shape)
-        self._shares = ~self._known / (blur(self._known, self._sds) + np.float32(1e-9))
+        continued = known.reshape(inside.shape)
+        self._shares = ~continued / (blur(continued, self._sds) + np.float32(1e-9))
 
     def __call__(self, volume: Floats) -> Floats:
         """The float32 `volume`, with other values outside."""

@@ -33,6 +33,11 @@ class Voxels:
         return int(np.count_nonzero(self.mask))
 
     @property
+    def unlabelled(self) -> "Voxels":
+        """The same mask as one region."""
+        return Voxels(self.grid, self.mask.astype(np.int32))
+
+    @property
     def voxel_edge(self) -> float:
         """The edge, in mm, of a cube as large as a voxel."""
         return float(self.grid.voxel_volume ** (1 / 3))

@@ -4,7 +4,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import along_axes
-from neurotpst.noise.spectrum import Spectrum
+from neurotpst.noise.spectrum import Spectrum, interpolation
 
 # Along each axis, in cycles a voxel. They are narrow where an oversampled scan has all its power.
 EDGES = np.array([0, 2, 5, 8, 12, 18, 26, 36, 48]) / 96
@@ -33,9 +33,5 @@ def binned_logs(spectrum: Spectrum) -> tuple[Floats, Floats]:
 
 def interpolated(values: Floats, spectrum: Spectrum) -> Floats:
     """The bins' `values` in the cells of a `spectrum`."""
-    return along_axes(values, [interpolation(each) for each in spectrum.centres]).astype(float)
-
-
-def interpolation(frequencies: Floats) -> Floats:
-    """The (n, 8) matrix from the bins of one axis to n `frequencies`."""
-    return np.column_stack([np.interp(frequencies, CENTRES, row) for row in np.eye(len(CENTRES))])
+    matrices = [interpolation(each, CENTRES) for each in spectrum.centres]
+    return along_axes(values, matrices).astype(float)

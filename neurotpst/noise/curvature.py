@@ -89,9 +89,8 @@ class Curvature:
 
     def coarsened(self, strides: Floats) -> "Curvature":
         """That of the same image on voxels that are (3,) `strides` times as long."""
-        unlabelled = Voxels(self._voxels.grid, self._voxels.mask.astype(np.int32))
-        grids = Coarsening(unlabelled, strides)
-        values = np.where(self.known, self.volume, np.nan)[unlabelled.mask]
+        grids = Coarsening(self._voxels.unlabelled, strides)
+        values = np.where(self.known, self.volume, np.nan)[self._voxels.mask]
         return Curvature(grids.coarse, grids.restricted(values))
 
     @property

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.filters import along_axes
 from neurotpst.noise import bins
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.network import Network
-from neurotpst.noise.spectrum import Spectrum
+from neurotpst.noise.spectrum import Spectrum, interpolation
 from neurotpst.noise.view import View
 
 # The answers are averaged over a swap of the axes within a slice and over the image's sign, so
@@ -71,7 +71,7 @@ class _Reading(NamedTuple):
 def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
     """Find the noise in the image that has this `curvature`."""
     reading, image = _read(curvature, voxel_size), curvature.spectrum
-    is_fine = (voxel_size < 1.5 * voxel_size.min()) & np.isfinite(curvature.spacing)
+    is_fine = finest_axes(voxel_size) & np.isfinite(curvature.spacing)
     strides = 1.0 + is_fine
     if is_fine.any() and (coarse := curvature.coarsened(strides)).shows_a_spectrum:
         reading = _checked(reading, _read(coarse, voxel_size * strides), strides)
@@ -83,6 +83,11 @@ def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
         reading.uncertainty,
         reading.exponents,
     )
+
+
+def finest_axes(voxel_size: Floats) -> Bools:
+    """The (3,) axes along which the second reading takes voxels twice as long."""
+    return np.asarray(voxel_size < 1.5 * voxel_size.min())
 
 
 def _read(curvature: Curvature, voxel_size: Floats) -> _Reading:
@@ -106,7 +111,7 @@ def _checked(fine: _Reading, coarse: _Reading, strides: Floats) -> _Reading:
     Where they differ by more than their doubts allow, each counts by its own certainty, and what
     the second changes adds to the uncertainty.
     """
-    matrices = [bins.interpolation(stride * bins.CENTRES) for stride in strides]
+    matrices = [interpolation(stride * bins.CENTRES, bins.CENTRES) for stride in strides]
     shares, spread = (along_axes(each, matrices) for each in coarse[1:3])
     is_held = np.all(bins.FREQUENCIES * strides < 0.5, axis=-1)
     weights = is_held / (1 + np.square(spread / fine.bin_uncertainty))

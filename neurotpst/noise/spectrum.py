@@ -58,7 +58,7 @@ class Spectrum:
     def at(self, frequencies: list[Floats]) -> Floats:
         """The float32 power on the grid of three axes' `frequencies`, interpolated in the log."""
         matrices = [
-            np.column_stack([np.interp(abs(f.ravel()), own, row) for row in np.eye(len(own))])
+            interpolation(abs(f.ravel()), own)
             for f, own in zip(frequencies, self.centres, strict=True)
         ]
         logs = np.log(np.maximum(self.power, 1e-12 * self.power.max() + 1e-30))
@@ -131,6 +131,11 @@ class Fourier:
         """The spectrum of a volume, from the `transform` of it times `weights`."""
         total = np.float32(np.square(weights).sum(dtype=float) or 1)
         return self.in_cells((transform.real**2 + transform.imag**2) / total)
+
+
+def interpolation(frequencies: Floats, centres: Floats) -> Floats:
+    """The (n, k) matrix from values at k `centres` to n `frequencies`, in straight lines."""
+    return np.column_stack([np.interp(frequencies, centres, row) for row in np.eye(len(centres))])
 
 
 def frequencies_of(shape: tuple[int, ...]) -> list[Floats]:

@@ -77,8 +77,7 @@ def make_plan(voxels: Voxels, frames: Frames, request: Request, workers: Workers
             note("--fwhm 0 smooths nothing, so neither a guide nor a joint fit was used.")
         return plan
     if request.anatomy:
-        unlabelled = Voxels(voxels.grid, voxels.mask.astype(np.int32))
-        plan = replace(plan, guide=Guide.of(request.anatomy, unlabelled, frames.mean))
+        plan = replace(plan, guide=Guide.of(request.anatomy, voxels.unlabelled, frames.mean))
     return _with_amount(plan, frames)
 
 

@@ -11,6 +11,7 @@ from neurotpst.noise import bins
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.level import level_in
 from neurotpst.noise.outliers import despiked
+from neurotpst.noise.separation import finest_axes
 from neurotpst.noise.spectrum import Spectrum
 from neurotpst.noise.view import View
 from training.scans.anatomy import log_uniform
@@ -38,13 +39,12 @@ def examples(work: Path, seeds: range, subjects: range) -> list[dict[str, np.nda
 
 def _on_its_grids(rng: Generator, scan: Delivered) -> Iterator[Delivered]:
     """As it is stored, and on larger voxels: about those that it needs, or twice the finest."""
-    sizes = scan.voxels.grid.voxel_size
     strides = scan.strides(log_uniform(rng, 0.004, 0.12))
     # The package seldom reads a scan on voxels that are far too fine, and that is slow.
     if strides.prod() < 5 or rng.random() < 0.5:
         yield scan
     if strides.max() == 1 and rng.random() < 0.4:
-        strides = np.where(sizes < 1.5 * sizes.min(), 2.0, 1.0)
+        strides = 1.0 + finest_axes(scan.voxels.grid.voxel_size)
     if strides.max() > 1:
         yield scan.coarsened(strides)
 

@@ -38,7 +38,7 @@ class Network:
     def __init__(self, weights: Mapping[str, Floats], facts: Floats) -> None:
         self._weights = weights
         self._context = _rectified(facts @ weights["context.kernel"] + weights["context.offset"])
-        # A matrix that gives every channel their mean, and is quicker than a sum along rows.
+        # A matrix that gives every channel their mean.
         self._averaging = np.full((_FINE_CHANNELS,) * 2, 1 / _FINE_CHANNELS, np.float32)
 
     def encoded(self, fine: Level, maps: Floats) -> tuple[Floats, Floats, Floats]:

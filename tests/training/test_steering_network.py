@@ -1,0 +1,20 @@
+"""Training's steering network against the package's."""
+
+import numpy as np
+import pytest
+
+from neurotpst.volume.steering.convolution import Level
+from neurotpst.volume.steering.network import Network, shipped_weights
+
+
+@pytest.mark.parametrize("form", ["differences", "kinks"])
+def test_both_give_the_same_tensors(form):
+    torch = pytest.importorskip("torch", reason="needs the extra `train`")
+    from training.steering.export import trained_outputs
+
+    given = trained_outputs({name: torch.tensor(each) for name, each in shipped_weights().items()})
+    network, level = Network(shipped_weights(), given["facts"]), Level(given["inside"])
+    maps = np.pad(given["maps"].astype(np.float32), [(1, 0), (0, 0)])
+    found = network.tensors(level, network.encoded(level, maps), form)
+    traces = given[form][:, :3].sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(found / traces, given[form] / traces, atol=1e-3)
