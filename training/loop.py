@@ -20,6 +20,11 @@ _RISING, _FALLING = 100, 0.8
 _N_CHECKPOINTS = 8
 
 
+def rectified(features: torch.Tensor) -> torch.Tensor:
+    """`relu`. Compiled, that would store its signs, which is slow."""
+    return (features + features.abs()) / 2
+
+
 @dataclass(frozen=True)
 class Stage:
     """`n_steps` on a `loss`, at `rate` times the usual.

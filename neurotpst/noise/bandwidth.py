@@ -80,8 +80,9 @@ def _tail(volume: Floats, centres: Ints, axis: int) -> Floats:
         steps = steps[~np.isnan(steps).any(axis=1)]
         if len(steps) >= _FEWEST_LINES:
             window = np.hanning(length + 2)[1:-1]
-            transforms = fft.rfft(steps * window, 2 * len(_FREQUENCIES))[:, 1:]
-            power = np.square(np.abs(transforms)).mean(axis=0) / (window @ window)
+            waves = fft.rfft(np.diag(window), 2 * len(_FREQUENCIES))[:, 1:]
+            covariance = steps.T @ steps / len(steps)
+            power = np.sum(waves.conj() * (covariance @ waves), axis=0).real / (window @ window)
             power /= np.square(2 * np.sin(np.pi * _FREQUENCIES)) * len(_FREQUENCIES)
             return np.asarray(np.cumsum(power[::-1])[::-1])
     return np.full(len(_FREQUENCIES), np.inf)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.mesh.filters import FWHM_PER_SD, along_axes
 from neurotpst.simulate.anatomy import TRACERS, Head
 from neurotpst.simulate.phantom import Phantom, gaussian
 from neurotpst.simulate.projection import N_SUBSETS, Projector
@@ -39,6 +39,10 @@ class Scanner:
     def __init__(self, density: Floats, voxel_size: Floats, resolution_fwhm: float = 4.5) -> None:
         self._voxel_size = np.asarray(voxel_size, float)
         self._resolution = resolution_fwhm / FWHM_PER_SD / self._voxel_size
+        self._blur_matrices = [
+            ndimage.gaussian_filter1d(np.eye(length), sd, axis=0)
+            for length, sd in zip(density.shape, self._resolution, strict=True)
+        ]
         self._projector = Projector(density.shape[:2])
         paths = self._projector.sinogram(density.astype(np.float32)) * self._voxel_size[0]
         from_centre = np.abs(np.linspace(-1, 1, density.shape[2]))
@@ -66,10 +70,14 @@ class Scanner:
     def _blurred(self, volume: Floats) -> Floats:
         return np.asarray(ndimage.gaussian_filter(volume.astype(np.float32), self._resolution))
 
+    def _blur_by_matrices(self, volume: Floats) -> Floats:
+        """`_blurred`, several times as fast when it is asked again and again."""
+        return along_axes(volume, self._blur_matrices)
+
     def osem(self, data: Sinograms, start: float, iterations: int, models_blur: bool) -> Floats:
         """The image after so many `iterations` from the level `start`."""
         (prompts, background, gain), projector = data, self._projector
-        blur = self._blurred if models_blur else np.asarray
+        blur = self._blur_by_matrices if models_blur else np.asarray
         seen = [blur(projector.backward(gain[subset], subset)) for subset in range(N_SUBSETS)]
         image = np.full(seen[0].shape, start, np.float32)
         # Steps of five keep successive subsets far apart in angle.

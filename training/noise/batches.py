@@ -59,9 +59,9 @@ class Examples:
             yield self._batch(chosen, view, log_noise.transpose(0, *np.add(axes, 1)))
 
     def plain(self) -> Iterator[Batch]:
-        """All examples as they are, in order."""
-        numbers = np.arange(len(self.kinds))
-        for chosen in np.array_split(numbers, -(-len(numbers) // (2 * _BATCH))):
+        """All examples as they are, in order. The first ones fill up the last batch."""
+        count = len(self.kinds)
+        for chosen in np.resize(np.arange(count), (-(-count // _BATCH), _BATCH)):
             yield self._batch(chosen, self._view(chosen), self._arrays["log_noise"][chosen])
 
     def _view(self, chosen: np.ndarray) -> View:

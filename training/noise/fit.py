@@ -13,7 +13,7 @@ from neurotpst.noise import bins
 from neurotpst.noise.network import N_BLOCKS, Network, Outputs
 from neurotpst.noise.view import SHELL_MEANS, SHELLS
 from neurotpst.runtime.compiled import threads
-from training.loop import Stage, Weights
+from training.loop import Stage, Weights, rectified
 from training.noise.batches import Batch, Examples
 
 # One more member never sees these kinds of step. It shows how a new kind would be read.
@@ -33,7 +33,7 @@ _PASSED = torch.tensor(
 
 
 class _TrainedNetwork(Network):
-    rectified = staticmethod(torch.relu)
+    rectified = staticmethod(rectified)
 
 
 def member(
@@ -53,7 +53,9 @@ def member(
     judging, batches = list(validation.plain()), partial(training.varied, seed)
     torch.set_num_threads(1)
     with threads(1):
-        stage = Stage(_loss, batches, judging, n_steps, checkpoint, _RATE)
+        stage = Stage(
+            torch.compile(_loss, dynamic=False), batches, judging, n_steps, checkpoint, _RATE
+        )
         return stage.run(_initial_weights(judging[0], seed))
 
 
@@ -86,7 +88,7 @@ def _misses(weights: Weights, examples: Examples) -> Floats:
     for batch in examples.plain():
         found = batch.log_power + _outputs(weights, batch).log_shares
         misses.append((_log_sds(found) - _log_sds(batch.log_noise))[:, 0].abs())
-    return torch.cat(misses).numpy()
+    return torch.cat(misses).numpy()[: len(examples.kinds)]
 
 
 def _loss(weights: Weights, tensors: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:

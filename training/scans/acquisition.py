@@ -34,6 +34,8 @@ def acquired(rng: Generator, subject: Subject) -> Acquired:
     """A random scan of the `subject`."""
     if subject.scans is not None:
         scan = _pet(rng, subject, subject.scans)
+    elif subject.kind == "diffusion":
+        return _mri(rng, subject)
     elif rng.random() < (0.07 if subject.kind == "object" else 0.015):
         scan = _counts(rng, subject)
     elif rng.random() < {"uptake": 0.65, "object": 0.7}.get(subject.kind, 0.06):
@@ -80,7 +82,7 @@ def _coarsened(rng: Generator, subject: Subject) -> Subject:
 def _mri(rng: Generator, subject: Subject) -> Acquired:
     anatomy = subject.anatomy
     shape, sizes = anatomy.image.shape, anatomy.voxel_size
-    least = 0.07 if subject.kind in ("real", "coarse") else 0.03
+    least = {"real": 0.07, "coarse": 0.07, "diffusion": 0.2}.get(subject.kind, 0.03)
     sd = log_uniform(rng, least, 1.0) * _contrast(subject, anatomy.image)
     image = np.abs(anatomy.image + np.float32(sd * rng.uniform(5, 12)) * subject.spots)
     image *= np.exp(np.float32(rng.uniform(0, 0.2)) * field(rng, shape, 25))

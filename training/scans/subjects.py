@@ -9,11 +9,8 @@ from numpy.random import Generator
 
 from neurotpst.arrays import Floats, Ints
 from phantoms.scanner import Reconstruction, Scanner
-from training.scans.anatomy import Anatomy, log_uniform, real, spots, synthetic
+from training.scans.anatomy import Anatomy, field, log_uniform, real, spots, synthetic
 from training.scans.objects import simple_object
-
-# Subjects take their kinds from this list in turn.
-KINDS = (*("real", "pet") * 3, "synthetic", "pet", "uptake", "object", "coarse", "object")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +37,13 @@ def stored_subject(work: Path, number: int) -> Subject:
     return pickle.loads(subject_file(work, number).read_bytes())
 
 
-def random_subject(heads: tuple[Path, ...], number: int) -> Subject:
-    """The subject of this `number`, from the clean scans in the files `heads` or from none."""
-    rng, kind = np.random.default_rng([number, 0]), KINDS[number % len(KINDS)]
+def random_subject(heads: tuple[Path, ...], kind: str, number: int) -> Subject:
+    """The subject of this `kind` and `number`, from the clean scans in the files `heads` or from none."""
+    rng = np.random.default_rng([number, 0])
     if kind == "pet":
         return _reconstructed(rng, heads)
+    if kind == "diffusion":
+        return _diffusion(rng, heads)
     edge, shape = np.full(3, log_uniform(rng, 0.7, 2)), np.array([60, 60, 48])
     if kind in ("coarse", "uptake"):
         edge = np.full(3, rng.uniform(2, 3.8) if kind == "coarse" else rng.uniform(1.5, 3))
@@ -85,6 +84,24 @@ def _reconstructed(rng: Generator, heads: tuple[Path, ...]) -> Subject:
     seeds = None, *rng.integers(2**31, size=2)
     scans = np.array([scanner.scan(activity, counts, how, seed) for seed in seeds], np.float32)
     return Subject("pet", anatomy, added, scans)
+
+
+def _diffusion(rng: Generator, heads: tuple[Path, ...]) -> Subject:
+    """A head whose signal falls wherever its fibres run along the gradient."""
+    edge = rng.uniform(1.5, 3) * np.array([1, 1, rng.choice([1, rng.uniform(1, 1.6)])])
+    shape = np.array([64, 64, rng.choice([16, 40])])
+    anatomy = real(rng, heads, shape, edge, rng.choice(["own", "any", "grey", "white"]))
+
+    def smooth(sd: float) -> Floats:
+        return field(rng, anatomy.image.shape, sd / anatomy.voxel_size)
+
+    length = log_uniform(rng, 2.5, 8)
+    squares = np.square([smooth(length) for _ in range(3)])
+    anisotropy = np.clip(smooth(2 * length) + 0.3, 0.15, 1) * rng.uniform(0.1, 1.6)
+    texture = log_uniform(rng, 0.02, 0.15) * smooth(rng.uniform(0.4, 1.2) * edge[0])
+    logs = texture - anisotropy * (squares[0] / squares.sum(axis=0) - 1 / 3)
+    anatomy = replace(anatomy, image=anatomy.image * np.exp(logs, dtype=np.float32))
+    return Subject("diffusion", anatomy, spots(rng, anatomy, rng.choice([0, 10])))
 
 
 def _uptake(rng: Generator, heads: tuple[Path, ...], shape: Ints, edge: Floats) -> Anatomy:

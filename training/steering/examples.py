@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import local_mean
 from neurotpst.volume.steering.view import View, thinned, thinning_sds
 from training.scans.anatomy import log_uniform
@@ -19,6 +19,7 @@ _WEIGHT_OF_SPOTS = 4
 # In this share of the scans whose noise is told, the network sees less than the fit gets.
 # That teaches it to smooth as if there were more, which is what --strength asks.
 _OVERSTATED = 0.25
+_N_CENTRES = 256
 
 
 def noise_level(scan: Scan) -> Floats:
@@ -42,10 +43,12 @@ class Example:
     channels : float16 (N_BANDS + 6, x, y, z): the view's maps; where the region is; where values
         are known; the values less the truth, filled in elsewhere; and the loss's weights
     truth : float32, since it may be thousands of times the noise
+    centres : (k, 3) random voxels that hold data, around which patches are cut
     """
 
     channels: Floats
     truth: Floats
+    centres: Ints
     sharpening: float
     by_axis: Floats
     overall: Floats
@@ -85,7 +88,8 @@ class Example:
         misses = seen((values - scan.truth) / unit).clip(-1e4, 1e4)
         channels = np.array([*maps, view.inside, seen(known) > 0.5, misses, weights], np.float16)
         truth = seen((scan.truth - scan.truth[region].mean()) / unit).astype(np.float32)
-        return cls(channels, truth, scan.sharpening, view.by_axis, view.overall)
+        centres = rng.choice(np.argwhere(channels[-3 if channels[-3].any() else -4]), _N_CENTRES)
+        return cls(channels, truth, centres, scan.sharpening, view.by_axis, view.overall)
 
 
 def example_of(work: Path, seed: int, subject: int) -> Example:

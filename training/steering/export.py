@@ -1,15 +1,18 @@
 """What the trained steering gives in PyTorch, for the test that holds the package to it."""
 
+from collections.abc import Mapping
+
 import numpy as np
+import torch
 
 from neurotpst.volume.steering.view import N_BANDS
-from training.loop import Weights
 from training.scans.anatomy import field
 from training.steering.network import N_FACTS, tensors_at
 
 
-def trained_outputs(weights: Weights) -> dict[str, np.ndarray]:
+def trained_outputs(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Random maps in a ragged mask, and the tensors that each decoder gives for them."""
+    weights = {name: torch.from_numpy(each).float() for name, each in arrays.items()}
     rng = np.random.default_rng(0)
     inside = field(rng, (13, 11, 10), 2) > -0.3
     bands = [field(rng, inside.shape, sd)[inside] for sd in np.linspace(0, 1.5, N_BANDS)]

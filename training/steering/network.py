@@ -2,12 +2,12 @@
 
 import numpy as np
 import torch
-from torch.nn.functional import conv3d, conv_transpose3d, max_pool3d, relu
+from torch.nn.functional import conv3d, conv_transpose3d, max_pool3d
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.volume.steering.network import tensor_entries
 from neurotpst.volume.steering.view import N_BANDS
-from training.loop import Weights
+from training.loop import Weights, rectified
 
 N_FACTS, _N_CONTEXT = 20, 48
 # Each layer's taps, inputs and outputs.
@@ -53,7 +53,7 @@ def tensors_for(
     The (k, N_BANDS + 2, x, y, z) `maps` are 0 where the (k, 1, x, y, z) `inside` is, and each of
     their edges is a multiple of 4.
     """
-    context = relu(facts @ weights["context.kernel"] + weights["context.offset"])
+    context = rectified(facts @ weights["context.kernel"] + weights["context.offset"])
 
     def layer(name: str, features: torch.Tensor, has_offset: bool = True) -> torch.Tensor:
         gain, offset = context @ weights[f"{name}.by_context"] + weights[f"{name}.usual"][:, None]
@@ -68,7 +68,7 @@ def tensors_for(
         return torch.addcmul(shift, outputs, scale) if has_offset else outputs * scale
 
     def block(name: str, features: torch.Tensor, mask: torch.Tensor) -> torch.Tensor:
-        return features + layer(name, relu(features) * mask)
+        return features + layer(name, rectified(features) * mask)
 
     middle = max_pool3d(inside, 2)
     coarse = max_pool3d(middle, 2)
@@ -79,11 +79,11 @@ def tensors_for(
     energy = (left * left + right * right).mean(1, keepdim=True)
     first = layer("products", left * right * torch.rsqrt(1 + energy / 2)) + layer("cover", cover)
     second = block("middle1", layer("down1", first * inside), middle)
-    third = layer("down2", relu(second) * middle)
+    third = layer("down2", rectified(second) * middle)
     third = block("coarse2", block("coarse1", third, coarse), coarse)
-    second = block(f"{form}.middle2", second + layer(f"{form}.up2", relu(third)), middle)
-    first = first + layer(f"{form}.up1", relu(second))
-    last = first + relu(layer(f"{form}.fine", relu(first) * inside))
+    second = block(f"{form}.middle2", second + layer(f"{form}.up2", rectified(third)), middle)
+    first = first + layer(f"{form}.up1", rectified(second))
+    last = first + rectified(layer(f"{form}.fine", rectified(first) * inside))
     outputs = layer(f"{form}.tensor", last).float().contiguous() / 2
     return torch.stack(tensor_entries(*outputs.unbind(1)), 1)
 

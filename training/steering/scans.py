@@ -1,13 +1,14 @@
-"""Random scans with their truth, and with the noise model and the cells that the package gives."""
+"""Random scans with their truth, and with a noise model and the cells that the package gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
 
 from neurotpst.arrays import Bools, Floats, Ints, rms
-from neurotpst.noise.model import NoiseModel
+from neurotpst.noise.measure import noise_of_samples
+from neurotpst.noise.model import NoiseModel, normalised
 from neurotpst.runtime.messages import silenced
 from neurotpst.volume.assessment import Evidence, assess
 from neurotpst.volume.cells import BY_DIFFERENCES, adaptive_lattice, cells_for_kinks
@@ -45,7 +46,7 @@ class Scan:
 
 
 def assessed_scan(work: Path, seed: int, subject: int) -> Scan:
-    """A random one on about its working grid. The noise's network was not trained on it."""
+    """A random one on about its working grid."""
     rng = np.random.default_rng([seed, 2])
     scan = random_scan(rng, work, subject)
     if (strides := scan.strides(log_uniform(rng, 0.002, 0.03))).max() > 1:
@@ -53,9 +54,9 @@ def assessed_scan(work: Path, seed: int, subject: int) -> Scan:
         scan = coarse if coarse.voxels.count > _FEWEST_WORKING_VOXELS else scan
     voxels, (values, other) = scan.voxels, scan.scans.astype(float)
     with silenced():
-        assessed = assess(
-            voxels, values, Evidence(other if rng.random() < _TOLD else None), None, 1
-        )
+        noise = noise_of_samples(voxels, (values - other)[:, None] / np.sqrt(2), scan.truth)
+        noise = noise if rng.random() < _TOLD else _misread(rng, noise)
+        assessed = assess(voxels, values, Evidence(model=noise), None, 1)
     noise, lattice, steps = assessed.noise, BY_DIFFERENCES, BY_DIFFERENCES.steps
     if choice := assessed.choice:
         lattice = adaptive_lattice(voxels, choice.penalty, noise, assessed.despiked)
@@ -75,6 +76,23 @@ def assessed_scan(work: Path, seed: int, subject: int) -> Scan:
         sharpening_for(noise, sizes) if lattice.by_differences else 0.0,
         steps,
     )
+
+
+def _misread(rng: Generator, noise: NoiseModel) -> NoiseModel:
+    """With the mistakes of a reading from one image, and an uncertainty that is true to them.
+
+    The level is off and its map too flat. The low frequencies, which anatomy hides, are off more.
+    """
+    uncertainty = log_uniform(rng, 0.015, 0.25) if rng.random() < 0.9 else rng.uniform(0.25, 1)
+    of_level, of_low_frequencies = np.clip(rng.normal(0, [uncertainty, uncertainty + 0.1]), -1, 1)
+    spectrum = noise.spectrum
+    squares = np.square(spectrum.frequencies(np.ones(3))).sum(axis=0)
+    typical = np.average(squares, weights=spectrum.weights * spectrum.power)
+    gains = np.exp(2 * of_low_frequencies * np.exp(-4 * squares / typical))
+    spectrum = normalised(spectrum.with_power(spectrum.power * gains), np.inf)
+    level = noise.sd ** rng.uniform(0.65, 1.05)
+    level *= np.exp(of_level) * rms(noise.sd) / (rms(level) or 1)
+    return replace(noise, spectrum=spectrum, sd=level, uncertainty=uncertainty)
 
 
 def _texture(rng: Generator, scan: Delivered) -> Floats:

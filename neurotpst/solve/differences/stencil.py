@@ -52,6 +52,13 @@ class Stencil:
         cuts = np.linspace(0, len(self._runs), np.clip(count // 4 * 4, 1, _MOST_SLABS) + 1)
         self.slabs = list(pairwise(cuts.astype(int).tolist()))
 
+    @property
+    def fitting(self) -> Ints:
+        """The (n,) `fits` of the region's own voxels."""
+        volume = np.zeros((self.size // RUN, RUN), np.uint8)
+        volume[self._runs] = self.fits
+        return volume.ravel()[self.places]
+
     def flat(self, values: Floats) -> Floats:
         """(n,) `values` in a flat float32 volume."""
         volume = np.zeros(self.size, np.float32)
