@@ -51,7 +51,7 @@ def descriptor() -> dict[str, Any]:
 def _input(action: argparse.Action) -> dict[str, Any]:
     flag = next((flag for flag in action.option_strings if flag.startswith("--")), None)
     # A Flag that is true is passed, so one that turns something off is named as the flag is.
-    name = f"no_{action.dest}" if action.const is False else action.dest.removeprefix("asks_")
+    name = f"no_{action.dest}" if action.const is False else action.dest
     entry: dict[str, Any] = {
         "id": name,
         "name": flag or action.dest,
@@ -88,7 +88,7 @@ def _typed(option: Option) -> dict[str, Any]:
     """Boutiques has no unions, so what takes words as well as numbers or files stays a String."""
     if option.kind == "word":
         return {"value-choices": list(option.words)}
-    # The labels were released as a File, which Boutiques mounts. A word passes as one too.
+    # Boutiques mounts a File, as labels need. A word passes as one too.
     is_own = option.name in OWN_FILES and option.name != "labels_img"
     if option.words or option.kind in ("address", "regions", "level") or is_own:
         return {}

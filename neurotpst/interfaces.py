@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.errors import InputError
-from neurotpst.options import FILES, OPTIONS, Option, Settings
+from neurotpst.files.ledger import ledger_beside
+from neurotpst.options import FILES, FORCE_HELP, OPTIONS, Option, Settings
 from neurotpst.runtime.extras import require
 from neurotpst.version import __version__
 
@@ -138,6 +139,7 @@ _DenoiseInputs = _spec(
     report=_traits.Bool(desc="Also write the HTML report."),
     save_spline=_traits.Bool(desc="Also write the fitted spline."),
     save_noise=_traits.Bool(desc="Also write the noise's SD in each voxel."),
+    force=_traits.Bool(desc=FORCE_HELP, nohash=True),
     # Nipype budgets one core for a node, unless this says otherwise.
     num_threads=_Setting(
         replace(
@@ -158,6 +160,7 @@ _MeshInputs = _spec(
     _base.BaseInterfaceInputSpec,
     mask_file=_file("The mask to mesh.", mandatory=True),
     out_file=_name("The mesh's name (default: the mask's, with _mesh.vtu)."),
+    force=_traits.Bool(desc=FORCE_HELP, nohash=True),
     # "auto" refines while a fit improves, and here there is no fit.
     n_tetrahedra=_trait(
         replace(OPTIONS["n_tetrahedra"], words=(), metavar="N", help="About how many tetrahedra.")
@@ -176,6 +179,7 @@ _MetricsInputs = _spec(
     in_file=_file("The image to judge.", mandatory=True),
     reference_file=_file("The image taken as the truth.", mandatory=True),
     mask_file=_trait(replace(OPTIONS["mask_img"], help="The voxels that count (default: all).")),
+    force=_traits.Bool(desc=FORCE_HELP, nohash=True),
 )
 _MetricsOutputs = _spec(
     "_MetricsOutputs",
@@ -201,16 +205,17 @@ class Denoise(_Interface):
     input_spec, output_spec = _DenoiseInputs, _DenoiseOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
-        from neurotpst.image.denoise import denoise
+        from neurotpst.image.run import run
         from neurotpst.imagefiles.outputs import plan_outputs
 
-        inputs, given = self.inputs, _given(self.inputs)
+        inputs, settings = self.inputs, Settings(**_given(self.inputs))
         image = Path(runtime.cwd, inputs.out_file or f"{_stem(inputs.in_file)}_tpst.nii.gz")
         spline = image.with_name(f"{_stem(image.name)}_spline.npz") if inputs.save_spline else None
         noise = image.with_name(f"{_stem(image.name)}_noise.nii.gz") if inputs.save_noise else None
         extras: dict[str, Any] = {"report": bool(inputs.report), "spline": spline, "noise": noise}
-        plan_outputs(image, Settings(**given), [inputs.in_file], **extras)
-        files = denoise(inputs.in_file, **given).save(image, **extras)
+        extras["force"] = bool(inputs.force)
+        plan_outputs(image, settings, [inputs.in_file], **extras)
+        files = run(inputs.in_file, settings).save(image, **extras)
         self._results.update({_SAVED[kind][0]: str(path) for kind, path in files.items()})
         return runtime
 
@@ -223,16 +228,17 @@ class MeshFromMask(_Interface):
     def _run_interface(self, runtime: Any) -> Any:
         from neurotpst.image.meshing import mesh_from_mask
         from neurotpst.mesh.files import check_mesh_output, write_mesh
-        from neurotpst.runtime.atomic import check_outputs
         from neurotpst.runtime.compiled import threads
 
         inputs = self.inputs
         path = Path(runtime.cwd, inputs.out_file or f"{_stem(inputs.mask_file)}_mesh.vtu")
-        check_outputs([path], [inputs.mask_file])
         check_mesh_output(path)
+        ledger = ledger_beside(path)
+        ledger.claim([path], [inputs.mask_file], bool(inputs.force))
         with threads(1):
             mesh = mesh_from_mask(**_given(inputs))
-        write_mesh(mesh, path)
+        with ledger.writing([path]) as temporary:
+            write_mesh(mesh, temporary[path])
         self._results.update(out_file=str(path), n_tetrahedra=len(mesh.tetrahedra))
         return runtime
 
@@ -246,14 +252,14 @@ class Metrics(_Interface):
         from neurotpst.image.inputs import load_inputs
         from neurotpst.image.result import metric_rows
         from neurotpst.report.metrics import metrics_table
-        from neurotpst.runtime.atomic import check_outputs, staged
 
         given = _given(self.inputs)
         path = Path(runtime.cwd, f"{_stem(self.inputs.in_file)}_vs_reference.tsv")
-        check_outputs([path])
+        ledger = ledger_beside(path)
+        ledger.claim([path], force=bool(self.inputs.force))
         loaded = load_inputs(self.inputs.in_file, Settings(**given), find_mask="mask_img" in given)
         rows = metric_rows(loaded)
-        with staged([path]) as temporary:
+        with ledger.writing([path]) as temporary:
             temporary[path].write_bytes(metrics_table(rows).encode())
         self._results.update({name: [row[name] for row in rows] for name in _METRICS})
         self._results["out_file"] = str(path)

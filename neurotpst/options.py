@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from itertools import combinations
 from numbers import Integral, Real
+from pathlib import PurePath
 from typing import Any, Literal, Self
 
 from neurotpst.errors import InputError
@@ -36,6 +37,9 @@ Group = Literal["input", "how much", "noise", "spline", "output", "running"]
 FILES = ("image", "mesh", "table")
 # These belong to one image, and an option of the BIDS App holds for every image.
 OF_ONE_IMAGE = ("replicate_img", "reference_img")
+
+# It is no setting, since it belongs to saving.
+FORCE_HELP = "Replace files that are not, byte for byte, what an earlier run wrote."
 
 _DEFAULTS: dict[str, Any] = {"degree": 2, "smoothness": "soft"}
 _PRESETS: dict[str, dict[str, Any]] = {"paper": {"degree": 5, "smoothness": 1, "n_tetrahedra": 300}}
@@ -202,8 +206,9 @@ class Settings:
     penalty: float | str | None = _option(
         None, "--penalty", "number", "how much", metavar="gcv|block-cv|NUMBER",
         words=("gcv", "block-cv"), bounds=(0, 1e30),
-        help="The weight of smoothness against closeness to the data: chosen by generalised (the "
-        "default) or block cross-validation, or a number. With a number the filter is linear.",
+        help="The weight of smoothness against closeness to the data. By default the network sets "
+        "it, and in a linear fit 'gcv' does, from the noise's spectrum or by generalised "
+        "cross-validation. 'block-cv' holds out blocks. With a number the filter is linear.",
     )
     strength: float = _option(
         1.0, "--strength", "number", "how much", metavar="X", bounds=(0.01, 100),
@@ -238,8 +243,9 @@ class Settings:
     )
     noise_sd: Any = _option(
         None, "--noise-sd", "level", "noise", metavar="SD|FILE", bounds=(1e-37, 1e37),
-        help="The noise's standard deviation in the image's units, or a map of it. It is used as "
-        "given, and so then is --noise-fwhm. By default it is estimated.",
+        help="The noise's standard deviation in the image's units, or a map of it; with --rician, "
+        "that of each channel. It is used as given, and so then is --noise-fwhm. By default it is "
+        "estimated.",
     )
     noise_fwhm: tuple[float, float, float] | None = _option(
         None, "--noise-fwhm", "widths", "noise", metavar="MM", bounds=(0, 100),
@@ -316,9 +322,10 @@ class Settings:
         help="How the mask is meshed (default: lattice).",
     )
     outside: str = _option(
-        "zero", "--outside", "word", "output", metavar="zero|keep|nan",
-        words=("zero", "keep", "nan"),
-        help="What the output holds outside the mask: zero (the default), the input, or NaN.",
+        "auto", "--outside", "word", "output", metavar="auto|zero|keep|nan",
+        words=("auto", "zero", "keep", "nan"),
+        help="What the output holds outside the mask: zero, the input, or NaN. 'auto', the "
+        "default, keeps the input around the automatic mask, and is zero around any other.",
     )
     reference_img: Any = _option(
         None, "--reference", "image", "output", metavar="FILE",
@@ -355,7 +362,8 @@ class Settings:
     )
     tile_size: int | None = _option(
         None, "--tile-size", "integer", "running", metavar="VOXELS", bounds=(8, 100_000),
-        help="Fit the volume in overlapping tiles of this edge, which bounds the memory needed.",
+        help="Solve in overlapping tiles of this edge, which --scheduler can share out. That saves "
+        "memory in linear fits and heavy smoothing, but not in most default fits.",
     )
     verbose: int = _option(
         0, None, "integer", "running", bounds=(0, 100),
@@ -392,17 +400,25 @@ class Settings:
             filled["penalty"] = "gcv"
         if self.mesh is None and self.mesher is None:
             filled["mesher"] = "lattice"
+        if self.outside == "auto":
+            filled["outside"] = "keep" if self._finds_foreground else "zero"
         return replace(
             self, adaptive=not (self.asks_for_a_filter or self._direct_because()), **filled
         )
 
     def describe(self) -> dict[str, Any]:
-        """The settings that shape the result, ready for JSON. Objects are named, not stored."""
+        """The settings that shape the result, ready for JSON. A file is its name alone."""
         return {
-            name: _plain(getattr(self, name))
-            for name in OPTIONS
+            name: _plain(getattr(self, name), option)
+            for name, option in OPTIONS.items()
             if name not in ("n_jobs", "scheduler", "verbose")
         }
+
+    @property
+    def _finds_foreground(self) -> bool:
+        """Labels stand in for the automatic mask, but not those of --psf."""
+        is_automatic = isinstance(self.mask_img, str) and self.mask_img == "auto"
+        return is_automatic and (self.labels_img is None or self.psf is not None)
 
     def _effective(self, name: str) -> Any:
         value = getattr(self, name)
@@ -476,15 +492,15 @@ class Settings:
             )
 
 
-def _plain(value: Any) -> Any:
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
+def _plain(value: Any, option: Option) -> Any:
+    if not option.is_file(value):
+        return list(value) if isinstance(value, tuple) else value
+    if isinstance(value, str | os.PathLike):
+        return PurePath(value).name
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
+        return [_plain(item, option) for item in value]
     with suppress(AttributeError):
-        return value.get_filename() or "(in memory)"
+        return PurePath(value.get_filename() or "(in memory)").name
     return "(in memory)"
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from neurotpst.runtime.atomic import staged
+from neurotpst.files.atomic import staged
 from training.optimiser import Optimiser
 
 Weights = Mapping[str, torch.Tensor]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from neurotpst.runtime.atomic import staged
+from neurotpst.files.atomic import staged
 from neurotpst.runtime.compiled import threads
 
 

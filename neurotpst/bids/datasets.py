@@ -7,9 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import MODALITIES, Name
 from neurotpst.errors import InputError
+from neurotpst.files.json_files import read_object
 from neurotpst.runtime.extras import require
 
 DESCRIPTION = "dataset_description.json"
@@ -41,7 +41,7 @@ class Dataset:
             or _has_preprocessed(root, "*", "*")
         )
         link = link or ((pipeline_of(description) or "derivatives") if is_derivative else "raw")
-        title = str(description.get("Name") or root.name)
+        title = str(description.get("Name") or "A dataset")
         return cls(root.resolve(), re.sub(r"[^a-z0-9]+", "-", link.lower()), title, is_derivative)
 
     def has_preprocessed(self, suffix: str) -> bool:

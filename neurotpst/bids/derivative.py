@@ -4,27 +4,31 @@ Several runs may write here at once. Each file is replaced in one step, and no f
 of more than one image.
 """
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from neurotpst.bids.datasets import DESCRIPTION, Dataset, File, pipeline_of
-from neurotpst.bids.json_files import as_bytes, read_object, replace_file
 from neurotpst.bids.names import FRAME_TABLES, OTHER_OUTPUTS, sidecar_of
 from neurotpst.errors import InputError
-from neurotpst.imagefiles.outputs import SOFTWARE
+from neurotpst.files.json_files import as_bytes, read_object, replace_file
+from neurotpst.files.ledger import SOFTWARE
+from neurotpst.files.privacy import shareable, without_folders
 from neurotpst.runtime.messages import warn
 from neurotpst.version import __version__
 
-# The key under which the denoised image's sidecar holds the record of the run.
-RECORD = "Denoising"
+GROUP_SIDECAR = "group.json"
 
 _BIDS_VERSION = "1.10.0"
 _LOGS = "logs"
 # BIDS names none of these in a derivative, and not even the b-values that a dwi image must have.
 # Nor does it allow the seg entity of an SUVR image.
 _ENDINGS = (*OTHER_OUTPUTS.values(), *FRAME_TABLES.values())
-_IGNORED = (*(f"*_{ending}" for ending in _ENDINGS), "*SUVR_*", _LOGS)
+_IGNORED = (*(f"*_{ending}" for ending in _ENDINGS), "*SUVR_*", _LOGS, GROUP_SIDECAR)
+# Folders of these names are in every study, and so tell nothing of the user's machine.
+_USUAL_FOLDERS = {"..", "derivatives", "sourcedata", "rawdata"}
 _README = f"""Images denoised by {SOFTWARE}, with penalized splines on tetrahedral meshes.
 
 Each desc-tpst image has a sidecar that records its sources and settings, a table of metrics, and
@@ -65,7 +69,7 @@ def prepare_folder(output: Path, datasets: list[Dataset]) -> None:
         raise InputError(
             f"The output folder {output} cannot be made: {error.strerror}. Choose another."
         ) from error
-    replace_file(output / DESCRIPTION, as_bytes(_description(earlier, datasets)))
+    replace_file(output / DESCRIPTION, as_bytes(_description(earlier, datasets, output)))
     ignore = output / ".bidsignore"
     lines = ignore.read_bytes().splitlines() if ignore.is_file() else []
     lines += [line for line in map(str.encode, _IGNORED) if line not in lines]
@@ -74,10 +78,10 @@ def prepare_folder(output: Path, datasets: list[Dataset]) -> None:
         replace_file(output / "README", _README.encode())
 
 
-def _description(earlier: dict[str, Any], datasets: list[Dataset]) -> dict[str, Any]:
-    links = dict(earlier.get("DatasetLinks", {}))
+def _description(earlier: dict[str, Any], datasets: list[Dataset], output: Path) -> dict[str, Any]:
+    links = shareable(earlier.get("DatasetLinks", {}))
     for dataset in datasets:
-        uri = dataset.root.as_uri()
+        uri = _location(dataset, output)
         if links.get(dataset.link, uri) != uri:
             warn(
                 f"The output's link bids:{dataset.link}: led to {links[dataset.link]}, and now "
@@ -95,8 +99,23 @@ def _description(earlier: dict[str, Any], datasets: list[Dataset]) -> dict[str, 
     }
 
 
-def log_problem(output: Path, image: File, status: str, message: str) -> None:
-    """Record that an image is "failed" or "unfinished", for the group level."""
+def _location(dataset: Dataset, output: Path) -> str:
+    """The way to it from the `output`, or if that would name a folder, BIDS's place for sources."""
+    with suppress(ValueError):
+        way = Path(os.path.relpath(dataset.root, output))
+        if {folder.lower() for folder in way.parts} <= {*_USUAL_FOLDERS, dataset.link}:
+            return way.as_posix()
+    return f"sourcedata/{dataset.link}"
+
+
+def log_problem(
+    output: Path, image: File, status: str, message: str, named: Iterable[Path] = ()
+) -> None:
+    """Record that an image is "failed" or "unfinished", for the group level.
+
+    The `message` may name files that lie beside those `named`.
+    """
+    message = without_folders(message, [image.path, _log_path(output, image), *named])
     entry = {"source": image.relative, "status": status, "message": message}
     replace_file(_log_path(output, image), as_bytes(entry))
 

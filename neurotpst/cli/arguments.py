@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from neurotpst.options import OPTIONS
+from neurotpst.options import FORCE_HELP, OPTIONS
 
 
 class Parser(argparse.ArgumentParser):
@@ -60,6 +60,11 @@ def add_options(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS)
             )
         groups[option.group].add_argument(option.flag, dest=option.name, help=option.help, **how)
     return groups
+
+
+def add_force(parser: Any) -> None:
+    """Add --force to a parser, or to one of its groups."""
+    parser.add_argument("--force", action="store_true", help=FORCE_HELP)
 
 
 def given_options(arguments: argparse.Namespace) -> dict[str, Any]:

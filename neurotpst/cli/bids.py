@@ -15,7 +15,7 @@ from neurotpst.cli.arguments import Parser, add_options, given_options
 from neurotpst.cli.display import closing_line
 from neurotpst.cli.main import exit_status
 from neurotpst.errors import InputError, NeurotpstError
-from neurotpst.options import OF_ONE_IMAGE, OPTIONS, Settings
+from neurotpst.options import FORCE_HELP, OF_ONE_IMAGE, OPTIONS, Settings
 from neurotpst.version import __version__
 
 # What BIDS Apps call these options. The usual flags work too.
@@ -59,13 +59,6 @@ def build_parser() -> argparse.ArgumentParser:
         groups[option.group].add_argument(
             flag, option.flag, dest=name, metavar="N", help=helps.get(name, option.help)
         )
-    # Boutiques can only pass or leave out a flag, and its key `adaptive` must mean what it says.
-    groups["how much"].add_argument(
-        "--adaptive",
-        action="store_true",
-        dest="asks_adaptive",
-        help="Let the fit adapt, as it does by default.",
-    )
     groups["noise"].add_argument(
         "--ignore-recon-filter",
         action="store_true",
@@ -87,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
         "every core.",
     )
     groups["running"].add_argument(
-        "--force", action="store_true", help="Denoise again what is already finished."
+        "--force", action="store_true", help=f"Denoise again what is finished. {FORCE_HELP}"
     )
     return parser
 
@@ -135,8 +128,6 @@ def _run(arguments: argparse.Namespace) -> None:
     if "psf" in options and "atlas_img" in own_segmentations(options):
         options.setdefault("labels_img", options["atlas_img"])
     Settings(**options)
-    if arguments.asks_adaptive and arguments.adaptive is False:
-        raise InputError("--adaptive and --no-adaptive contradict each other. Give only one.")
     if arguments.nprocs is not None and (arguments.nprocs < 1 or "scheduler" in options):
         raise InputError("--nprocs must be 1 or more, and does not go with --scheduler.")
     if not arguments.output_dir:
@@ -150,18 +141,18 @@ def _run(arguments: argparse.Namespace) -> None:
     datasets = open_datasets(arguments.bids_dir, arguments.derivatives or ())
     output = Path(arguments.output_dir).resolve()
     if arguments.analysis_level == "group":
-        summary = _group(datasets, output, selection)
+        summary = _group(datasets, output, selection, arguments.force)
     else:
         summary = _participant(datasets, output, selection, options, arguments)
     if not arguments.quiet:
         closing_line(summary)
 
 
-def _group(datasets: list[Dataset], output: Path, selection: Selection) -> str:
+def _group(datasets: list[Dataset], output: Path, selection: Selection, force: bool) -> str:
     from neurotpst.bids.group.cohort import tally
     from neurotpst.bids.group.run import PAGE, REGIONS, TABLE, summarise
 
-    rows = summarise(datasets, output, selection)
+    rows = summarise(datasets, output, selection, force)
     tables = f"{TABLE} and {REGIONS}" if any(row.regions for row in rows) else TABLE
     return f"Wrote {output / PAGE} (with {tables}). {tally(rows)}"
 

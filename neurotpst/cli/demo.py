@@ -4,9 +4,10 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from neurotpst.cli.arguments import add_force
 from neurotpst.cli.display import closing_line
 from neurotpst.errors import InputError
-from neurotpst.runtime.atomic import check_outputs, staged
+from neurotpst.files.ledger import Ledger
 from neurotpst.runtime.messages import progress
 
 if TYPE_CHECKING:
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 
 _IMAGES = ("truth", "noisy", "mask", "gaussian")
 _RESULT, _PICTURE = "denoised.nii.gz", "comparison.png"
-_SIGNATURE = b"neurotpst demo"
 
 
 def add_parser(subparsers: Any) -> None:
@@ -27,13 +27,15 @@ def add_parser(subparsers: Any) -> None:
         "Gaussian's. It needs no network.",
     )
     parser.add_argument("folder", metavar="FOLDER", type=Path, help="Where the images go.")
+    add_force(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Write the images and one picture, and print the errors."""
     folder = arguments.folder
     paths = {name: folder / f"{name}.nii.gz" for name in _IMAGES}
-    _prepare(folder, list(paths.values()))
+    files = [*paths.values(), folder / _PICTURE]
+    ledger = _prepare(folder, files, arguments.force)
 
     from neurotpst.image.denoise import denoise
     from neurotpst.simulate.anatomy import template_head
@@ -51,35 +53,29 @@ def run(arguments: argparse.Namespace) -> None:
         f"Best Gaussian, {fwhm:.1f} mm": gaussian,
         "neurotpst, no option": result.img.get_fdata(),
     }
-    with staged([*paths.values(), folder / _PICTURE]) as temporary:
+    with ledger.writing(files) as temporary:
         volumes: tuple[Any, ...] = (brain.truth, brain.noisy, brain.mask, gaussian)
         for path, volume in zip(paths.values(), volumes, strict=True):
-            img = brain.image(volume)
-            img.header["descrip"] = _SIGNATURE
-            img.to_filename(temporary[path])
+            brain.image(volume).to_filename(temporary[path])
         _draw(brain, versions, temporary[folder / _PICTURE])
-        result.save(folder / _RESULT)
+        result.save(folder / _RESULT, force=arguments.force)
     table = "".join(f"  {name:<26}{brain.rmse(volume):.4f}\n" for name, volume in versions.items())
     closing_line(f"Error (RMSE) to the truth, whose mean is 1:\n{table}Look at {folder / _PICTURE}")
 
 
-def _prepare(folder: Path, images: list[Path]) -> None:
+def _prepare(folder: Path, files: list[Path], force: bool) -> Ledger:
     """The demo's files have common names, and must not replace a user's own."""
     from neurotpst.imagefiles.outputs import plan_outputs
-    from neurotpst.imagefiles.scan import load_scan
     from neurotpst.options import Settings
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from error
-    check_outputs([*images, folder / _PICTURE])
-    plan_outputs(folder / _RESULT, Settings(), [])
-    found = [path for path in (*images, folder / _RESULT, folder / _PICTURE) if path.exists()]
-    if found and not all(
-        path.exists() and load_scan(path).layout.header["descrip"] == _SIGNATURE for path in images
-    ):
-        raise InputError(f"The demo would overwrite {found[0]}. Give it a new or empty folder.")
+    ledger = Ledger.read(folder / "demo.json")
+    ledger.claim(files, force=force)
+    plan_outputs(folder / _RESULT, Settings(mask_img=folder / "mask.nii.gz"), [], force=force)
+    return ledger
 
 
 def _draw(brain: "Phantom", versions: dict[str, Any], path: Path) -> None:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from neurotpst.cli.arguments import add_options, given_options
+from neurotpst.cli.arguments import add_force, add_options, given_options
 from neurotpst.cli.display import closing_line
 from neurotpst.options import Settings
 
@@ -28,22 +28,22 @@ def add_parser(subparsers: Any) -> None:
         "--save-noise", metavar="FILE", help="Also write the noise's SD in each voxel, as NIfTI."
     )
     output.add_argument("--save-spline", metavar="FILE.npz", help="Also write the fitted spline.")
+    add_force(output)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Check the options and the outputs, and only then start the work."""
-    given = given_options(arguments)
-    settings = Settings(**given)
+    settings = Settings(**given_options(arguments))
     asked = {"spline": arguments.save_spline, "noise": arguments.save_noise}
-    extras = {"report": arguments.report, **asked}
+    extras = {"report": arguments.report, "force": arguments.force, **asked}
 
     from neurotpst.imagefiles.outputs import plan_outputs
 
     plan_outputs(arguments.output, settings, [arguments.image], **extras)
 
-    from neurotpst.image.denoise import denoise
+    from neurotpst.image.run import run as run_on
 
-    result = denoise(arguments.image, **given)
+    result = run_on(arguments.image, settings)
     files = result.save(arguments.output, **extras)
     if not arguments.quiet:
         closing_line(_summary(result.sidecar, files))

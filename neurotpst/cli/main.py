@@ -61,7 +61,7 @@ def exit_status(work: Callable[[], int | None], *, quiet: bool) -> int:
     except NeurotpstError as error:
         return _fail(str(error), FAILED)
     except MemoryError:
-        return _fail("Out of memory. Try --tile-size, a smaller mask or a coarser mesh.", FAILED)
+        return _fail("Out of memory. Try a smaller mask, fewer frames or a coarser mesh.", FAILED)
     except OSError as error:
         where = f" ({error.filename})" if error.filename else ""
         return _fail(f"{error.strerror or error}{where}. No output was replaced.", FAILED)

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from neurotpst.cli.arguments import add_options
+from neurotpst.cli.arguments import add_force, add_options
 from neurotpst.cli.display import closing_line
+from neurotpst.files.ledger import ledger_beside
 from neurotpst.options import OPTIONS, Settings
-from neurotpst.runtime.atomic import check_outputs
 
 # "auto" refines while a fit improves, and here there is no fit.
 _N_TETRAHEDRA = replace(OPTIONS["n_tetrahedra"], words=())
@@ -35,6 +35,7 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument(
         _N_TETRAHEDRA.flag, metavar="N", help="About how many tetrahedra to make (default: 600)."
     )
+    add_force(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -49,13 +50,15 @@ def run(arguments: argparse.Namespace) -> None:
     count = _N_TETRAHEDRA.parse(arguments.n_tetrahedra)
     settings = Settings(mesher=arguments.mesher, cell_size=arguments.cell_size, n_tetrahedra=count)
     scan, mask = load_mask(arguments.mask)
-    check_outputs([arguments.output], scan.paths)
+    ledger = ledger_beside(arguments.output)
+    ledger.claim([arguments.output], scan.paths, arguments.force)
     check_mesh_output(arguments.output)
     mesher = settings.mesher or "lattice"
     mesh = mesh_voxels(
         mask, scan.grid, mesher=mesher, cell_size=settings.cell_size, n_tetrahedra=count
     )
-    write_mesh(mesh, arguments.output)
+    with ledger.writing([arguments.output]) as temporary:
+        write_mesh(mesh, temporary[arguments.output])
     if not arguments.quiet:
         voxels = np.argwhere(mask)
         times = mesh.volumes.sum() / len(voxels) / scan.grid.voxel_volume

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from neurotpst.cli.arguments import add_options, given_options
+from neurotpst.cli.arguments import add_force, add_options, given_options
 from neurotpst.cli.display import closing_line
 from neurotpst.options import Settings
 from neurotpst.runtime.limits import MAX_DEGREE
@@ -42,6 +42,7 @@ def add_parser(subparsers: Any) -> None:
         "--predict", type=Path, metavar="TABLE", help="Predict here too, into FITTED_predicted.csv."
     )
     parser.add_argument("--save-spline", type=Path, metavar="FILE", help="Store the fit as .npz.")
+    add_force(parser)
     reading = parser.add_argument_group("reading the tables")
     reading.add_argument(
         "--columns",
@@ -84,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
     columns = tuple(arguments.columns)
     reading = Reading(columns, arguments.value, arguments.decimal, arguments.encoding)
     with threads(settings.n_jobs):
-        metrics = fit_table(files, reading, settings, interval)
+        metrics = fit_table(files, reading, settings, interval, arguments.force)
     if not arguments.quiet:
         closing_line(
             f"Fitted {metrics['n_observed']:,} points on {metrics['n_tetrahedra']:,} tetrahedra: "

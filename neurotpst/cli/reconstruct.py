@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from neurotpst.cli.arguments import add_force
 from neurotpst.cli.display import closing_line
 from neurotpst.errors import InputError
 from neurotpst.options import OPTIONS
-from neurotpst.runtime.atomic import check_outputs, staged
 
 _VOXEL_SIZE = replace(OPTIONS["cell_size"], flag="--voxel-size", name="voxel_size")
 
@@ -20,7 +20,7 @@ def add_parser(subparsers: Any) -> None:
         "reconstruct",
         help="Draw a stored spline as an image, at any resolution.",
         description="Draw a spline that --save-spline stored. With no option, the result is the "
-        "image that denoise wrote.",
+        "image that denoise wrote, inside its mask.",
     )
     parser.add_argument("spline", metavar="FIT.npz", type=Path, help="The stored spline.")
     parser.add_argument(
@@ -40,12 +40,13 @@ def add_parser(subparsers: Any) -> None:
         default="zero",
         help="What the image holds outside the mask (default: zero).",
     )
+    add_force(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Draw the spline and write the image."""
     from neurotpst.image.reconstruct import draw
-    from neurotpst.imagefiles.outputs import nifti_path
+    from neurotpst.imagefiles.outputs import claim_outputs, nifti_path
     from neurotpst.imagefiles.regrid import choose_layout
     from neurotpst.imagefiles.scan import load_scan
     from neurotpst.spline.spline import Spline
@@ -53,13 +54,14 @@ def run(arguments: argparse.Namespace) -> None:
     output = nifti_path(arguments.output)
     voxel_size = _VOXEL_SIZE.parse(arguments.voxel_size)
     like = None if arguments.like is None else load_scan(arguments.like, "--like image")
-    check_outputs([output], [arguments.spline, *(like.paths if like else [])])
+    inputs = [arguments.spline, *(like.paths if like else [])]
+    outputs = claim_outputs({"image": output}, inputs, arguments.force)
     spline = Spline.from_filename(arguments.spline)
     derivatives = _derivatives(arguments.derivative, spline.degree)
     outside = float("nan") if arguments.outside == "nan" else 0.0
     try:
         layout = choose_layout(spline, voxel_size, like)
-        with staged([output]) as temporary:
+        with outputs.ledger.writing([output], stale=outputs.stale) as temporary:
             layout.write(temporary[output], draw(spline, layout.grid, derivatives, outside))
     except InputError as error:
         raise InputError(f"{arguments.spline} cannot be drawn. {error}") from error

@@ -25,7 +25,10 @@ class Sample:
 
     @classmethod
     def checked(cls, points: ArrayLike, values: ArrayLike, weights: ArrayLike | None) -> Self:
-        """Copies of the rows whose weight is not 0, which must all be finite."""
+        """Copies of the rows whose weight is not 0, which must all be finite.
+
+        Rows with the same point and values become one, with the sum of their weights.
+        """
         where, what = checked_points(points), real_array(values, "values")
         if what.ndim not in (1, 2) or len(what) != len(where) or not what.size:
             raise InputError(
@@ -42,7 +45,7 @@ class Sample:
                     f"{array[bad[0]].tolist()}. Drop such rows ({len(bad):,} in all), or give "
                     "them weight 0."
                 )
-        return sample.subset(used)
+        return sample.subset(used)._merged()
 
     @property
     def columns(self) -> Floats:
@@ -52,6 +55,22 @@ class Sample:
     def subset(self, keep: Bools) -> Self:
         """The rows that `keep` selects."""
         return type(self)(self.points[keep], self.values[keep], self.weights[keep])
+
+    def scaled(self, scales: Floats) -> Self:
+        """With the points' coordinates times (3,) `scales`."""
+        return type(self)(self.points * scales, self.values, self.weights)
+
+    def _merged(self) -> Self:
+        """A row's copy is no second measurement, and would make its noise pass for signal."""
+        # Sorting one number for each row is far quicker than sorting rows, and finds most clouds
+        # to have no copies.
+        keys = self.columns[:, 0] + sum(self.points[:, axis] / (np.pi + axis) for axis in range(3))
+        if np.diff(np.sort(keys)).all():
+            return self
+        rows = np.column_stack([self.points, self.columns])
+        _, firsts, originals = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+        weights = np.bincount(firsts[originals.ravel()], self.weights, len(rows)).astype(float)
+        return type(self)(self.points, self.values, weights).subset(weights > 0)
 
 
 def checked_penalty(penalty: object) -> float | str:

@@ -1,5 +1,6 @@
 """The paper's estimator for scattered points, with scikit-learn's conventions."""
 
+from copy import copy
 from functools import partial
 from inspect import signature
 from numbers import Real
@@ -15,6 +16,7 @@ from neurotpst.estimate.penalty import choose_penalty
 from neurotpst.estimate.refine import Refinement, refine
 from neurotpst.estimate.sample import Sample, checked_penalty, generator
 from neurotpst.estimate.standard_errors import standard_errors
+from neurotpst.estimate.units import fit_in_best_units
 from neurotpst.mesh.checks import checked_points, whole_number
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.runtime import messages
@@ -34,7 +36,8 @@ class TPST:
     ----------
     mesh : Mesh or "auto"
         "auto" meshes the points ever more finely, until the held-out error stops falling. It
-        needs the ``mesh`` extra.
+        needs the ``mesh`` extra. Unless the penalty is a number, it also evens out axes that seem
+        to be in different units, where that fits better.
     degree : int from 1 to 10, or "auto"
     smoothness : int below the degree, or "soft"
         Derivatives up to this order are continuous. "soft" penalises kinks instead. The default
@@ -70,6 +73,9 @@ class TPST:
     array([3.6, nan])
     """
 
+    # The penalty was taken in the points' coordinates times these.
+    _scales: Floats = np.ones(3)
+
     def __init__(
         self,
         mesh: Mesh | str,
@@ -80,7 +86,7 @@ class TPST:
     ) -> None:
         self.mesh = mesh
         self.degree = degree
-        self.smoothness = ("soft" if _is(mesh, "auto") else 1) if smoothness is None else smoothness
+        self.smoothness = smoothness
         self.penalty = penalty
         self.random_state = random_state
 
@@ -88,9 +94,20 @@ class TPST:
         self, points: ArrayLike, values: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Self:
         """Fit (n,) or (n, k) `values` at (n, 3) `points`. Those outside the mesh are left out."""
+        self._checked_orders()
+        is_chosen = isinstance(checked_penalty(self.penalty), str)
+        sample = Sample.checked(points, values, sample_weight)
+        if not (is_chosen and _is(self.mesh, "auto")):
+            return self._fit(sample)
+        best = fit_in_best_units(
+            lambda scales: copy(self)._fit(sample.scaled(scales)), sample.points
+        )
+        vars(self).update(vars(best))
+        return self
+
+    def _fit(self, sample: Sample) -> Self:
         degrees, smoothness = self._checked_orders()
         penalty, rng = checked_penalty(self.penalty), generator(self.random_state)
-        sample = Sample.checked(points, values, sample_weight)
         chosen = self._choose_space(sample, degrees, smoothness, rng)
         located = chosen.mesh.locate(sample.points)
         _report_outside(located.tetrahedra < 0, sample, chosen.mesh)
@@ -110,7 +127,25 @@ class TPST:
             smoothness,
         )
         self.n_features_in_, self._sample = 3, sample
+        self._scales = np.ones(3)
         return self
+
+    def _unscaled(self, scales: Floats) -> Self:
+        """This model of points that were multiplied by (3,) `scales`, for the points themselves.
+
+        Bernstein coefficients do not change when their tetrahedra are stretched.
+        """
+        spline = self.spline_
+        mesh = Mesh(spline.mesh.vertices / scales, spline.mesh.tetrahedra)
+        self.spline_ = Spline(mesh, spline.degree, spline.coefficients, spline.smoothness)
+        self._sample, self._scales = self._sample.scaled(1 / scales), scales
+        return self
+
+    @property
+    def _log_gcv(self) -> float:
+        """Up to a constant, and NaN if the fit passes through its points."""
+        freedom = max(len(self._sample.points) - self.edf_, 1)
+        return float(np.mean(np.log(self.residual_variance_ / freedom + 1e-300)))
 
     def predict(self, points: ArrayLike) -> Floats:
         """The fit at (m, 3) `points`: (m,) or (m, k), and NaN outside the mesh."""
@@ -164,8 +199,8 @@ class TPST:
         fitted = self.predict(points)
         if isinstance(level, bool) or not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        system, targets = self._system(), checked_points(points)
-        reach = half_widths(system, self._sample, self.penalty_, targets, level, new)
+        sample, targets = self._sample.scaled(self._scales), checked_points(points) * self._scales
+        reach = half_widths(self._system(), sample, self.penalty_, targets, level, new)
         return fitted - reach.reshape(fitted.shape), fitted + reach.reshape(fitted.shape)
 
     @property
@@ -205,10 +240,13 @@ class TPST:
         automatic, highest = _is(self.degree, "auto"), MAX_DEGREE
         if not automatic:
             highest = whole_number(self.degree, "degree", 1, MAX_DEGREE, ', or "auto"')
-        soft, order = _is(self.smoothness, "soft"), 0
+        smoothness = self.smoothness
+        if smoothness is None:
+            smoothness = "soft" if _is(self.mesh, "auto") else 1
+        soft, order = _is(smoothness, "soft"), 0
         if not soft:
             other = ', below the degree, or "soft"'
-            order = whole_number(self.smoothness, "smoothness", 0, highest - 1, other)
+            order = whole_number(smoothness, "smoothness", 0, highest - 1, other)
         lowest = min(order + 2, highest) if automatic else highest
         return list(range(lowest, highest + 1))[:_N_AUTO_DEGREES], "soft" if soft else order
 
@@ -233,9 +271,8 @@ class TPST:
         """The equations of the fit, which are not kept, for its errors."""
         spline, sample = self.spline_, self._sample
         located = spline.mesh.locate(sample.points)
-        system = DirectSystem(
-            spline.mesh, spline.degree, spline.smoothness, located, sample.weights
-        )
+        mesh = Mesh(spline.mesh.vertices * self._scales, spline.mesh.tetrahedra)
+        system = DirectSystem(mesh, spline.degree, spline.smoothness, located, sample.weights)
         if np.count_nonzero(system.weights) - self.edf_ < 1:
             raise InputError(
                 "The fit passes through its points, so no residuals are left to tell the noise. "

@@ -11,12 +11,12 @@ from textwrap import fill
 from typing import Literal, ParamSpec, TypeVar
 
 from neurotpst.errors import InputError
+from neurotpst.files.atomic import StrPath
 from neurotpst.image.result import DenoiseResult
 from neurotpst.image.run import run
 from neurotpst.imagefiles.scan import ImageLike, ScanLike
 from neurotpst.mesh.files import MeshLike
 from neurotpst.options import OPTIONS, Option, Settings
-from neurotpst.runtime.atomic import StrPath
 from neurotpst.runtime.cluster import Scheduler
 
 Arguments = ParamSpec("Arguments")
@@ -85,7 +85,7 @@ def denoise(
     n_tetrahedra: int | Literal["auto"] | None = None,
     mesh: MeshLike | None = None,
     mesher: Literal["lattice", "surface", "iso2mesh"] | None = None,
-    outside: Literal["zero", "keep", "nan"] = "zero",
+    outside: Literal["auto", "zero", "keep", "nan"] = "auto",
     reference_img: ScanLike | None = None,
     atlas_img: ImageLike | None = None,
     atlas_names: StrPath | None = None,
@@ -98,7 +98,7 @@ def denoise(
 ) -> DenoiseResult:
     """Denoise a volume, or a series, inside a mask. No argument but the image is needed.
 
-    Values outside the mask have no effect on the result, unless `psf` corrects for what spills in
+    Values outside the mask have no effect on those inside, unless `psf` corrects for what spills in
     from there. An image is a path or a nibabel image, and a series may also be a list of 3D ones.
     None means "not given".
 
@@ -122,4 +122,4 @@ def denoise(
     True
     """
     options = dict(locals())
-    return run(options.pop("img"), Settings(**options))
+    return run(options.pop("img"), Settings(**options), outlives_input=True)

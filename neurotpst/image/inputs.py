@@ -1,10 +1,10 @@
 """Everything that a run reads, checked and, but for the guide, brought onto one grid."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import repeat
-from pathlib import Path
-from typing import Any, NamedTuple
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from neurotpst.imagefiles.scan import Scan, load_scan
 from neurotpst.imagefiles.segmentation import Segmentation
 from neurotpst.options import OPTIONS, Settings
 from neurotpst.runtime import limits
+from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import note, progress, warn
 from neurotpst.volume.assessment import Evidence
 from neurotpst.volume.guide.anatomy import Anatomy
@@ -64,9 +65,10 @@ class Inputs:
     """The `scan`, with its boolean `mask` and whole-number `labels` as canonical arrays.
 
     `mask_source` is "auto", "mni152", "labels", "all", or the name of the user's mask.
+    `paths` are the files that were read, and `names` what messages call them.
     For `--psf` the labels are held as a `segmentation` instead, since they bound no fit.
-    `frame_times` are each frame's start and end, where the regions need them, and
-    `curve_fields` what the image's sidecar says that a kinetic model needs.
+    `frame_times` are each frame's start and end, where the regions need them, and `fields` are
+    those of the image's sidecar that go into the output's.
     """
 
     scan: Scan
@@ -77,12 +79,14 @@ class Inputs:
     guide: Anatomy | None
     atlas: NamedAtlas | None
     paths: tuple[Path, ...]
+    names: tuple[str, ...]
     _companions: dict[str, _Companion]
     _zeros_may_be_missing: bool
     _noise_sd: float | None = None
     _only_frame: Frame | None = None
     frame_times: list[tuple[float, float]] | None = None
-    curve_fields: dict[str, Any] | None = None
+    fields: dict[str, Any] = field(default_factory=dict)
+    _outside: list[Floats] | None = None
 
     @property
     def n_frames(self) -> int:
@@ -99,6 +103,22 @@ class Inputs:
         if self._only_frame is None:
             return self._read()
         return iter([Frame._make(v if v is None else v.copy() for v in self._only_frame)])
+
+    def outside(self) -> Iterator[Floats]:
+        """Stream each frame's float32 values outside the mask."""
+        if self._outside is not None:
+            yield from self._outside
+            return
+        for volume in self.scan.frames():
+            with np.errstate(over="ignore"):
+                values = volume[~self.mask].astype(np.float32)
+            yield values
+
+    def holding_outside(self) -> Self:
+        """The same, with those values in memory, so that the file may change or go."""
+        n_bytes = 4 * self.n_frames * (self.mask.size - self.n_voxels)
+        check_memory(n_bytes, "Keeping the input outside the mask", "Give --outside zero.")
+        return replace(self, _outside=list(self.outside()))
 
     def around(self, voxels: Bools) -> Callable[[], Iterator[Floats]]:
         """Return what streams each frame's values in other `voxels` than the mask's."""
@@ -179,6 +199,7 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         _guide(scans["guide"], scan, mask) if "guide" in scans else None,
         atlas,
         (*mask_paths, *(path for each in (scan, *scans.values()) for path in each.paths)),
+        tuple(each.name for each in (scan, *scans.values())),
         {
             name: _companion(scans[name], scan, mask)
             for name in ("replicate", "missing", "reference", "noise_sd")
@@ -188,7 +209,11 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         None if "noise_sd" in scans else settings.noise_sd,
     )
     first = _first_frame_with_data(inputs)
-    return inputs if scan.is_series else replace(inputs, scan=opened, _only_frame=first)
+    if scan.is_series:
+        return inputs
+    if settings.outside == "keep":
+        inputs = inputs.holding_outside()
+    return replace(inputs, scan=opened, _only_frame=first)
 
 
 def _is_one_image(first: Any, second: Any) -> bool:
@@ -200,7 +225,7 @@ def _choose_mask(
 ) -> tuple[Bools, str, list[Path]]:
     if not (isinstance(source, str) and source == "auto"):
         own, mask = mask_on_grid(source, scan)
-        return mask, source if isinstance(source, str) else own.name, own.paths
+        return mask, PurePath(source if isinstance(source, str) else own.name).name, own.paths
     if labels is not None:
         note("No mask was given, so the mask is the labelled voxels.")
         return labels != 0, "labels", []

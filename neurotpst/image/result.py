@@ -1,11 +1,10 @@
 """What `denoise` returns."""
 
-import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
@@ -13,19 +12,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurotpst.arrays import Floats
+from neurotpst.files.atomic import StrPath
+from neurotpst.files.json_files import as_bytes
+from neurotpst.files.ledger import SOFTWARE
+from neurotpst.files.privacy import without_folders
 from neurotpst.image.inputs import Inputs
 from neurotpst.image.regions import Regions
 from neurotpst.imagefiles.layout import Layout
-from neurotpst.imagefiles.outputs import SOFTWARE, mask_signature, plan_outputs
-from neurotpst.options import Settings
+from neurotpst.imagefiles.outputs import plan_outputs
+from neurotpst.options import OPTIONS, Settings
 from neurotpst.report.metrics import error_metrics, log10_se, metrics_table, tab_separated
-from neurotpst.runtime.atomic import StrPath, staged
 from neurotpst.runtime.messages import Messages, progress, warn
 from neurotpst.version import __version__
 
 if TYPE_CHECKING:
     from neurotpst.report.page import HTMLReport
     from neurotpst.spline.spline import Spline
+
+# What regional curves need of the input's sidecar: the units, the dose and the origin of time.
+_OF_CURVES = (
+    *("Units", "InjectedRadioactivity", "InjectedRadioactivityUnits", "BodyWeight", "TaskName"),
+    *("TracerName", "TracerRadionuclide", "TimeZero", "ScanStart", "InjectionStart"),
+    *("ImageDecayCorrected", "ImageDecayCorrectionTime"),
+)
 
 
 @dataclass(eq=False)
@@ -46,8 +55,6 @@ class DenoiseResult:
     def __post_init__(self) -> None:
         # Now, because the caller may change or delete the input before asking.
         self._metric_rows = metric_rows(self._inputs, self._maps["fit"])
-        if self._settings.outside == "keep" and not self._inputs.scan.is_series:
-            self.img  # noqa: B018
 
     def __repr__(self) -> str:
         scan = self._inputs.scan
@@ -118,13 +125,23 @@ class DenoiseResult:
 
     @property
     def sidecar(self) -> dict[str, Any]:
-        """What the JSON sidecar holds. A number that is not finite is None."""
+        """What the JSON sidecar holds, but for its list of files.
+
+        The input's BIDS fields come first, and then the run's record. A number that is not finite
+        is None.
+        """
+        # BIDS's keys start with a capital. Any others may be the record of an earlier run.
+        fields = {key: value for key, value in self._inputs.fields.items() if key[:1].isupper()}
+        return fields | self._record
+
+    @property
+    def _record(self) -> dict[str, Any]:
         inputs, stored = self._inputs, self._inputs.scan.layout.stored_grid
         record = {
             "software": SOFTWARE,
             "version": __version__,
             "input": {
-                "name": inputs.scan.name,
+                "name": PurePath(inputs.scan.name).name,
                 "shape": stored.shape,
                 "voxel_size_mm": stored.voxel_size.round(6),
                 "n_frames": inputs.n_frames,
@@ -133,17 +150,24 @@ class DenoiseResult:
             "settings": self._settings.describe(),
             **self._description,
             "metrics": self.metrics,
-            "notes": self._messages.notes,
-            "warnings": self._messages.warnings,
+            "notes": [without_folders(text, self._named) for text in self._messages.notes],
+            "warnings": [without_folders(text, self._named) for text in self._messages.warnings],
         }
         return {key: _for_json(value) for key, value in record.items()}
+
+    @cached_property
+    def _named(self) -> list[StrPath]:
+        """The files that a message may name, as they were given and as they were found."""
+        given = (v for name, v in vars(self._settings).items() if OPTIONS[name].is_file(v))
+        names = [each for each in given if isinstance(each, str | PurePath)]
+        return [*self._inputs.names, *self._inputs.paths, *names]
 
     def generate_report(self) -> "HTMLReport":
         """A self-contained HTML page about this run. A notebook shows it inline."""
         from neurotpst.image.views import views_of
         from neurotpst.report.run import run_report
 
-        sidecar = self.sidecar
+        sidecar = self._record
         is_regular = (sidecar["steering"] or {}).get("roughness") == "differences"
         mesh = None if is_regular else self.spline.mesh
         views = views_of(self._inputs, self._maps, mesh, sidecar)
@@ -156,23 +180,26 @@ class DenoiseResult:
         report: bool = False,
         spline: StrPath | None = None,
         noise: StrPath | None = None,
+        force: bool = False,
     ) -> dict[str, Path]:
         """Write the image to a .nii or .nii.gz `path`, and its companions beside it.
 
         `report` adds the HTML report, `spline` names a .npz file for the spline, and `noise` a
-        NIfTI file for `noise_img`. All files appear whole or not at all. Returns their paths by
-        kind: "image", "sidecar", "se"...
+        NIfTI file for `noise_img`. A file is replaced only if the sidecar shows it to be an earlier
+        run's, unchanged, or else with `force`. All files appear whole or not at all. Returns their
+        paths by kind: "image", "sidecar", "se"...
         """
         extras: dict[str, Any] = {"report": report, "spline": spline, "noise": noise}
         extras["curves"] = self._inputs.frame_times is not None
-        plan = plan_outputs(path, self._settings, self._inputs.paths, **extras)
-        for other in plan.foreign:
+        outputs = plan_outputs(path, self._settings, self._inputs.paths, **extras, force=force)
+        for other in outputs.foreign:
             warn(f"{other} is not from this run, although its name says so. It was left alone.")
-        with staged(plan.files.values(), remove=plan.stale) as temporary:
-            for done, (kind, final) in enumerate(plan.files.items()):
-                progress("Writing", done, len(plan.files))
+        files, ledger = outputs.files, outputs.ledger
+        with ledger.writing(files.values(), self.sidecar, outputs.stale) as temporary:
+            for done, (kind, final) in enumerate(files.items()):
+                progress("Writing", done, len(files))
                 self._write(kind, temporary[final])
-        return plan.files
+        return files | {"sidecar": ledger.sidecar}
 
     def _write(self, kind: str, path: Path) -> None:
         if kind == "spline":
@@ -184,9 +211,8 @@ class DenoiseResult:
         elif kind in ("regions", "tacs") and self._regions:
             columns = self._regions.table if kind == "regions" else self._regions.curves
             path.write_bytes(tab_separated(columns).encode())
-        elif kind in ("sidecar", "tacs_sidecar"):
-            content = self.sidecar if kind == "sidecar" else self._curves_sidecar()
-            path.write_bytes(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
+        elif kind == "tacs_sidecar":
+            path.write_bytes(as_bytes(self._curves_sidecar()))
         elif kind == "mask":
             self._layout(kind).write(path, [self._inputs.mask], np.uint8)
         else:
@@ -198,17 +224,14 @@ class DenoiseResult:
             "Description": "Each region's mean in each frame of the denoised image.",
             "SoftwareName": SOFTWARE,
             "SoftwareVersion": __version__,
-            **_for_json(self._inputs.curve_fields or {}),
+            **{key: value for key, value in self._inputs.fields.items() if key in _OF_CURVES},
             "FrameTimesStart": [start for start, _ in times],
             "FrameDuration": [round(end - start, 9) for start, end in times],
         }
 
     def _layout(self, kind: str) -> Layout:
-        """Companions say in their header what they are, which is how a later run knows them."""
         layout = self._inputs.scan.layout
-        if kind == "mask":
-            return layout.with_frames(None).described(mask_signature(self._inputs.mask))
-        return layout if kind == "image" else layout.described(f"{SOFTWARE} {kind}")
+        return layout.with_frames(None) if kind == "mask" else layout
 
     def _image(self, kind: str) -> nib.Nifti1Image:
         data = np.empty((*self._inputs.mask.shape, self._inputs.n_frames), np.float32, order="F")
@@ -218,17 +241,16 @@ class DenoiseResult:
 
     def _volumes(self, kind: str) -> Iterator[NDArray[np.float32]]:
         mask, outside = self._inputs.mask, self._settings.outside
-        kept = self._inputs.scan.frames() if (kind, outside) == ("image", "keep") else None
+        kept = self._inputs.outside() if kind in ("image", "suvr") and outside == "keep" else None
         rows = self._maps[{"image": "fit", "suvr": "fit", "log10se": "se"}.get(kind, kind)]
         for frame, values in enumerate(rows):
-            if kind == "suvr" and self._regions and self._regions.reference is not None:
-                values = values / self._regions.reference[frame]
-            if kept is None:
-                volume = np.full(mask.shape, np.nan if outside == "nan" else 0, np.float32)
-            else:
-                with np.errstate(over="ignore"):
-                    volume = next(kept).astype(np.float32)
+            volume = np.full(mask.shape, np.nan if outside == "nan" else 0, np.float32)
+            if kept is not None:
+                volume[~mask] = next(kept)
             volume[mask] = log10_se(values) if kind == "log10se" else values
+            if kind == "suvr" and self._regions and self._regions.reference is not None:
+                shown = mask | (kept is not None)
+                volume[shown] = volume[shown] / self._regions.reference[frame]
             yield volume
 
 

@@ -11,7 +11,7 @@ from neurotpst.image.meshing import requested_mesh
 from neurotpst.image.regions import InputMeans, Regions
 from neurotpst.image.result import DenoiseResult
 from neurotpst.image.tissues import tissues_of
-from neurotpst.imagefiles.sidecar import Sidecar
+from neurotpst.imagefiles.sidecar import Sidecar, carried
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.options import Settings
 from neurotpst.runtime import messages
@@ -28,8 +28,13 @@ from neurotpst.volume.run import Estimate, fit_image
 _FEWEST_TO_SHOW_NOISE = 3000
 
 
-def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseResult:
-    """Denoise `img` with the `given` settings. Without a `sidecar`, the one beside it is read."""
+def run(
+    img: Any, given: Settings, sidecar: Sidecar | None = None, *, outlives_input: bool = False
+) -> DenoiseResult:
+    """Denoise `img` with the `given` settings. Without a `sidecar`, the one beside it is read.
+
+    Unless the result `outlives_input`, saving a series may read that again, which spares memory.
+    """
     with (
         shown(given.verbose > 0),
         messages.collect() as said,
@@ -38,9 +43,10 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
     ):
         inputs = load_inputs(img, given.resolved())
         sidecar = sidecar or _sidecar_of(img, inputs)
-        if inputs.atlas:
-            times = sidecar.frame_times(inputs.n_frames)
-            inputs = replace(inputs, frame_times=times, curve_fields=sidecar.curve_fields)
+        times = sidecar.frame_times(inputs.n_frames) if inputs.atlas else None
+        inputs = replace(inputs, frame_times=times, fields=carried(sidecar.fields))
+        if outlives_input and given.resolved().outside == "keep":
+            inputs = inputs.holding_outside()
         before = inputs.atlas and InputMeans.of(inputs.atlas, inputs)
         if sidecar.filter_fwhm and inputs.n_voxels < _FEWEST_TO_SHOW_NOISE:
             given = replace(given, noise_fwhm=sidecar.filter_fwhm)
@@ -59,9 +65,8 @@ def run(img: Any, given: Settings, sidecar: Sidecar | None = None) -> DenoiseRes
 
 def _sidecar_of(img: Any, inputs: Inputs) -> Sidecar:
     """What lies beside one image of a list says nothing of how the others belong with it."""
-    is_needed = inputs.scan.is_series or inputs.atlas
-    if is_needed and inputs.scan.paths and not isinstance(img, list | tuple):
-        return Sidecar.beside(inputs.scan.paths[0])
+    if inputs.scan.paths and not isinstance(img, list | tuple):
+        return Sidecar.beside(inputs.scan.paths[0], inputs.scan.is_series)
     return Sidecar(None, {})
 
 

@@ -30,7 +30,8 @@ def views_of(
     Without a `mesh`, it is the finest lattice.
     """
     means, mask, grid = maps["fit"].mean(axis=1, dtype=np.float64), inputs.mask, inputs.scan.grid
-    frame, planes = int(means.argmax()), Planes.through(mask, grid.voxel_size)
+    frame = int(means.argmax())
+    planes = Planes.through(mask, grid.voxel_size).without_face(mask)
     if mesh is None:
         is_near = abs(np.arange(mask.shape[2]) - planes.centre[2]) <= 2
         mesh = lattice_mesh(mask & is_near, grid, FINEST.steps, np.argwhere(mask).min(axis=0))[0]

@@ -1,22 +1,36 @@
 """An ASL series' aslcontext.tsv, which says what each volume is."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 from neurotpst.errors import InputError
-from neurotpst.runtime.text import read_text, split_rows
+from neurotpst.files.tables import open_table
 
+_COLUMN = "volume_type"
 _TYPES = ("control", "label", "m0scan", "deltam", "cbf", "norf", "n/a")
 
 
-def read_volume_types(path: Path) -> list[str]:
-    """The column `volume_type` of the table at `path`, in lower case."""
-    text = read_text(path)
-    for delimiter in "\t,;":
-        rows = [[cell.strip().lower() for cell in row] for _, row in split_rows(text, delimiter)]
-        if rows and "volume_type" in rows[0]:
-            column = rows[0].index("volume_type")
-            types = [row[column] if column < len(row) else "" for row in rows[1:]]
-            if unknown := [each for each in types if each not in _TYPES]:
-                raise InputError(f"{unknown[0][:40]!r} in {path} is no volume_type of BIDS.")
-            return types
-    raise InputError(f"{path} does not start with a header that has the column volume_type.")
+class AslContext(NamedTuple):
+    """The table's `header`, and for each volume one of its `rows` and `types`, in lower case."""
+
+    header: list[str]
+    rows: list[list[str]]
+    types: list[str]
+
+
+def read_asl_context(path: Path) -> AslContext:
+    """Read the table at `path`."""
+    table = open_table(path, lambda row: _COLUMN in row.titles).rows()
+    if not (table and _COLUMN in table[0].titles):
+        raise InputError(f"{path} does not start with a header that has the column {_COLUMN}.")
+    header, column = table[0].stripped, table[0].titles.index(_COLUMN)
+    header[column] = _COLUMN
+    while not header[-1]:
+        header.pop()
+    for row in table[1:]:
+        if len(row.cells) < len(header) or any(row.stripped[len(header) :]):
+            raise InputError(f"Row {row.line} of {path} does not have the header's columns.")
+        if row.titles[column] not in _TYPES:
+            raise InputError(f"{row.titles[column][:40]!r} in {path} is no {_COLUMN} of BIDS.")
+    rows = [row.stripped[: len(header)] for row in table[1:]]
+    return AslContext(header, rows, [row.titles[column] for row in table[1:]])

@@ -5,23 +5,24 @@ from pathlib import Path
 from unicodedata import normalize
 
 from neurotpst.errors import InputError
-from neurotpst.imagefiles.region_names import table_rows
-from neurotpst.runtime.text import read_text
+from neurotpst.files.tables import Row, open_table
+from neurotpst.imagefiles.region_names import uncommented
 
 _FORM = "Give a table with the columns name and region, and a line for each region of each name."
 
 
 def read_composites(path: Path) -> dict[str, list[str]]:
     """Return each composite's regions, as labels or names, in the table's order."""
-    text = read_text(path)
-    for delimiter in "\t;,| ":
-        rows = table_rows(text, delimiter, path)
-        for number, header in enumerate(rows):
-            titles = [cell.casefold() for cell in header]
-            if "name" in titles and "region" in titles:
-                body = [row for row in rows[number + 1 :] if row != header]
-                return _gathered(body, titles, path)
+    rows = uncommented(open_table(path, _is_header).rows())
+    for number, header in enumerate(rows):
+        if _is_header(header):
+            body = [row.stripped for row in rows[number + 1 :] if row.titles != header.titles]
+            return _gathered(body, header.titles, path)
     raise InputError(f"{path} has no header with the columns name and region. {_FORM}")
+
+
+def _is_header(row: Row) -> bool:
+    return {"name", "region"} <= set(row.titles)
 
 
 def _gathered(rows: list[list[str]], titles: list[str], path: Path) -> dict[str, list[str]]:

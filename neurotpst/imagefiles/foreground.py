@@ -1,12 +1,12 @@
 """Finding the foreground of a PET or MRI volume. This is no skull-strip.
 
-What lies outside the mask is lost from the output, so every doubt is settled for the larger mask.
+What lies outside the mask is not denoised, so every doubt is settled for the larger mask.
 """
 
 import numpy as np
 from scipy import ndimage
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, sampled
 from neurotpst.imagefiles.bodies import hidden_body
 from neurotpst.mesh.filters import blur
 
@@ -20,8 +20,12 @@ _FAINTEST_RIM = 0.005
 # A share of the measured voxels, and a rim's level over its interquartile range.
 _LARGEST_SPOT = 0.2
 _EVEN_FLOOR = 3
+# Air that is not dark is this many times as rough as tissue, and that share of the tissue's SD.
+_NOISIER_AIR, _SPANNING = 3, 0.3
 # Parts smaller than this share of the largest are noise.
 _SMALLEST_PART = 0.01
+# No value counts for more than so many times the range of all but that share at each end.
+_FURTHEST_EXTREME, _EXTREME = 5, 0.001
 _MOST_SAMPLES = 200_000
 # A larger grid has voxels of about a millimetre or less, and every second one shows the object.
 _MOST_VOXELS, _THINNEST_HALVED = 8_000_000, 100
@@ -31,17 +35,29 @@ _IN_AXIAL_SLICES = _IN_SPACE & (np.arange(3) == 1)
 
 
 def find_foreground(volume: Floats) -> Bools:
-    """The object in a canonical volume; all that holds data, if there is no dark background."""
+    """The object in a canonical volume; all that holds data, if no background is dark or wild."""
     if volume.size > _MOST_VOXELS and min(volume.shape) >= _THINNEST_HALVED:
         return _doubled(find_foreground(volume[::2, ::2, ::2].copy()), volume.shape)
     edges = _box_edges(volume.shape)
     measured, padding = _without_padding(volume, edges)
     values = volume[measured]
     if values.size and values.min() < values.max():
-        tissue = _above_background(volume, measured, edges, padding)
+        clipped = _without_extremes(volume, values)
+        tissue = _above_background(clipped, measured, edges, padding)
+        if tissue is None and padding is None:
+            tissue = _amid_noise(clipped, measured, edges)
         if tissue is not None:
             return _filled(_large_parts(_closed(tissue)), _IN_AXIAL_SLICES)
     return _filled(_closed(measured) if _is_speckled(measured) else measured, _IN_SPACE)
+
+
+def _without_extremes(volume: Floats, measured: Floats) -> Floats:
+    """Smoothing would spread a few wild voxels until they passed for the brightest tissue."""
+    low, high = np.quantile(sampled(measured), [_EXTREME, 1 - _EXTREME])
+    reach = _FURTHEST_EXTREME * (high - low) or np.inf
+    if low - reach <= measured.min() and measured.max() <= high + reach:
+        return volume
+    return np.asarray(np.clip(volume, low - reach, high + reach))
 
 
 def _doubled(mask: Bools, shape: tuple[int, ...]) -> Bools:
@@ -82,7 +98,10 @@ def _above_background(
     volume: Floats, known: Bools, edges: Bools, padding: float | None
 ) -> Bools | None:
     """Threshold the volume, unless its rim is not a dark and even background."""
-    rim = known & (edges if padding is None else ~ndimage.binary_erosion(_filled(known, _IN_SPACE)))
+    rim = known & edges
+    if padding is not None:
+        # Not the volume's faces, which may cut through the head.
+        rim |= known & _grown(~_filled(known, _IN_SPACE))
     smooth = _smoothed(volume, known, 1)
     sample = np.flatnonzero(known)[:: 1 + np.count_nonzero(known) // _MOST_SAMPLES].copy()
     if np.std(volume.take(sample) - smooth.take(sample)) > np.std(smooth.take(sample)):
@@ -108,6 +127,19 @@ def _above_background(
     tissue = np.asarray(known & (smooth > background + least))
     is_spot = hidden or np.count_nonzero(tissue) < _LARGEST_SPOT * np.count_nonzero(known)
     return None if is_spot and _is_tissue(background, high - low, contrast, padding) else tissue
+
+
+def _amid_noise(volume: Floats, known: Bools, edges: Bools) -> Bools | None:
+    """The calm part, if the rim is noise that spans the image's range, as in a phase or a ratio."""
+    departures = np.abs(np.where(known, volume - _smoothed(volume, known, 0.7), 0))
+    roughness = _smoothed(departures, known, 1) if departures.any() else departures
+    calm, rim = (
+        np.quantile(sampled(roughness[known]), 0.05),
+        np.quantile(roughness[known & edges], 0.1),
+    )
+    tissue = np.asarray(known & (roughness < np.sqrt(calm * rim)))
+    is_amid = rim > _NOISIER_AIR * calm > 0 and rim > _SPANNING * volume[tissue].std()
+    return tissue if is_amid else None
 
 
 def _contrast(heights: Floats, ceiling: float) -> float:

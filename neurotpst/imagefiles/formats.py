@@ -42,6 +42,8 @@ def open_image(path: Path, title: str) -> Any:
             require("h5py", "minc", f"{title} is MINC 2, which")
         if start.startswith(b"MATRIX7"):
             return _open_ecat(path, start)
+        if path.suffix.lower() in (".mgz", ".mgh"):
+            _refuse_mgh_intent(path, title)
         try:
             return nib.load(path)
         except (ImageFileError, FileNotFoundError):
@@ -50,6 +52,18 @@ def open_image(path: Path, title: str) -> Any:
             if not minc.is_refused_as_irregular(error):
                 raise
             return minc.open_irregular(path, is_minc2, title)
+
+
+def _refuse_mgh_intent(path: Path, title: str) -> None:
+    """FreeSurfer puts an intent above the version's lowest byte, and nibabel calls that damage."""
+    with ImageOpener(str(path)) as file:
+        intent, version = divmod(int.from_bytes(file.read(4), "big"), 256)
+    if version == 1 and 0 < intent < 256:
+        raise InputError(
+            f"{title} is marked with an intent, as recent FreeSurfer marks labels (format version "
+            f"{256 * intent + 1}), which nibabel cannot read. Convert it to .nii.gz, with "
+            "mri_convert."
+        )
 
 
 def _open_ecat(path: Path, start: bytes) -> Any:

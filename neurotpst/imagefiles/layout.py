@@ -23,11 +23,12 @@ from numpy.typing import DTypeLike, NDArray
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.errors import InputError
+from neurotpst.files.compression import GzipWriter
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime.compiled import in_parallel
-from neurotpst.runtime.compression import GzipWriter
 
-# What stays true of a smoothed image. Scaling, display range, intent and extensions do not.
+# What stays true of a smoothed image. Scaling, display range, intent and extensions do not, and
+# free text may name a person.
 _GEOMETRY_AND_TIMING = (
     *("pixdim", "xyzt_units", "qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -53,7 +54,7 @@ class Layout:
         header = nib.Nifti2Header() if wide else nib.Nifti1Header()
         header.set_data_shape(shape)
         if isinstance(source, nib.Nifti1Header):
-            for name in (*_GEOMETRY_AND_TIMING, "descrip"):
+            for name in _GEOMETRY_AND_TIMING:
                 header[name] = source[name]
             if img.affine is None or np.allclose(img.affine, header.get_best_affine()):
                 return cls(header, header.get_best_affine() if img.affine is None else img.affine)
@@ -80,8 +81,8 @@ class Layout:
         return clean
 
     def to_bytes(self) -> bytes:
-        """The header without its free text, which may name a person."""
-        return bytes(self.described("").header.binaryblock)
+        """The header, for a stored spline."""
+        return bytes(self.header.binaryblock)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -120,12 +121,6 @@ class Layout:
         header = self.header.copy()
         header.set_data_shape(self.shape[:3] if n_frames is None else (*self.shape[:3], n_frames))
         header["pixdim"] = self.header["pixdim"]
-        return type(self)(header, self.affine)
-
-    def described(self, text: str) -> Self:
-        """The same layout with `text` in the header's free-text field."""
-        header = self.header.copy()
-        header["descrip"] = text.encode()
         return type(self)(header, self.affine)
 
     def image(self, canonical: NDArray[Any], dtype: DTypeLike = np.float32) -> nib.Nifti1Image:

@@ -1,13 +1,12 @@
 """The names of an atlas's regions, as BIDS, FreeSurfer, ITK-SNAP and AAL list them."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
 from neurotpst.errors import InputError
-from neurotpst.runtime.text import is_numeric, read_text, split_rows
+from neurotpst.files.tables import Row, TextTable, is_numeric, open_table
 
 # The endings of the tables that are looked for beside an atlas.
 NAME_TABLES = (".tsv", ".ctab")
@@ -30,9 +29,9 @@ def read_names(path: Path, labels: Collection[int] = ()) -> dict[int, str]:
 
     Without a header, a line is a label and then its name.
     """
-    text = read_text(path)
+    table = open_table(path, lambda row: _columns(row) is not None)
     names: dict[int, str] = {}
-    for label, name in _under_a_header(text, path, labels) or _without_a_header(text, path):
+    for label, name in _under_a_header(table, labels) or _without_a_header(table.text, path):
         if not _LABEL.fullmatch(label):
             raise InputError(f"{label[:40]!r} in {path} is not a region's number. Correct it.")
         number, name = _number(label), " ".join(name.split())
@@ -45,29 +44,33 @@ def read_names(path: Path, labels: Collection[int] = ()) -> dict[int, str]:
     return names
 
 
-def _under_a_header(text: str, path: Path, labels: Collection[int]) -> list[tuple[str, str]]:
-    for delimiter in "\t;,| ":
-        rows = table_rows(text, delimiter, path)
-        for number, row in enumerate(rows):
-            titles = [cell.casefold() for cell in row]
-            label = next((titles.index(title) for title in _OF_LABELS if title in titles), None)
-            found = (titles.index(title) for title in _OF_NAMES if title in titles)
-            name = next((column for column in found if column != label), None)
-            if label is not None and name is not None:
-                body = [each for each in rows[number + 1 :] if each != row]
-                if wide := [each for each in body if any(each[len(row) :])]:
-                    raise InputError(
-                        f"In {path}, the line of {wide[0][0][:40]!r} has more cells than the "
-                        "header. Separate the cells by tabs."
-                    )
-                padded = [each + [""] * len(row) for each in body]
-                others = [titles.index(title) for title in _OF_LABELS if title in titles]
-                columns = [[each[column] for each in padded] for column in others if column != name]
-                return list(
-                    zip(
-                        _labels_among(columns, labels), (each[name] for each in padded), strict=True
-                    )
+def _columns(row: Row) -> tuple[list[int], int] | None:
+    """If it is a header: the columns that may hold labels, best first, and that of the names."""
+    labels, names = (
+        [row.titles.index(title) for title in titles if title in row.titles]
+        for titles in (_OF_LABELS, _OF_NAMES)
+    )
+    names = [column for column in names if column not in labels[:1]]
+    if not (labels and names and uncommented([row])):
+        return None
+    return [column for column in labels if column != names[0]], names[0]
+
+
+def _under_a_header(table: TextTable, labels: Collection[int]) -> list[tuple[str, str]]:
+    rows = uncommented(table.rows()) if table.has_expected_rows else []
+    for number, header in enumerate(rows):
+        if columns := _columns(header):
+            width = len(header.cells)
+            body = [row.stripped for row in rows[number + 1 :] if row.titles != header.titles]
+            if wide := [cells for cells in body if any(cells[width:])]:
+                raise InputError(
+                    f"In {table.path}, the line of {wide[0][0][:40]!r} has more cells than the "
+                    "header. Separate the cells by tabs."
                 )
+            padded = [cells + [""] * width for cells in body]
+            candidates = [[cells[column] for cells in padded] for column in columns[0]]
+            names = [cells[columns[1]] for cells in padded]
+            return list(zip(_labels_among(candidates, labels), names, strict=True))
     return []
 
 
@@ -105,10 +108,11 @@ def _without_a_header(text: str, path: Path) -> list[tuple[str, str]]:
     pairs = []
     for found, rest in zip(lines, _without_tails([found[3] for found in lines]), strict=True):
         if quoted := _ITK_SNAP.fullmatch(found[3]):
-            cells = [[quoted[1]]]
+            name = quoted[1]
         else:
-            cells = table_rows(rest, found[2] if found[2] in ",;" else "\t", path)
-        pairs.append((found[1], cells[0][0] if cells else ""))
+            rows = TextTable(path, rest, found[2] if found[2] in ",;" else "\t").rows()
+            name = rows[0].stripped[0] if uncommented(rows) else ""
+        pairs.append((found[1], name))
     if pairs and not any(re.search(r"[^\W\d]", name) for _, name in pairs):
         raise InputError(f"{path} has no name after its labels. {_FORMS}")
     return pairs
@@ -142,10 +146,6 @@ def _without_tails(entries: list[str]) -> list[str]:
     return entries
 
 
-def table_rows(text: str, delimiter: str, path: Path) -> list[list[str]]:
-    """Return the rows that are neither empty nor comments."""
-    try:
-        rows = [[cell.strip() for cell in row] for _, row in split_rows(text, delimiter)]
-    except csv.Error as error:
-        raise InputError(f"{path} cannot be read: {error}. {_FORMS}") from error
-    return [row for row in rows if not _COMMENT.match(row[0])]
+def uncommented(rows: list[Row]) -> list[Row]:
+    """The `rows` that are no comments."""
+    return [row for row in rows if not _COMMENT.match(row.stripped[0])]

@@ -15,11 +15,11 @@ from nibabel.spatialimages import SpatialImage
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
+from neurotpst.files.atomic import StrPath
 from neurotpst.imagefiles import formats
 from neurotpst.imagefiles.layout import Layout, in_c_order, is_invertible
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime import limits
-from neurotpst.runtime.atomic import StrPath
 from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import note, warn
 

@@ -1,6 +1,5 @@
 """What the files beside an image say of it: its kind, and the times of its frames."""
 
-import json
 import math
 import os
 import re
@@ -10,14 +9,20 @@ from pathlib import Path
 from typing import Any, Self
 
 from neurotpst.errors import InputError
-from neurotpst.imagefiles.asl_context import read_volume_types
+from neurotpst.files.json_files import read_object
+from neurotpst.files.ledger import RECORD
+from neurotpst.files.privacy import shareable
+from neurotpst.imagefiles.asl_context import read_asl_context
 from neurotpst.runtime.messages import warn
 
-_LARGEST_JSON = 50_000_000
-_OF_CURVES = (
-    *("Units", "InjectedRadioactivity", "InjectedRadioactivityUnits", "BodyWeight", "TaskName"),
-    *("TracerName", "TracerRadionuclide", "TimeZero", "ScanStart", "InjectionStart"),
-    *("ImageDecayCorrected", "ImageDecayCorrectionTime"),
+# These point to files of the input's dataset, or tell how the input was made.
+_NOT_CARRIED = (
+    "Sources",
+    "RawSources",
+    "IntendedFor",
+    "B0FieldSource",
+    "B0FieldIdentifier",
+    RECORD,
 )
 _SIGNS = {"control": 1, "label": -1}
 # ASL volumes that differ in one of these are no repeats of each other.
@@ -37,19 +42,14 @@ class Sidecar:
     volume_types: list[str] | None = None
 
     @classmethod
-    def beside(cls, image: Path) -> Self:
+    def beside(cls, image: Path, is_series: bool) -> Self:
         """One that cannot be read is ignored, with a warning."""
         files = files_beside(image)
         sidecars = [path for path in files if path.suffix.lower() == ".json"]
         fields = _fields(sidecars[0]) if sidecars else {}
-        if types := _volume_types(image):
+        if is_series and (types := _volume_types(image)):
             return cls("asl", fields, volume_types=types)
         return cls("dwi" if len(files) > len(sidecars) else _kind(image, fields), fields)
-
-    @property
-    def curve_fields(self) -> dict[str, Any]:
-        """The fields that go with regional curves: the units, the dose and the origin of time."""
-        return {key: self.fields[key] for key in _OF_CURVES if key in self.fields}
 
     def design(self, n_frames: int) -> list[tuple[tuple[str, ...], int]] | None:
         """For each ASL volume: what its repeats share, and +1 (control), −1 (label) or 0."""
@@ -88,6 +88,11 @@ class Sidecar:
         return None
 
 
+def carried(fields: dict[str, Any]) -> dict[str, Any]:
+    """Those of an input's `fields` that stay true of an output, and may be shared."""
+    return shareable({key: value for key, value in fields.items() if key not in _NOT_CARRIED})
+
+
 def files_beside(
     image: Path, suffixes: tuple[str, ...] = (".json", ".bval", ".bvals")
 ) -> list[Path]:
@@ -123,7 +128,7 @@ def _volume_types(image: Path) -> list[str] | None:
     for name in names[: 2 if "m0" in stem.lower() else 3]:
         if (table := image.with_name(name)).is_file():
             try:
-                return read_volume_types(table)
+                return read_asl_context(table).types
             except InputError as error:
                 warn(f"{error} It was ignored.")
     return None
@@ -155,14 +160,7 @@ def _numbers(value: Any) -> list[float]:
 
 def _fields(sidecar: Path) -> dict[str, Any]:
     try:
-        if not sidecar.is_file() or sidecar.stat().st_size > _LARGEST_JSON:
-            raise ValueError("it is no file of a sidecar's size")
-        # A µ in Latin-1 is common, and has no bearing on the keys that are needed.
-        raw = sidecar.read_bytes()
-        content = json.loads(raw.decode(json.detect_encoding(raw), errors="replace"))
-        if not isinstance(content, dict):
-            raise ValueError("it holds no JSON object")
-    except (OSError, ValueError, RecursionError) as error:
-        warn(f"The sidecar {sidecar} cannot be read, and was ignored: {error}.")
+        return read_object(sidecar, "sidecar")
+    except InputError as error:
+        warn(f"{error} It was ignored.")
         return {}
-    return content

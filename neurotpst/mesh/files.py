@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
+from neurotpst.files.atomic import StrPath, staged
+from neurotpst.files.tables import open_table
 from neurotpst.mesh.checks import real_array
 from neurotpst.mesh.mesh import Mesh
-from neurotpst.runtime.atomic import StrPath, staged
 from neurotpst.runtime.extras import require
 from neurotpst.runtime.messages import note
 
@@ -155,12 +156,12 @@ def _read_pair(vertices_path: Path, tetrahedra_path: Path) -> tuple[Floats, Floa
 
 def _read_numbers(path: Path) -> Floats:
     try:
-        lines = path.read_text(encoding="utf-8-sig").strip().splitlines()
-        has_header = bool(lines) and lines[0].lstrip('" ')[:1].isalpha()
-        if len(lines) <= has_header:
+        rows = open_table(path, lambda row: row.count_numbers() >= 3).rows()
+        has_header = bool(rows) and rows[0].stripped[0][:1].isalpha()
+        if len(rows) <= has_header:
             raise ValueError("it has no rows")
-        return np.loadtxt(lines[has_header:], delimiter=",", quotechar='"', comments=None, ndmin=2)
-    except (OSError, ValueError) as error:
+        return np.array([row.cells for row in rows[has_header:]], float)
+    except ValueError as error:
         raise InputError(
             f"The mesh file {path} cannot be read ({error}). A mesh in CSV is vertices.csv and "
             "tetrahedra.csv in one folder, with numbers between commas."

@@ -43,8 +43,8 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
     shape = normalised(found.noise, curvature.n_independent)
     sd = level[voxels.mask].astype(float)
     model = NoiseModel(voxels.mask, shape, sd, "estimated", found.uncertainty)
-    if stated is not None and _agrees(model, stated, voxels):
-        model = replace(model, source="given")
+    if stated is not None:
+        _check_width(model, stated, voxels)
     return beside_image(model, voxels, curvature)
 
 
@@ -137,12 +137,12 @@ def _level(whole: Curvature, sample: Curvature, found: Separation) -> Floats:
     return np.asarray(level * np.float32(size))
 
 
-def _agrees(model: NoiseModel, stated: Floats, voxels: Voxels) -> bool:
-    """Whether the image bears out the `stated` SDs. If it shows others, say so."""
+def _check_width(model: NoiseModel, stated: Floats, voxels: Voxels) -> None:
+    """Warn if the image does not bear out the `stated` SDs."""
     thick = np.array(voxels.mask.shape) >= 8
     ratios = (np.maximum(model.widths, NARROWEST) / np.maximum(stated, NARROWEST))[thick]
     if np.all((ratios >= _AGREEING[0]) & (ratios <= _AGREEING[1])):
-        return True
+        return
     found = " × ".join(f"{w:.1f}" for w in FWHM_PER_SD * model.widths * voxels.grid.voxel_size)
     seen = f"The noise is {found} mm FWHM wide (right-left, front-back, head-foot)"
     if not model.trusted:
@@ -152,4 +152,3 @@ def _agrees(model: NoiseModel, stated: Floats, voxels: Voxels) -> bool:
         warn(f"{said} Reconstruction and resampling widen a filter.")
     else:
         warn(said, ("noise_fwhm", "Check --noise-fwhm, or make it binding with --noise-sd."))
-    return False

@@ -16,6 +16,8 @@ from neurotpst.runtime.messages import warn
 _FLATLY, _SDS = 1.5, 2.0
 # The log of a reading may be off by this much at every frequency alike, through the level's map.
 _COMMON_ERROR = 0.15
+# Single precision holds no noise that is this many times below an image's SD, or the reverse.
+_FLOAT32_RANGE = 1e7
 
 
 def stated_noise(voxels: Voxels, values: Floats, sd: Floats, fwhm: Floats | None) -> NoiseModel:
@@ -25,6 +27,7 @@ def stated_noise(voxels: Voxels, values: Floats, sd: Floats, fwhm: Floats | None
     """
     whole = Curvature(voxels, values)
     curvature, sizes = whole.sample, voxels.grid.voxel_size
+    sd = np.clip(sd, whole.unit / _FLOAT32_RANGE, whole.unit * _FLOAT32_RANGE)
     widths = np.zeros(3) if fwhm is None else fwhm / FWHM_PER_SD / sizes
     shape = gaussian_spectrum(curvature.fourier, widths)
     if curvature.shows_a_spectrum:

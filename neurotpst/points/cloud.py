@@ -10,11 +10,11 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
+from neurotpst.files.tables import Row, as_text, is_numeric
 from neurotpst.mesh.files import read_with_meshio
 from neurotpst.points.numbers import read_numbers
-from neurotpst.points.table import Row, Table, columns_named, read_table
+from neurotpst.points.table import Table, columns_named, read_table
 from neurotpst.runtime.messages import note
-from neurotpst.runtime.text import as_text, is_numeric
 
 XYZ = ("x", "y", "z")
 _VALUE_NAMES = ("value", "values", "intensity")

@@ -10,6 +10,7 @@ from neurotpst.errors import InputError
 from neurotpst.estimate.refine import refine
 from neurotpst.estimate.sample import Sample, generator
 from neurotpst.estimate.tpst import TPST
+from neurotpst.estimate.units import fit_in_best_units
 from neurotpst.mesh.files import read_mesh
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.meshers.cloud import mesh_from_points
@@ -28,17 +29,27 @@ def fit_cloud(cloud: Cloud, settings: Settings) -> TPST:
     observed = ~np.isnan(cloud.values)
     if not observed.any():
         raise InputError("Every value is missing. Check that --value names the right column.")
+    sample = Sample.checked(cloud.points[observed], cloud.values[observed], None)
+
+    def fit(scales: Floats) -> TPST:
+        return _fit(cloud.points * scales, sample.scaled(scales), settings)
+
+    if settings.mesh is not None or isinstance(settings.penalty, float):
+        return fit(np.ones(3))
+    return fit_in_best_units(fit, sample.points)
+
+
+def _fit(covered: Floats, sample: Sample, settings: Settings) -> TPST:
     resolved: Any = settings.resolved()
     degree, smoothness, penalty = resolved.degree, resolved.smoothness, resolved.penalty
-    sample = Sample.checked(cloud.points[observed], cloud.values[observed], None)
     if settings.n_tetrahedra == "auto":
-        make_mesh, rng = partial(mesh_from_points, cloud.points), generator(settings.random_state)
+        make_mesh, rng = partial(mesh_from_points, covered), generator(settings.random_state)
         mesh = refine(make_mesh, sample, [degree], smoothness, rng, is_cloud=True).mesh
     else:
-        mesh = _mesh(cloud.points, len(sample.points), settings)
+        mesh = _mesh(covered, len(sample.points), settings)
     model = TPST(mesh, degree, smoothness, penalty, settings.random_state)
     progress("Fitting")
-    return model.fit(sample.points, sample.values)
+    return model.fit(sample.points, sample.values, sample.weights)
 
 
 class Interval(NamedTuple):

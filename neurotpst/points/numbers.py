@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.points.table import Row, Table
-from neurotpst.runtime.text import is_numeric
+from neurotpst.files.tables import Row, is_numeric
+from neurotpst.points.table import Table
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "#nv", "nan", "-nan", "null", "none", "."})
 _OTHER = {".": ",", ",": "."}

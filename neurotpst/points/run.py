@@ -1,8 +1,6 @@
 """From a table of observations to the tables and the spline of its fit."""
 
-import re
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +8,13 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
+from neurotpst.files.atomic import is_same_file
+from neurotpst.files.ledger import ledger_beside
 from neurotpst.mesh.files import mesh_paths
 from neurotpst.options import Settings
 from neurotpst.points.cloud import Reading, delimiter_for, load_cloud, write_cloud
 from neurotpst.points.fit import Interval, estimates, fit_cloud, fit_metrics
 from neurotpst.report.metrics import metrics_table
-from neurotpst.runtime.atomic import check_outputs, check_replaceable, staged
 from neurotpst.runtime.messages import warn
 
 
@@ -40,20 +39,19 @@ class Files:
 
     @property
     def outputs(self) -> list[Path]:
-        """Every file that the run writes."""
+        """Every file that the run writes, but for its sidecar."""
         paths = [self.output, self.metrics, self.predict and self.predicted, self.spline]
         return [path for path in paths if path is not None]
 
 
 def fit_table(
-    files: Files, reading: Reading, settings: Settings, interval: Interval | None = None
+    files: Files, reading: Reading, settings: Settings, interval: Interval | None, force: bool
 ) -> dict[str, Any]:
     """Fit the table, write all the outputs or none, and return the metrics."""
     delimiter_for(files.output)
-    check_outputs(files.outputs, [files.table, files.predict, *mesh_paths(settings.mesh)])
-    check_replaceable("metrics", files.metrics, partial(_has_column, b"n_tetrahedra"))
-    if files.predict:
-        check_replaceable("predictions", files.predicted, partial(_has_column, b"fitted"))
+    ledger = ledger_beside(files.output)
+    inputs = [files.table, files.predict, *mesh_paths(settings.mesh)]
+    ledger.claim(files.outputs, inputs, force)
     cloud = load_cloud(files.table, reading)
     targets = files.predict and load_cloud(files.predict, reading, with_values=False)
     points = np.vstack([each.points for each in (cloud, targets) if each])
@@ -67,7 +65,9 @@ def fit_table(
     metrics = fit_metrics(model, cloud, own["fitted"])
     _warn_if_outside(own["fitted"][np.isnan(cloud.values)], f"missing values in {files.table}")
     _warn_if_outside(others["fitted"], f"points in {files.predict}")
-    with staged(files.outputs) as temporary:
+    is_read = any(is_same_file(files.predicted, path) for path in inputs if path)
+    stale = [] if targets or is_read else [files.predicted]
+    with ledger.writing(files.outputs, stale=stale) as temporary:
         residuals = {"residual": cloud.values - own["fitted"]}
         write_cloud(temporary[files.output], cloud, own | residuals)
         temporary[files.metrics].write_text(metrics_table([metrics]), encoding="utf-8")
@@ -76,11 +76,6 @@ def fit_table(
         if files.spline:
             model.spline_.to_filename(temporary[files.spline])
     return metrics
-
-
-def _has_column(name: bytes, table: Path) -> bool:
-    with table.open("rb") as file:
-        return name in re.split(rb"[\t,\r\n]", file.readline(1_000_000))
 
 
 def _warn_if_outside(fitted: Floats, what: str) -> None:

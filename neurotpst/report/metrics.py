@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.runtime.text import as_text
+from neurotpst.files.tables import as_text
 
 _VALUES_AT_ONCE = 50_000
 

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from neurotpst.runtime.atomic import StrPath, check_outputs, staged
+from neurotpst.files.atomic import StrPath, check_outputs, staged
 from neurotpst.version import __version__
 
 

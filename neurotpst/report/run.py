@@ -1,7 +1,6 @@
 """The report of one run."""
 
 from collections.abc import Iterator, Mapping
-from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +39,7 @@ def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | 
     columns = [value if isinstance(value, list) else [value] for value in metrics.values()]
     return render(
         "run.html",
-        title=PurePath(sidecar["input"]["name"]).name,
+        title=sidecar["input"]["name"],
         sidecar=sidecar,
         frame=frame,
         amount=wording.amount_of_smoothing(sidecar),

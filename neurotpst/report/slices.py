@@ -4,7 +4,7 @@ Volumes are in the canonical orientation, and are drawn with the subject's left 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Self
 
@@ -16,7 +16,10 @@ from neurotpst.arrays import Bools, Floats, Ints
 
 OUTLINE = "#ffb000"
 
-_AXIAL = 2
+_SAGITTAL, _AXIAL = 0, 2
+# A face lies in this front share of a head's length, and further than the second share of that
+# length below its top. Nothing that is shorter than the third, in mm, has a person's face.
+_FACE_FRONT, _FACE_BELOW, _SHORTEST_HEAD = 0.4, 0.55, 100
 _MARGIN = 0.08
 _SIDES = ("PA", "LR", "LR")
 _TITLE_INCHES, _WIDTH_INCHES = 0.4, 7.5
@@ -24,11 +27,15 @@ _TITLE_INCHES, _WIDTH_INCHES = 0.4, 7.5
 
 @dataclass(frozen=True, eq=False)
 class Planes:
-    """The sagittal, coronal and axial planes through voxel `centre`, cropped to `box` (2, 3)."""
+    """The sagittal, coronal and axial planes through voxel `centre`, cropped to `box` (2, 3).
+
+    The sagittal one is covered in front of and below the voxel `face`, which is (y, z).
+    """
 
     centre: Ints
     box: Ints
     voxel_size: Floats
+    face: tuple[float, float] | None = None
 
     @classmethod
     def through(cls, mask: Bools, voxel_size: Floats) -> Self:
@@ -38,6 +45,15 @@ class Planes:
         margin = np.ceil(_MARGIN * np.ptp(voxels, axis=0)).astype(int) + 1
         box = [voxels.min(axis=0) - margin, voxels.max(axis=0) + margin + 1]
         return cls(centre, np.clip(box, 0, mask.shape), voxel_size)
+
+    def without_face(self, mask: Bools) -> Self:
+        """The same planes, covered where a face would be if the `mask` were a head or a brain."""
+        rows, slices = (np.flatnonzero(mask.any(axis=(0, axis))) for axis in (2, 1))
+        length = np.ptp(rows) * self.voxel_size[1]
+        if length < _SHORTEST_HEAD:
+            return self
+        front = rows[-1] - _FACE_FRONT * np.ptp(rows)
+        return replace(self, face=(front, slices[-1] - _FACE_BELOW * length / self.voxel_size[2]))
 
     def row(
         self, volume: Floats, scale: tuple[float, float], colours: str, outline: Bools | None = None
@@ -100,6 +116,10 @@ class Planes:
             interpolation="nearest",
             aspect=self.voxel_size[up] / self.voxel_size[across],
         )
+        if axis == _SAGITTAL and self.face:
+            (back, top), far = self.face, max(volume.shape) + 1
+            # Above the mask's outline too, which follows the skin.
+            panel.fill([back, far, far, back], [top, top, -1, -1], "black", zorder=2.5)
         panel.set(xlim=self.box[:, across] - 0.5, ylim=self.box[:, up] - 0.5)
         panel.set_axis_off()
         for letter, x, side in zip(_SIDES[axis], (0.02, 0.98), ("left", "right"), strict=True):

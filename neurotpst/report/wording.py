@@ -149,11 +149,11 @@ def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
             "weighted region by region by their fit to the data, and the spline was fitted to the "
             "remainder."
         )
-    if (strength := settings.get("strength", 1)) != 1:
+    if (strength := settings["strength"]) != 1:
         yield f"The image was smoothed as if its noise were {strength:g} times as large."
     if settings["labels_img"] and "psf" not in sidecar:
         yield "Each region of a segmentation was smoothed apart from the others."
-    if settings.get("non_negative"):
+    if settings["non_negative"]:
         yield "The fit was constrained to be non-negative, and to keep its mean."
     if coils := settings["rician"]:
         yield (
@@ -179,10 +179,12 @@ def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
     sources = {each["source"] for each in by_frame(sidecar["noise_model"])}
     if "replicate" in sources:
         yield "The noise was measured from a second, independent measurement."
-    elif (sd := settings.get("noise_sd")) is not None:
+    elif (sd := settings["noise_sd"]) is not None:
         level = f"{sd:g}" if isinstance(sd, float) else "that of a given map"
         yield f"The noise's standard deviation was taken to be {level}."
-    elif sources != {"given"}:
+    elif sources == {"given"}:
+        yield "The noise's level was estimated from the data."
+    else:
         yield "The noise was estimated from the data."
     if sources == {"given"} and (widths := settings["noise_fwhm"]):
         size = " × ".join(f"{w:g}" for w in (widths if len(set(widths)) > 1 else widths[:1]))

@@ -1,18 +1,19 @@
 """Keeping BLAS to one thread while a run lasts.
 
 Its idle threads would spin against the kernels' threads, and change its rounding. Most builds have
-one limit for the process, which only the thread that set it may undo. A build with OpenMP has one
-for each thread. So a thread that outlives all runs holds the limit, and so does each run's own.
+one limit for the process, which only the thread that set it may undo. MKL and builds with OpenMP
+have one for each thread. So a thread that outlives all runs holds the limit, and so does each run's
+own.
 """
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 
 class _Limit:
@@ -43,22 +44,26 @@ _this_thread = _OfThisThread()
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS inside the block. Blocks may overlap in any threads, and end in any order."""
-    keeper, shared = _keeper(os.getpid())
-
-    def in_keeper(call: Callable[[], None]) -> None:
-        keeper.submit(call).result()
-
-    with ExitStack() as stack:
-        in_keeper(shared.hold)
-        stack.callback(in_keeper, shared.release)
+    with _held_for_the_process(), ExitStack() as stack:
         _this_thread.limit.hold()
         stack.callback(_this_thread.limit.release)
         yield
 
 
 def limit_pool_thread() -> None:
-    """Limit the calling thread for good, in the builds whose limit is each thread's own."""
-    ThreadpoolController().select(threading_layer="openmp").limit(limits=1)
+    """Limit the calling thread for good. A limit that is the whole process's is undone again."""
+    with _held_for_the_process():
+        threadpool_limits(1)
+
+
+@contextmanager
+def _held_for_the_process() -> Iterator[None]:
+    keeper, shared = _keeper(os.getpid())
+    keeper.submit(shared.hold).result()
+    try:
+        yield
+    finally:
+        keeper.submit(shared.release).result()
 
 
 @cache

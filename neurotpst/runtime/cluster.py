@@ -247,7 +247,7 @@ def _result(future: Any) -> Any:
     except _distributed().KilledWorker:
         return WorkerLost(
             "Every worker that tried a task died, most likely for lack of memory. Give the "
-            "workers more memory for each thread, or use --tile-size."
+            "workers more memory for each thread."
         )
     for text in said.notes:
         messages.note(text)

@@ -39,9 +39,9 @@ def memory_limit() -> float:
 
 def machine_memory() -> float:
     """Bytes: the least of the machine's memory and the control group's."""
-    with suppress(AttributeError, ValueError, OSError):
-        return min(group_memory(), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return group_memory()
+    import psutil
+
+    return float(min(group_memory(), psutil.virtual_memory().total))
 
 
 def group_memory(root: Path = Path("/")) -> float:

@@ -10,11 +10,11 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.errors import InputError
+from neurotpst.files.atomic import check_outputs, staged
 from neurotpst.mesh.checks import checked_arrays
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.runtime import limits
-from neurotpst.runtime.atomic import check_outputs, staged
 from neurotpst.runtime.machine import check_memory
 from neurotpst.spline.archive import Archive
 from neurotpst.spline.numbering import number_coefficients

@@ -88,7 +88,11 @@ def _fit_all(
     workers: Workers,
     corrected: Callable[[Iterator[FrameFit]], Iterator[FrameFit]] = iter,
 ) -> Estimate:
-    grids = None
+    given, grids = frames, None
+    if request.n_coils:
+        from neurotpst.volume.corrections import rician
+
+        frames = rician.with_sd_of_magnitudes(given, voxels, request.n_coils)
     if request.adaptive and request.mesh is None and request.degree == 2:
         grids = working_grid(voxels, frames.mean if frames.is_series else next(frames.read())[0])
     if grids:
@@ -100,9 +104,9 @@ def _fit_all(
         plan, fits, entries, shown = _fit_frames(voxels, frames, request, workers)
         stored = plan
     if request.n_coils:
-        from neurotpst.volume.corrections.rician import without_floor
-
-        fits = without_floor(list(fits), stored.meshed, request.n_coils, request.atlas)
+        fits = rician.without_floor(
+            list(fits), given, stored.meshed, request.n_coils, request.atlas
+        )
     fits = corrected(fits)
     gathered, counts = beside(partial(_gather, fits, frames, request), plan.backend.counts)
     maps, regional, records = gathered

@@ -10,9 +10,9 @@ from neurotpst import InputError, NeurotpstWarning
 from neurotpst.bids.datasets import ignored_paths, open_datasets
 from neurotpst.bids.finding.images import find_images
 from neurotpst.bids.finding.selection import Selection, read_filters
-from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import Name
 from neurotpst.bids.participant.recon_filter import noise_width
+from neurotpst.files.json_files import read_object
 
 RAW = [
     "sub-01_ses-a_trc-FDG_run-01_pet",

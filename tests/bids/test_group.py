@@ -99,7 +99,7 @@ def test_regional_tables_are_gathered(tmp_path):
         (path,) = output.rglob(f"{entities}_desc-tpst_pet.json")
         sidecar, name = read_json(path), f"{entities}_desc-tpst_regions.tsv"
         path.with_name(name).write_text(text)
-        sidecar["Denoising"]["files"].append(name)
+        sidecar["Denoising"]["files"][name] = ""
         write_json(path, sidecar)
     assert app(raw, output, "group") == 0
     lines = (output / "group_regions.tsv").read_text().splitlines()

@@ -97,7 +97,8 @@ def test_a_separate_m0_scan_goes_with_its_image(tmp_path):
     with blank_reports():
         assert app(raw, output, "participant", "--modality", "asl", "--save-noise") == 0
     stem = "sub-01/perf/sub-01_run-1_desc-tpst"
-    assert (output / f"{stem}_m0scan.nii.gz").read_bytes() == m0.read_bytes()
+    copy = nib.load(output / f"{stem}_m0scan.nii.gz")
+    np.testing.assert_array_equal(copy.dataobj, nib.load(m0).dataobj)
     assert read_json(output / f"{stem}_m0scan.json")["IntendedFor"] == f"bids::{stem}_asl.nii.gz"
     assert nib.load(output / f"{stem}Noise_asl.nii.gz").shape[3] == 2
     validate(output)
@@ -162,7 +163,7 @@ def test_what_the_validator_misses(study):
     description = read_json(output / "dataset_description.json")
     assert description["DatasetType"] == "derivative"
     assert description["GeneratedBy"] == [{"Name": "neurotpst", "Version": nt.__version__}]
-    assert description["DatasetLinks"] == {"raw": raw.as_uri(), "petprep": prep.as_uri()}
+    assert description["DatasetLinks"] == {"raw": "../..", "petprep": "../petprep"}
     sources = [s for path in output.glob("sub-*/**/*.json") for s in read_json(path)["Sources"]]
     assert len(sources) == 7 + 5 * 3
     for scheme, link, relative in (source.split(":") for source in sources):
@@ -281,7 +282,7 @@ def test_a_second_run_skips_only_what_is_the_same(tmp_path, capsys):
     for change in (
         lambda: add(raw, "sub-01_desc-preproc_pet", noisy(99)),
         lambda: add_mask(raw, "sub-01", np.roll(MASK, 1, axis=0)),
-        lambda: write_json(raw / "pet.json", {"InstitutionName": "Clinic"}),
+        lambda: write_json(raw / "pet.json", {"TracerName": "PIB", "BodyPart": "brain"}),
         lambda: next(output.rglob("*_report.html")).unlink(),
     ):
         change()
@@ -348,4 +349,4 @@ def test_an_m0_scan_is_never_named_after_the_other_direction(tmp_path, direction
     assert app(raw, output, "participant", "--modality", "asl", "--fwhm", 0) == 0
     (copy,) = output.rglob("*_m0scan.nii.gz")
     assert copy.name == f"sub-01_dir-{directions[-1]}_desc-tpst_m0scan.nii.gz"
-    assert copy.read_bytes() == scans[-1].read_bytes()
+    np.testing.assert_array_equal(nib.load(copy).dataobj, nib.load(scans[-1]).dataobj)

@@ -146,4 +146,4 @@ def test_the_user_chooses_between_equal_guides(prep, tmp_path, capsys):
     ):
         assert app(*command, *options) == 0
         used = output_sidecar(tmp_path / "out")["Denoising"]["settings"]["guide_img"]
-        assert used == str(guide)
+        assert used == guide.name

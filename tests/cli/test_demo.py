@@ -25,4 +25,4 @@ def test_the_demo_prints_the_errors_of_the_images_that_it_writes(tmp_path, capsy
 def test_the_demo_spares_a_users_files(tmp_path, capsys):
     saved(image(noisy()), tmp_path / "mask.nii.gz")
     assert main(["demo", str(tmp_path)]) == 2
-    assert "would overwrite" in capsys.readouterr().err
+    assert "would be overwritten" in capsys.readouterr().err

@@ -123,3 +123,38 @@ def test_another_programs_metrics_are_not_overwritten(tmp_path, capsys):
     assert main(["points", str(tmp_path / "in.csv"), "-o", str(tmp_path / "out.csv")]) == 2
     assert "overwritten" in capsys.readouterr().err
     assert theirs.read_text() == "score\n1\n"
+
+
+def smooth(points):
+    return np.sin(points[:, 0] / 3) + np.cos(points[:, 2] / 4)
+
+
+def predicted(folder, rows, units):
+    """The error and the coverage at fresh points, from these `rows` of a cloud in these `units`."""
+    rng = np.random.default_rng(1)
+    values, targets = smooth(POINTS) + 0.2 * rng.normal(size=600), rng.uniform(1, 7, (300, 3))
+    save(folder / "in.csv", (POINTS * units)[rows], values[rows])
+    save(folder / "new.csv", targets * units, smooth(targets))
+    assert points_command("-o out.csv --predict new.csv --interval mean --save-spline f.npz") == 0
+    table = {name: floats(cells) for name, cells in columns(folder / "out_predicted.csv").items()}
+    stored = nt.Spline.from_filename("f.npz")(targets * units)
+    np.testing.assert_allclose(stored, table["fitted"], atol=1e-6)
+    is_held = (table["lower"] < table["value"]) & (table["value"] < table["upper"])
+    return np.sqrt(np.mean((table["fitted"] - table["value"]) ** 2)), is_held.mean()
+
+
+@pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
+@pytest.mark.parametrize(
+    ("rows", "units"),
+    [
+        (np.r_[:600], [1, 1, 1000]),
+        (np.r_[:600], [0.1, 1, 1]),
+        (np.r_[:600, :600], 1),
+        (np.r_[:600, :200], 1),
+    ],
+    ids=["micrometres", "centimetres", "all twice", "some twice"],
+)
+def test_neither_an_axiss_unit_nor_a_copied_row_matters(folder, rows, units):
+    error, coverage = predicted(folder, rows, np.array(units))
+    assert error < 1.2 * predicted(folder, np.r_[:600], 1)[0]
+    assert coverage > 0.9

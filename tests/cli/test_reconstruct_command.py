@@ -102,7 +102,9 @@ def test_the_image_and_header_are_those_of_denoise(frames, options):
     image.header["pixdim"][4] = 2500
     nib.save(image, "in.nii")
     nib.save(nib.Nifti1Image(mask, image.affine), "mask.nii")
-    command = f"denoise in.nii --mask mask.nii -o fit.nii.gz --save-spline fit.npz {options}"
+    command = (
+        f"denoise in.nii --mask mask.nii -o fit.nii.gz --save-spline fit.npz --force {options}"
+    )
     assert main(command.split()) == 0
     fitted, drawn = nib.load("fit.nii.gz"), reconstruct()
     np.testing.assert_allclose(drawn.get_fdata(), fitted.get_fdata(), rtol=1e-5)

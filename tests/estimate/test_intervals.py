@@ -86,7 +86,7 @@ def test_the_command_says_which_interval_it_gives(tmp_path):
 
 
 def test_only_a_mesh_of_ones_own_is_exactly_smooth_by_default():
-    assert (nt.TPST(MESH).smoothness, nt.TPST("auto").smoothness) == (1, "soft")
+    assert [nt.TPST(mesh)._checked_orders()[1] for mesh in (MESH, "auto")] == [1, "soft"]
 
 
 @pytest.mark.slow

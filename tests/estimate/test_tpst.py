@@ -251,3 +251,19 @@ def test_a_mesh_with_no_interior_face_is_fitted(smoothness):
     points = np.random.default_rng(0).dirichlet(np.ones(4), 300)[:, 1:]
     model = TPST(mesh, 3, smoothness, penalty=0.1).fit(points, points @ [1, 2, 3])
     assert model.predict([[0.1, 0.2, 0.3]]) == pytest.approx(1.4)
+
+
+def test_the_default_smoothness_follows_a_mesh_that_is_set_later():
+    model = TPST(MESH).set_params(mesh="auto")
+    assert model.get_params()["smoothness"] is None
+    assert model._checked_orders()[1] == "soft"
+    assert model.set_params(mesh=MESH).fit(POINTS, VALUES).spline_.smoothness == 1
+
+
+@pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
+def test_an_automatic_mesh_evens_out_an_axis_in_other_units():
+    units, inner = np.array([1, 300, 1]), (POINTS[:50] + POINTS.mean(axis=0)) / 2
+    plain, other = (TPST("auto").fit(POINTS[:400] * u, VALUES[:400]) for u in (1, units))
+    assert np.abs(other.predict(inner * units) - wave(inner)).mean() < 1.3 * rmse(plain, inner)
+    errors = other.standard_error(inner * units), plain.standard_error(inner)
+    assert errors[0].mean() == pytest.approx(errors[1].mean(), rel=0.3)

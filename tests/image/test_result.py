@@ -64,6 +64,19 @@ def test_outside(outside, expected):
     assert_array_equal(out[~MASK], series(2)[~MASK] if expected is None else expected)
 
 
+def test_by_default_only_the_automatic_mask_keeps_the_input_around_it():
+    atlas = {"atlas_img": image(MASK), "suvr_region": 1}
+    found = run(image(series(2)), **atlas)
+    missed = found.mask_img.get_fdata() == 0
+    assert missed.any()
+    assert_array_equal(found.img.get_fdata()[missed], series(2)[missed])
+    references = found.img.get_fdata()[MASK & ~missed].mean(axis=0)
+    assert_allclose(found.suvr_img.get_fdata()[missed], series(2)[missed] / references, 1e-5)
+    assert found.sidecar["settings"]["outside"] == "keep"
+    for other in ({"mask": image(MASK)}, {"labels_img": image(MASK)}):
+        assert not run(**other).img.get_fdata()[~MASK].any()
+
+
 def test_the_files_hold_the_result_and_are_the_same_bytes_each_time(full, tmp_path_factory):
     first, second = tmp_path_factory.mktemp("a"), tmp_path_factory.mktemp("b")
     full.save(first / "a.b.nii.gz")
@@ -75,7 +88,8 @@ def test_the_files_hold_the_result_and_are_the_same_bytes_each_time(full, tmp_pa
     assert set(contents(first)) == {*names, "a.b.json", "a.b_metrics.tsv"}
     for name, img in names.items():
         assert_array_equal(nib.load(first / name).get_fdata(), img.get_fdata())
-    assert json.loads((first / "a.b.json").read_text()) == full.sidecar
+    sidecar = json.loads((first / "a.b.json").read_text())
+    assert (set(sidecar.pop("files")), sidecar) == (set(contents(first)), full.sidecar)
     mask = full.mask_img.get_fdata() > 0
     assert_allclose(10 ** full.log_se_img.get_fdata()[mask], full.se_img.get_fdata()[mask], 1e-5)
 
@@ -111,33 +125,6 @@ def test_an_earlier_mask_can_be_the_next_runs_input(full, tmp_path):
     mask = full.save(tmp_path / "out.nii.gz")["mask"]
     run(mask=mask).save(tmp_path / "out.nii.gz")
     assert mask.exists()
-
-
-def test_an_edited_mask_is_not_overwritten(full, tmp_path):
-    path = full.save(tmp_path / "out.nii.gz")["mask"]
-    full.save(tmp_path / "out.nii.gz")
-    saved(nib.Nifti1Image(MASK.astype(np.uint8), None, nib.load(path).header), path)
-    with pytest.raises(nt.InputError, match=r"mask .* would be overwritten"):
-        full.save(tmp_path / "out.nii.gz")
-
-
-@pytest.mark.parametrize(
-    "text", [b'{"TracerName": "FDG"}', b"[]", b"\xff\x00", b"[" * 10**5, b""], ids=len
-)
-def test_a_strangers_sidecar_is_never_overwritten(plain, tmp_path, text):
-    (tmp_path / "pet.json").write_bytes(text)
-    with pytest.raises(nt.InputError, match=r"pet\.json would be overwritten"):
-        plain.save(tmp_path / "pet.nii.gz")
-    assert contents(tmp_path) == {"pet.json": text}
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_our_sidecar_is_known_after_an_editor_saved_it(plain, tmp_path, encoding):
-    sidecar = plain.save(tmp_path / "out.nii")["sidecar"]
-    original = sidecar.read_text()
-    sidecar.write_text(original, encoding, newline="\r\n")
-    plain.save(tmp_path / "out.nii")
-    assert sidecar.read_text() == original
 
 
 def test_an_input_keeps_itself_and_its_sidecar(plain, tmp_path):

@@ -129,3 +129,29 @@ def test_the_foreground_of_a_large_grid_holds_the_object(monkeypatch):
     found = foreground.find_foreground(inside + 0.05 * volumes.noise(inside.shape))
     assert found[inside].all()
     assert not found[~ndimage.binary_dilation(inside, np.ones((3, 3, 3)), 3)].any()
+
+
+@pytest.mark.parametrize("value", [1e9, -1e9, 1e30])
+@pytest.mark.parametrize("place", [(23, 26, 10), (3, 4, 5), (0, 0, 0)])
+def test_a_wild_voxel_does_not_move_the_mask(value, place):
+    volume = NOISY.copy()
+    volume[place] = value
+    assert np.mean(find_foreground(volume) != find_foreground(NOISY)) < 0.002
+
+
+def test_air_within_a_zero_filled_border_is_left_out_of_a_slab():
+    head, noise = HEAD[:, :, 16:24], 0.05 * NOISE[:, :, 16:24]
+    mask = find_foreground(np.hypot(head + noise, noise[::-1]) * (RADIUS[:, :, 16:24] < 22))
+    assert mask[head].mean() > 0.99
+    assert mask.sum() < 1.3 * head.sum()
+
+
+def test_the_head_in_a_phase_image_is_the_part_that_is_not_wild():
+    signal = HEAD * np.exp(0.2j * np.indices(HEAD.shape)[2])
+    mask = find_foreground(np.angle(signal + 0.1 * (NOISE + 1j * NOISE[::-1])))
+    assert mask[RADIUS < 13].mean() > 0.75
+    assert not mask[RADIUS > 17].any()
+
+
+def test_noise_that_only_grows_to_one_side_is_no_air():
+    assert find_foreground(5 + NOISE * np.geomspace(0.1, 1, NOISE.shape[2])).all()

@@ -1,5 +1,7 @@
 """Files that other programs wrote."""
 
+import gzip
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -93,3 +95,10 @@ def test_the_automatic_mask_holds_a_real_brain(shared, name, brain):
 @pytest.mark.parametrize("name", ["brainweb06_sim_osem", "brainweb06_t1"])
 def test_a_block_cut_from_a_brain_is_all_foreground(shared, name):
     assert load_inputs(shared / f"data/pet/{name}.nii.gz", Settings()).mask.all()
+
+
+def test_an_mgz_with_freesurfers_intent_is_not_called_damaged(tmp_path):
+    content = nib.MGHImage(np.ones((4, 4, 4), np.int32), np.eye(4)).to_bytes()
+    (tmp_path / "aseg.mgz").write_bytes(gzip.compress((257).to_bytes(4, "big") + content[4:]))
+    with pytest.raises(nt.InputError, match=r"intent.*mri_convert"):
+        load_scan(tmp_path / "aseg.mgz")

@@ -64,6 +64,14 @@ def test_a_number_that_tells_names_apart_stays(tmp_path, tail):
     assert read_names(tmp_path / "names") == {1: "Area 17", 2: "Area 18"}
 
 
+@pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("name", ["Région", "Régions", "\x1b[32mµ\x1b[0m", "Größe §±½ Ã"])
+def test_a_name_survives_each_encoding(tmp_path, encoding, name):
+    (tmp_path / "names").write_text(f"index\tname\n1\t{name}\n", encoding)
+    assert read_names(tmp_path / "names") == {1: name}
+
+
 @pytest.mark.parametrize("labels", [(1, 2), (1001, 1002)])
 def test_the_atlas_tells_a_row_number_from_an_index(tmp_path, labels):
     (tmp_path / "names").write_text("index,label,name\n1,1001,A\n2,1002,B\n")

@@ -119,7 +119,14 @@ def test_the_inputs_are_the_options():
     names = set(Denoise().inputs.copyable_trait_names())
     renamed = {"mesh": "mesh_file", "n_jobs": "num_threads"}
     expected = {renamed.get(n, n.replace("_img", "_file")) for n, o in OPTIONS.items() if o.flag}
-    assert names == expected | {"in_file", "out_file", "report", "save_spline", "save_noise"}
+    assert names == expected | {
+        "in_file",
+        "out_file",
+        "report",
+        "save_spline",
+        "save_noise",
+        "force",
+    }
     assert "FWHM" in Denoise.help(returnhelp=True)
 
 

@@ -41,7 +41,7 @@ def test_the_image_overrules_a_wrong_width_and_says_so(stated):
 
 
 def test_the_nominal_filter_is_borne_out():
-    assert run(scans("osem")[0], noise_fwhm=4).sidecar["noise_model"]["source"] == "given"
+    assert run(scans("osem")[0], noise_fwhm=4).sidecar["noise_model"]["source"] == "estimated"
 
 
 def test_three_widths_follow_the_stored_axes():

@@ -130,3 +130,11 @@ def test_the_command_takes_a_number_or_a_file_and_never_overwrites_that(tmp_path
     np.testing.assert_allclose(first, second, atol=1e-3)
     assert main([*usual, sd, "--noise-sd", sd]) == 2
     assert "sd.nii" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rician", [False, True])
+@pytest.mark.parametrize("sd", [1e-37, 1e-30])
+def test_a_vanishing_level_returns_the_input_with_a_warning(sd, rician):
+    with pytest.warns(nt.NeurotpstWarning, match="far more noise"):
+        result = denoised(NOISY + 5, noise_sd=sd, rician=rician, n_bootstrap=2)
+    assert rms((result.img.get_fdata() - NOISY - 5)[MASK]) < 0.02

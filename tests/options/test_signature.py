@@ -38,7 +38,7 @@ def test_a_keyword_shows_its_type_and_its_help(option):
 
 
 def test_the_keywords_reach_the_run(monkeypatch):
-    monkeypatch.setattr(module, "run", lambda *arguments: arguments)
+    monkeypatch.setattr(module, "run", lambda *arguments, **_: arguments)
     img, settings = nt.denoise(img="a.nii", mask_img="b.nii", degree="3")
     assert (img, settings.mask_img, settings.degree, settings.fwhm) == ("a.nii", "b.nii", 3, None)
 

@@ -17,6 +17,8 @@ import neurotpst as nt
 from neurotpst.cli import bids, main
 
 pytestmark = [pytest.mark.shared_data, pytest.mark.filterwarnings("ignore")]
+# The changelog gives the upgrade step for each.
+REMOVED = {"neurotpst-bids --adaptive"}
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +79,7 @@ def exists_in_python(line):
 
 def test_every_released_name_still_exists(releases, written):
     pytest.importorskip("nipype")
-    offered = written | flags()
+    offered = written | flags() | REMOVED
     made_up = ["TPST.gone", "TPST(gone)", "Gone.fit", "Denoise.gone", "neurotpst.gone", "file gone"]
     for release in releases:
         lines = [*(release / "surface.txt").read_text().splitlines(), *made_up]

@@ -11,11 +11,18 @@ NOISY = waves(30) + 0.2 * noise(MASK.shape, fwhm=4)
 
 
 @pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
-@pytest.mark.parametrize(("stated", "is_true"), [(4, True), (9, False), (0, False)])
-def test_a_width_that_the_image_overruled_is_not_stated(stated, is_true):
+@pytest.mark.parametrize("stated", [4, 9, 0])
+def test_a_width_that_was_only_checked_is_not_stated(stated):
     said = methods(nt.denoise(image(NOISY), image(MASK), noise_fwhm=stated).sidecar)
-    assert ("The noise was taken to be" in said) == is_true
-    assert ("The noise was estimated" in said) != is_true
+    assert "The noise was taken to be" not in said
+    assert "The noise was estimated" in said
+
+
+@pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
+def test_a_width_that_a_small_mask_needed_is_stated():
+    small = nt.denoise(image(NOISY[:8, :8, :8]), image(MASK[:8, :8, :8] | True), noise_fwhm=4)
+    said = methods(small.sidecar)
+    assert "level was estimated from the data. The noise was taken to be filtered" in said
 
 
 def test_a_guide_that_added_nothing_is_not_stated():

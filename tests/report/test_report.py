@@ -36,8 +36,9 @@ def test_in_a_browser(browser, result, report, tmp_path, width):
     report.save_as_html(tmp_path / "report.html")
     page = opened(browser, tmp_path / "report.html", width)
     assert page.text_content("h1") == NAME
-    assert page.locator("section").first.locator("li").all_text_contents() == result.warnings
-    assert NAME in result.warnings[0]
+    warnings = result.sidecar["warnings"]
+    assert page.locator("section").first.locator("li").all_text_contents() == warnings
+    assert NAME in warnings[0]
     assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 11
     assert page.locator("#metrics tbody tr").count() == 3
     shown = page.locator("#metrics tbody td").nth(1).inner_text()

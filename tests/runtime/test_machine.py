@@ -1,7 +1,9 @@
 """Control groups as Docker, systemd and Slurm lay them out."""
 
 import math
+import os
 
+import psutil
 import pytest
 
 from neurotpst.runtime import machine
@@ -48,3 +50,11 @@ def test_without_control_groups_there_is_no_limit(tmp_path):
 def test_the_memory_limit_follows_the_group(monkeypatch):
     monkeypatch.setattr(machine, "group_memory", lambda: 2000)
     assert machine.memory_limit() == 2000
+
+
+def test_the_machines_memory_is_known_without_sysconf(monkeypatch):
+    """As on Windows."""
+    total = psutil.virtual_memory().total
+    monkeypatch.delattr(os, "sysconf")
+    monkeypatch.setattr(machine, "group_memory", lambda: math.inf)
+    assert machine.machine_memory() == total

@@ -60,3 +60,22 @@ for thread, context, run in runs:
 def test_forbidding_joblib_its_processes_leaves_the_threads():
     code = "from neurotpst.runtime.machine import thread_count; print(thread_count(2))"
     assert in_a_new_process(code, JOBLIB_MULTIPROCESSING="0") == [str(thread_count(2))]
+
+
+def test_the_pools_threads_are_limited_where_each_thread_has_its_own_limit():
+    """scikit-learn's OpenMP is such a library, as MKL is."""
+    code = """
+import numpy, sklearn, threadpoolctl
+from neurotpst.runtime import compiled
+
+def limits():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+before = limits()
+pool = compiled._pool(0)
+pool.submit(int).result()
+print(limits() == before)
+with compiled.threads(2):
+    print(*pool.submit(limits).result())
+"""
+    assert in_a_new_process(code, OMP_NUM_THREADS="2") == ["True", "1"]

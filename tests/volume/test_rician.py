@@ -39,6 +39,16 @@ def test_each_frame_of_a_series_loses_its_own_floor():
     assert np.isfinite(result.se_img.get_fdata()).all()
 
 
+@pytest.mark.parametrize(("n_coils", "level"), [(1, 0.7), (1, 1.3), (4, 3)])
+def test_a_stated_level_is_that_of_the_channels(n_coils, level):
+    scan = image(magnitude(np.where(X < 0, level, 2 * level + 1), n_coils))
+    result = nt.denoise(scan, CUBE, rician=n_coils, noise_sd=10)
+    assert result.img.get_fdata()[DIM].mean() == pytest.approx(10 * level, rel=0.05)
+    assert result.noise_img.get_fdata()[DIM].mean() == pytest.approx(
+        scan.get_fdata()[DIM].std(), rel=0.05
+    )
+
+
 def test_signed_data_get_a_warning():
     with pytest.warns(nt.NeurotpstWarning, match="no magnitude image"):
         nt.denoise(image(X + noise(X.shape)), CUBE, rician=True)

@@ -38,7 +38,7 @@ def stored_subject(work: Path, number: int) -> Subject:
 
 
 def random_subject(heads: tuple[Path, ...], kind: str, number: int) -> Subject:
-    """The subject of this `kind` and `number`, from the clean scans in the files `heads` or from none."""
+    """The subject of this `kind` and `number`, from the clean scans in `heads` or from none."""
     rng = np.random.default_rng([number, 0])
     if kind == "pet":
         return _reconstructed(rng, heads)

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.bids.datasets import PYBIDS_CONFIG
-from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import MODALITIES, Name, comparable
 from neurotpst.errors import InputError
+from neurotpst.files.json_files import read_object
 from neurotpst.runtime.extras import require
 from neurotpst.runtime.messages import note, warn
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from neurotpst.bids.group.cohort import Row
 from neurotpst.bids.names import Name
 from neurotpst.errors import InputError
+from neurotpst.files.tables import open_table
 from neurotpst.report.metrics import cell
 
 
@@ -30,15 +31,12 @@ def regions_table(rows: list[Row]) -> Iterator[str]:
         header, *lines = read_regions(path)
         for line in lines:
             cells = dict(zip(header, line, strict=True))
-            yield _line([*start, *(cells.get(column, "n/a") for column in columns)])
+            yield _line([*start, *(cell(cells.get(column)) for column in columns)])
 
 
 def read_regions(path: Path) -> list[list[str]]:
-    """The header and the lines of one image's table. Cells stay as they were written."""
-    try:
-        lines = [line.split("\t") for line in path.read_text("utf-8-sig").splitlines() if line]
-    except (OSError, UnicodeDecodeError):
-        lines = []
+    """The header and the lines of one image's table."""
+    lines = [row.cells for row in open_table(path, lambda row: "mean" in row.cells).rows()]
     if len({*map(len, lines)}) != 1 or not {"label", "frame", "mean"} <= set(lines[0]):
         raise InputError(f"{path.name} is damaged. Run the participant again with --force.")
     return lines

@@ -8,23 +8,24 @@ from typing import Any
 
 from neurotpst.bids import derivative
 from neurotpst.bids.datasets import Dataset
-from neurotpst.bids.derivative import RECORD
 from neurotpst.bids.finding.images import find_images
 from neurotpst.bids.finding.selection import Selection
 from neurotpst.bids.group.cohort import Row, cohort_page, cohort_table, mark_outliers
 from neurotpst.bids.group.regions import read_regions, regions_table
-from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import MODALITIES, OTHER_OUTPUTS, Name
 from neurotpst.errors import InputError
+from neurotpst.files.json_files import read_object
+from neurotpst.files.ledger import RECORD, Ledger
 from neurotpst.report.wording import by_frame
-from neurotpst.runtime.atomic import check_outputs, staged
 
 TABLE, PAGE, REGIONS = "group_metrics.tsv", "group_report.html", "group_regions.tsv"
 
 _MASK_KINDS = ("auto", "mni152", "labels")
 
 
-def summarise(datasets: list[Dataset], output: Path, selection: Selection) -> list[Row]:
+def summarise(
+    datasets: list[Dataset], output: Path, selection: Selection, force: bool
+) -> list[Row]:
     """Write the tables and the page into `output`, and return their rows."""
     if not derivative.check_folder(output, datasets):
         raise InputError(f"{output} holds no results. Run the participant level first.")
@@ -45,8 +46,9 @@ def summarise(datasets: list[Dataset], output: Path, selection: Selection) -> li
     }
     if any(row.regions for row in rows):
         contents[output / REGIONS] = map(_encoded, regions_table(rows))
-    check_outputs(contents)
-    with staged(contents, remove={output / REGIONS} - contents.keys()) as temporary:
+    ledger = Ledger.read(output / derivative.GROUP_SIDECAR)
+    ledger.claim(contents, force=force)
+    with ledger.writing(contents, stale={output / REGIONS} - contents.keys()) as temporary:
         for path, parts in contents.items():
             with temporary[path].open("wb") as file:
                 file.writelines(parts)

@@ -1,12 +1,12 @@
 """The separate M0 scan of an ASL image, which its derivative needs to be whole."""
 
-import gzip
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from neurotpst.bids.datasets import File
-from neurotpst.bids.json_files import as_bytes
-from neurotpst.bids.names import sidecar_of
+from neurotpst.imagefiles.scan import load_scan
+from neurotpst.imagefiles.sidecar import carried
 
 
 def m0_scan(image: File) -> File | None:
@@ -33,20 +33,20 @@ def _targets(scan: File) -> list[str]:
     return list(map(str, targets if isinstance(targets, list) else [targets]))
 
 
-def m0_files(image: File, scan: File) -> dict[str, bytes]:
-    """The `scan` as it is and its sidecar, by their paths in the derivative of `image`.
+def copy_m0(image: File, scan: File, copy: Path) -> tuple[str, dict[str, Any]]:
+    """Write the `scan`'s values to `copy`. Return its path in the derivative, and its fields.
 
     It takes the image's name, but keeps its own direction of phase encoding if it serves no other.
     """
     name, direction = image.name, scan.name.entities.get("dir")
     if direction and "dir" in name.entities and len(_targets(scan)) == 1:
         name = replace(name, entities=name.entities | {"dir": direction})
-    content, path = scan.path.read_bytes(), name.output("m0scan")
-    if scan.path.suffix != ".gz":
-        content = gzip.compress(content, mtime=0)
-    fields: dict[str, Any] = scan.dataset.sidecar(scan.name) | {
+    # Not the file itself, whose header may name a person.
+    loaded = load_scan(scan.path, "M0 scan")
+    loaded.layout.write(copy, loaded.frames())
+    fields = carried(scan.dataset.sidecar(scan.name)) | {
         "Description": "The M0 scan as it was. It was not denoised.",
         "Sources": [scan.uri],
         "IntendedFor": f"bids::{image.name.output('image')}",
     }
-    return {path: content, sidecar_of(path): as_bytes({"SkullStripped": False} | fields)}
+    return name.output("m0scan"), {"SkullStripped": False} | fields

@@ -13,7 +13,9 @@ from neurotpst.bids.finding.images import Image
 from neurotpst.bids.names import Name
 from neurotpst.bids.participant.calibration import m0_scan
 from neurotpst.errors import InputError
-from neurotpst.runtime.text import read_text
+from neurotpst.files.text import read_text
+from neurotpst.imagefiles.asl_context import read_asl_context
+from neurotpst.report.metrics import cell
 
 _NUMBERS_PER_FRAME = {"bval": 1, "bvec": 3}
 # ASLPrep keeps the M0 volumes, and those of the first of these groups that the series has.
@@ -87,7 +89,8 @@ def _gradients(kind: str, image: Image, n_frames: int) -> str:
     path = _nearest(image.file.dataset, image.file.name, "dwi", f".{kind}")
     if path is None:
         raise InputError(f"No .{kind} file in its dataset applies to this image.")
-    rows = [line.split() for line in _lines(path)]
+    lines = read_text(path, "gradient table").content.splitlines()
+    rows = [line.split() for line in lines if line.strip()]
     try:
         count = len([float(word) for row in rows for word in row])
     except ValueError:
@@ -102,13 +105,9 @@ def _add_asl_context(facts: FrameFacts, image: Image, n_frames: int) -> None:
     paths = (_nearest(each, image.file.name, "aslcontext", ".tsv") for each in datasets)
     if (path := next(filter(None, paths), None)) is None:
         return
-    cells = [[cell.strip(' "') for cell in line.rstrip().split("\t")] for line in _lines(path)]
-    header, *rows = cells or [[]]
-    if "volume_type" not in header or any(len(row) != len(header) for row in rows):
-        raise InputError(f"{path} is no tab-separated table with a column volume_type.")
+    header, rows, types = read_asl_context(path)
     kept = list(range(len(rows)))
     if len(rows) != n_frames and image.file.dataset.is_derivative:
-        types = [row[header.index("volume_type")] for row in rows]
         wanted = next((group for group in _KEPT_BY_ASLPREP if group <= set(types)), set())
         kept = [number for number in kept if types[number] in {*wanted, "m0scan"}]
     if len(kept) != n_frames:
@@ -116,9 +115,9 @@ def _add_asl_context(facts: FrameFacts, image: Image, n_frames: int) -> None:
     for key in _ASL_LISTS:
         if isinstance(values := facts.fields.get(key), list) and len(values) == len(rows):
             facts.fields[key] = [values[number] for number in kept]
-    facts.volume_types = [rows[number][header.index("volume_type")].lower() for number in kept]
+    facts.volume_types = [types[number] for number in kept]
     lines = [header, *(rows[number] for number in kept)]
-    facts.tables["aslcontext"] = "".join("\t".join(line) + "\n" for line in lines)
+    facts.tables["aslcontext"] = "".join("\t".join(map(cell, line)) + "\n" for line in lines)
 
 
 def _nearest(dataset: Dataset, name: Name, suffix: str, extension: str) -> Path | None:
@@ -128,8 +127,3 @@ def _nearest(dataset: Dataset, name: Name, suffix: str, extension: str) -> Path 
     if len(paths) > 1 and places[-1] == places[-2]:
         raise InputError(f"{paths[-2]} and {paths[-1].name} both apply to this image.")
     return paths[-1] if paths else None
-
-
-def _lines(path: Path) -> list[str]:
-    """Those that are not blank."""
-    return [line for line in read_text(path).splitlines() if line.strip()]

@@ -4,18 +4,20 @@ import hashlib
 import json
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from neurotpst.bids.datasets import File
-from neurotpst.bids.derivative import RECORD
+from neurotpst.bids.datasets import DESCRIPTION, File
 from neurotpst.bids.finding.images import OWN_ANATOMY, Image
-from neurotpst.bids.json_files import read_object
 from neurotpst.bids.names import sidecar_of
 from neurotpst.bids.participant.frame_facts import FrameFacts, frame_facts
 from neurotpst.bids.participant.recon_filter import NoiseWidth, noise_width
-from neurotpst.bids.participant.saving import save
+from neurotpst.bids.participant.saving import Destination, save
 from neurotpst.errors import InputError, NeurotpstError
+from neurotpst.files.json_files import read_object
+from neurotpst.files.ledger import RECORD, Ledger, checksum
+from neurotpst.files.privacy import without_folders
 from neurotpst.image.run import run
 from neurotpst.imagefiles.region_names import NAME_TABLES
 from neurotpst.imagefiles.scan import load_scan
@@ -53,6 +55,20 @@ class Job:
         """The output's sidecar. It is written last, so it shows that the job is done."""
         return self.output / sidecar_of(self.image.file.name.output("image"))
 
+    @property
+    def named(self) -> list[Path]:
+        """A file in each place whose files a message about this job may name."""
+        image = self.image
+        given = [value for value in self.options.values() if isinstance(value, Path)]
+        partners = [
+            *image.twins,
+            *image.masks,
+            *image.guides,
+            *chain(*image.segmentations.values()),
+        ]
+        raw = [image.raw.root / DESCRIPTION] if image.raw else []
+        return [*(file.path for file in (image.file, *partners)), *raw, *given]
+
 
 class Outcome(NamedTuple):
     """`status` is "denoised", "skipped" or "failed"; `messages` are the warnings or the cause."""
@@ -68,7 +84,7 @@ def run_job(job: Job) -> Outcome:
     except (NeurotpstError, OSError) as error:
         return Outcome("failed", (str(error),))
     except MemoryError:
-        return Outcome("failed", ("Out of memory. Try --tile-size, or a lower --nprocs.",))
+        return Outcome("failed", ("Out of memory. Try a lower --nprocs, or a smaller mask.",))
     except Exception as error:
         return Outcome("failed", (f"Unexpected {type(error).__name__}: {error}",))
 
@@ -87,28 +103,23 @@ def _run(job: Job) -> Outcome:
     earlier = _finished(job)
     if not job.force and earlier.get("fingerprint") == fingerprints["fingerprint"]:
         return Outcome("skipped")
+    ledger = Ledger.read(job.sidecar)
+    if job.sidecar.parent.is_dir():
+        # So that a refusal need not wait for the fit.
+        ledger.claim([job.output / image.file.name.output("image")], force=job.force)
     sidecar = Sidecar(image.file.name.suffix, facts.fields, noise.fwhm, facts.volume_types)
     with without_advice_on((*OF_ONE_IMAGE, *["noise_fwhm"] * bool(noise.fwhm))):
         result = run(image.file.path, settings, sidecar)
     # In the result itself, so that its report and its sidecar say the same as the terminal.
-    result._messages.warnings += facts.warnings
-    record: dict[str, Any] = result.sidecar | {"source": image.file.relative, **fingerprints}
+    result._messages.warnings += [without_folders(text, job.named) for text in facts.warnings]
+    record: dict[str, Any] = result._record | {"source": image.file.relative, **fingerprints}
     is_unused = noise.fwhm and not record["settings"]["noise_fwhm"]
     record["noise_fwhm_source"] = _ESTIMATED if is_unused else noise.reason
     if "mask_img" in partners:
         record["mask"]["source"] = partners["mask_img"].uri
     is_same_fit = earlier.get("fit_fingerprint") == fingerprints["fit_fingerprint"]
-    save(
-        image.file,
-        job.output,
-        result,
-        partners,
-        facts,
-        record,
-        is_same_fit,
-        earlier.get("files", []),
-        job.save_noise,
-    )
+    destination = Destination(job.output, ledger, is_same_fit, job.force)
+    save(image.file, result, partners, facts, record, job.save_noise, destination)
     return Outcome("denoised", tuple(result.warnings))
 
 
@@ -182,8 +193,9 @@ def _fingerprints(
             kind, role = OPTIONS[name].kind, name.removesuffix("_img")
             paths = load_scan(source, role).paths if kind in ("image", "level") else [source]
             paths += files_beside(source, NAME_TABLES) if role == "atlas" else []
-            described[name] = _digests(mesh_paths(source) if kind == "mesh" else paths)
-    content = _digests(load_scan(image.file.path).paths + [m0.path for m0 in [facts.m0_scan] if m0])
+            described[name] = list(map(checksum, mesh_paths(source) if kind == "mesh" else paths))
+    scans = load_scan(image.file.path).paths + ([facts.m0_scan.path] if facts.m0_scan else [])
+    content = list(map(checksum, scans))
     of_atlas = [described.pop(name) for name in _OF_AN_ATLAS]
     fit = [__version__, WEIGHTS_VERSION, content, facts.fields, described, job.ignore_recon_filter]
     sources = [file.uri for file in (image.file, *partners.values())]
@@ -193,14 +205,6 @@ def _fingerprints(
         key: hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
         for key, parts in (("fingerprint", whole), ("fit_fingerprint", fit))
     }
-
-
-def _digests(paths: list[Path]) -> list[str]:
-    def digest(path: Path) -> str:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    return [digest(path) for path in paths]
 
 
 def _finished(job: Job) -> dict[str, Any]:

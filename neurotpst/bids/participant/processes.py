@@ -49,8 +49,7 @@ def in_processes(
             except (EOFError, OSError):
                 process.stop()
                 result = WorkerLost(
-                    "Its process died, most likely for lack of memory. Try --tile-size, or a lower "
-                    "--nprocs."
+                    "Its process died, most likely for lack of memory. Try a lower --nprocs."
                 )
             yield item, result
     finally:

@@ -69,7 +69,7 @@ def _record(ended: Iterator[tuple[Job, Any]], total: int) -> Iterator[tuple[Imag
         file = job.image.file
         if outcome.status == "failed":
             logger.error("error: %s: %s", file.path.name, outcome.messages[0])
-            derivative.log_problem(job.output, file, "failed", outcome.messages[0])
+            derivative.log_problem(job.output, file, "failed", outcome.messages[0], job.named)
         else:
             for message in outcome.messages:
                 logger.warning("warning: %s: %s", file.path.name, message)

@@ -3,16 +3,17 @@
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from neurotpst.bids.datasets import File
-from neurotpst.bids.derivative import RECORD
-from neurotpst.bids.json_files import as_bytes
 from neurotpst.bids.names import FRAME_TABLES, MAPS, OF_THE_ATLAS, OTHER_OUTPUTS, Name, sidecar_of
-from neurotpst.bids.participant.calibration import m0_files
+from neurotpst.bids.participant.calibration import copy_m0
 from neurotpst.bids.participant.frame_facts import FrameFacts
+from neurotpst.files.atomic import hidden_folder
+from neurotpst.files.json_files import as_bytes
+from neurotpst.files.ledger import RECORD, Ledger
 from neurotpst.image.result import DenoiseResult
-from neurotpst.runtime.atomic import check_outputs, hidden_folder, staged
+from neurotpst.imagefiles.sidecar import carried
 
 _DESCRIPTIONS = {
     "image": "Denoised with a penalized spline on a tetrahedral mesh.",
@@ -23,36 +24,35 @@ _DESCRIPTIONS = {
     "upper": "Upper end of the pointwise confidence interval for the noise-free image.",
     "suvr": "The denoised image over its mean in the reference region.",
 }
-# These point to files of the input's dataset, or tell how the input was made.
-_NOT_CARRIED = ("RawSources", "IntendedFor", "B0FieldSource", "B0FieldIdentifier", RECORD)
+
+
+class Destination(NamedTuple):
+    """The `output` dataset, and the `ledger` of an image's sidecar in it.
+
+    What other segmentations left there stays if this `is_same_fit` as theirs, and otherwise goes.
+    """
+
+    output: Path
+    ledger: Ledger
+    is_same_fit: bool
+    force: bool
 
 
 def save(
     image: File,
-    output: Path,
     result: DenoiseResult,
     partners: dict[str, File],
     facts: FrameFacts,
     record: dict[str, Any],
-    is_same_fit: bool,
-    earlier_files: list[str],
     with_noise: bool,
+    destination: Destination,
 ) -> None:
-    """Save as a plain run does, into a hidden folder, and give the files their BIDS names.
-
-    What other segmentations left stays if it `is_same_fit` as theirs, and otherwise goes.
-    """
+    """Save as a plain run does, into a hidden folder, and give the files their BIDS names."""
+    output, ledger, is_same_fit, force = destination
     segmentation = partners["atlas_img"].name.segmentation if "atlas_img" in partners else {}
     paths, tables, sidecars = _paths(image.name, segmentation, output)
     folder = paths["image"].parent
     folder.mkdir(parents=True, exist_ok=True)
-    m0 = m0_files(image, facts.m0_scan) if facts.m0_scan else {}
-    copies = {output / path: content for path, content in m0.items()}
-    possible = [*paths.values(), *tables.values(), *copies, *sidecars.values()]
-    check_outputs(possible, [image.path, *record["settings"].values()])
-    others = _of_other_segmentations(image.name, output, possible)
-    # An earlier version may have named them otherwise.
-    earlier = [folder / Path(name).name for name in earlier_files]
     with ExitStack() as cleanup:
         hidden = hidden_folder(folder)
         cleanup.callback(shutil.rmtree, hidden, ignore_errors=True)
@@ -61,19 +61,29 @@ def save(
         moves = {paths[kind]: path for kind, path in saved.items() if kind != "sidecar"}
         maps = [kind for kind in MAPS if kind in saved]
         texts = {tables[t, k]: text.encode() for t, text in facts.tables.items() for k in maps}
-        texts |= copies
-        kept = (*moves, *texts, *others * is_same_fit, *(sidecars[kind] for kind in maps))
-        record["files"] = [path.name for path in kept]
-        for kind in maps:
-            fields = map_sidecar(kind, image, partners, facts.fields, record)
-            texts[sidecars[kind]] = as_bytes(fields)
-        # All of an earlier run goes, its sidecar first, so that two runs are never mixed.
-        stale = [*reversed(possible), *[*others, *earlier] * (not is_same_fit)]
-        with staged([*moves, *texts], remove=stale) as temporary:
-            for path, written in moves.items():
-                written.replace(temporary[path])
-            for path, content in texts.items():
-                temporary[path].write_bytes(content)
+        fields = {sidecars[k]: map_sidecar(k, image, partners, facts.fields, record) for k in maps}
+        if facts.m0_scan:
+            m0, m0_fields = copy_m0(image, facts.m0_scan, hidden / "m0.nii.gz")
+            moves[output / m0] = hidden / "m0.nii.gz"
+            fields[output / sidecar_of(m0)] = m0_fields
+        content = fields.pop(ledger.sidecar)
+        texts |= {path: as_bytes(own) for path, own in fields.items()}
+
+        written, inputs = [*moves, *texts], result._inputs.paths
+        ledger.claim(written, inputs, force)
+        earlier = [path for path in ledger.neighbours if path not in (*written, ledger.sidecar)]
+        possible = {*paths.values(), *tables.values(), *sidecars.values()}
+        kept = [path for path in earlier if is_same_fit and path not in possible]
+        stale = [path for path in earlier if path not in (*kept, *inputs)]
+        for path in (path for path in stale if not ledger.is_intact(path)):
+            result._messages.warnings.append(
+                f"{path.name} is from an earlier run, and was changed since. It was left alone."
+            )
+        with ledger.writing(written, content, stale, kept) as temporary:
+            for path, source in moves.items():
+                source.replace(temporary[path])
+            for path, text in texts.items():
+                temporary[path].write_bytes(text)
 
 
 def _paths(name: Name, segmentation: dict[str, str], output: Path) -> tuple[dict[Any, Path], ...]:
@@ -85,13 +95,6 @@ def _paths(name: Name, segmentation: dict[str, str], output: Path) -> tuple[dict
         {(t, k): output / names[k].frame_table(t, k) for t in FRAME_TABLES for k in MAPS},
         {kind: output / sidecar_of(names[kind].output(kind)) for kind in MAPS},
     )
-
-
-def _of_other_segmentations(name: Name, output: Path, own: list[Path]) -> list[Path]:
-    tables = (output / name.folder).glob(f"*_{OTHER_OUTPUTS['regions']}")
-    segmentations = [Name.parse(table.name).segmentation for table in tables]
-    groups = (group for each in segmentations for group in _paths(name, each, output))
-    return sorted({p for group in groups for p in group.values() if p not in own and p.exists()})
 
 
 def map_sidecar(
@@ -108,14 +111,14 @@ def map_sidecar(
     entities, mask = image.name.entities, record["mask"]["source"]
     is_paired = "mask_img" in partners
     is_kept = kind == "image" and record["settings"]["outside"] == "keep"
-    sidecar = {key: value for key, value in fields.items() if key not in _NOT_CARRIED} | {
+    sidecar = carried(fields) | {
         "Description": _DESCRIPTIONS[kind],
         "Sources": list(dict.fromkeys(file.uri for file in (image, *partners.values()))),
         "SkullStripped": fields.get("SkullStripped") is True
         or ((is_paired or mask == "mni152") and not is_kept),
     }
     if "space" in entities or "SpatialReference" in fields:
-        reference = fields.get("SpatialReference")
+        reference = sidecar.get("SpatialReference")
         is_global = isinstance(reference, str) and ("://" in reference or reference == "orig")
         sidecar["SpatialReference"] = reference if is_global else image.uri
     if "res" in entities and "Resolution" not in fields:

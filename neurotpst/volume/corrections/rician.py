@@ -18,8 +18,10 @@ from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.filters import blur
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.runtime.messages import warn
+from neurotpst.volume.assessment import Evidence
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.frame_fit import FrameFit
+from neurotpst.volume.request import Frames
 
 _ROUNDS = 8
 # σ is found on a grid that is thinned by this stride, through a Gaussian of that SD in its voxels.
@@ -44,11 +46,35 @@ class _Moments(NamedTuple):
     slopes: Floats
 
 
+def with_sd_of_magnitudes(frames: Frames, voxels: Voxels, n_coils: float) -> Frames:
+    """The `frames`, in which a stated σ has become the SD of the magnitude. That is lower."""
+    moments = _moments(n_coils)
+
+    def read() -> Iterator[tuple[Floats, Evidence]]:
+        for values, evidence in frames.read():
+            if (sigma := evidence.sd) is not None:
+                # From thrice the floor on the two are alike. A missing voxel counts as that.
+                ratios = voxels.local_means(np.fmin(values / sigma, 3 * moments.means[0]), 1.0)
+                sd = sigma * np.exp(np.interp(ratios, moments.means, moments.log_sds))
+                evidence = evidence._replace(sd=sd)
+            yield values, evidence
+
+    return replace(frames, read=read)
+
+
 def without_floor(
-    fits: list[FrameFit], voxels: Voxels, n_coils: float, atlas: Atlas | None
+    fits: list[FrameFit], frames: Frames, voxels: Voxels, n_coils: float, atlas: Atlas | None
 ) -> Iterator[FrameFit]:
-    """The fits of the signal itself, from those of all frames. The list is emptied."""
-    moments, noisy = _moments(n_coils), [fit for fit in fits if fit.noise_sd.all()]
+    """The fits of the signal itself, from those of all `frames`. The list is emptied.
+
+    A level that is stated with the frames is σ.
+    """
+    moments = _moments(n_coils)
+    if next(frames.read())[1].sd is not None:
+        for _, evidence in frames.read():
+            yield _corrected(fits.pop(0), np.asarray(evidence.sd), moments, atlas)
+        return
+    noisy = [fit for fit in fits if fit.noise_sd.all()]
     sigmas = _sigmas(noisy, voxels, moments) if noisy else iter(())
     del noisy
     while fits:

@@ -6,8 +6,8 @@ import zlib
 import numpy as np
 import pytest
 
+from neurotpst.files.compression import GzipWriter
 from neurotpst.runtime.compiled import threads
-from neurotpst.runtime.compression import GzipWriter
 
 
 @pytest.mark.parametrize("size", [0, 10, 3_000_001])

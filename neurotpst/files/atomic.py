@@ -3,23 +3,14 @@
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from neurotpst.errors import InputError
 
 StrPath = str | os.PathLike[str]
-
-
-def check_replaceable(kind: str, path: Path, is_ours: Callable[[Path], bool]) -> None:
-    """Refuse to write a file that the user did not name over one that another program wrote."""
-    if path.exists() and not is_ours(path):
-        raise InputError(
-            f"The {kind} {path} would be overwritten, and it is not as neurotpst wrote it. "
-            "Choose another name for the output, or move that file."
-        )
 
 
 def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[Any] = ()) -> None:
@@ -31,7 +22,7 @@ def check_outputs(outputs: Iterable[StrPath | None], inputs: Iterable[Any] = ())
     taken: set[str] = set()
     for path in (Path(output) for output in outputs if output is not None):
         for source in sources:
-            if _same_file(path, source):
+            if is_same_file(path, source):
                 raise InputError(
                     f"The output {path} would overwrite the input {source}. Choose another name."
                 )
@@ -93,7 +84,8 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _same_file(first: Path, second: StrPath) -> bool:
+def is_same_file(first: Path, second: StrPath) -> bool:
+    """Whether both exist and are one file, through any link."""
     try:
         return first.samefile(second)
     except (OSError, ValueError):
@@ -102,6 +94,9 @@ def _same_file(first: Path, second: StrPath) -> bool:
 
 def _check_writable(path: Path) -> None:
     try:
+        # Not `exists`, which from Python 3.14 on hides that a name is too long.
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()
         if not path.parent.is_dir():
             cause = f"there is no folder {path.parent}. Create it first"
         elif path.exists() and not path.is_file():

@@ -1,4 +1,4 @@
-"""Reading and writing the JSON files of a dataset."""
+"""Reading and writing JSON."""
 
 import json
 import math
@@ -6,24 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.errors import InputError
-from neurotpst.runtime.atomic import staged
+from neurotpst.files.atomic import staged
+from neurotpst.files.text import read_text
 
 
 def read_object(path: Path, role: str) -> dict[str, Any]:
-    """A JSON object, in UTF-8, UTF-16 or UTF-32. NaN and infinity, which JSON lacks, are None."""
+    """The JSON object at `path`. NaN and infinity, which JSON lacks, are None."""
+    text = read_text(path, role).content
     try:
         content = json.loads(
-            path.read_bytes(),
+            text,
             parse_constant=lambda _: None,
             parse_float=_finite,
             object_pairs_hook=_without_contradiction,
         )
-    except OSError as error:
-        raise InputError(f"The {role} {path} cannot be read: {error.strerror}.") from error
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"The {role} {path} is not UTF-8 (see byte {error.start}). Save it as UTF-8."
-        ) from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"The {role} {path} is not valid JSON: {error}. Correct it.") from error
     if not isinstance(content, dict):

@@ -1,9 +1,10 @@
+import os
 from pathlib import Path
 
 import pytest
 
 from neurotpst import InputError
-from neurotpst.runtime.atomic import check_outputs, staged
+from neurotpst.files.atomic import check_outputs, staged
 
 
 def contents(folder):
@@ -34,6 +35,13 @@ def test_what_cannot_be_written_is_found_out_first(tmp_path, names, cause):
     with pytest.raises(InputError, match=cause):
         check_outputs([tmp_path / name for name in names])
     assert not contents(tmp_path)
+
+
+def test_too_long_a_name_is_found_where_exists_does_not_raise(tmp_path, monkeypatch):
+    """As from Python 3.14 on."""
+    monkeypatch.setattr(Path, "exists", lambda path: os.access(path, os.F_OK))
+    with pytest.raises(InputError, match="too long"):
+        check_outputs([tmp_path / ("a" * 300)])
 
 
 def test_a_failure_leaves_earlier_files_as_they_were(tmp_path):
