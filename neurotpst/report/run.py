@@ -42,6 +42,7 @@ def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | 
         title=sidecar["input"]["name"],
         sidecar=sidecar,
         frame=frame,
+        hides_face=views.planes.face is not None,
         amount=wording.amount_of_smoothing(sidecar),
         criterion=charts.data_uri(charts.criterion_chart(curve, chosen), 200) if curve else None,
         noise=_noise(noise),

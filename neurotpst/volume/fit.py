@@ -158,7 +158,7 @@ def _fit_steered(
     shown: Floats | float = 0.0
     if guided:
         factor, shown = factor / guided.penalty_factor, _SHOWN_OF_A_GUIDE * guided.values
-    adaptation = Adaptation(backend, data.observed, noise, factor, shown)
+    adaptation = Adaptation(backend, data.observed, noise, factor, shown, assessed.strength)
     rest = data.values - guided.values if guided else data.values
     adapted = adaptation.fit(rest)
 

@@ -94,7 +94,7 @@ def test_two_ways_to_set_one_thing_are_refused(settings):
 @pytest.mark.filterwarnings("ignore:A structure")
 @pytest.mark.parametrize("adaptive", [True, False])
 def test_more_strength_smooths_more_and_leaves_the_noise_as_it_is(adaptive):
-    results = [denoised(strength=x, adaptive=adaptive) for x in (0.25, 0.5, 1, 2, 4)]
+    results = [denoised(strength=x, adaptive=adaptive) for x in (0.25, 0.5, 1, 2, 3, 5, 10, 30)]
     assert np.all(np.diff([removed(each) for each in results]) > 0)
     assert len({each.sidecar["noise_model"]["sd"] for each in results}) == 1
     assert all(bool(each.sidecar["steering"]) == adaptive for each in results)

@@ -1,4 +1,4 @@
-"""Training's solvers against the package's, and their gradients against central differences."""
+"""The gradients through the package's solvers, against central differences."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,7 @@ from volumes import ball, noise, random_tensors, shells
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
-from neurotpst.solve.differences.conjugate import Equations
-from neurotpst.solve.differences.stencil import Stencil
-from training.steering.examples import LEAST_ERROR
+from training.steering.through_differences import through_differences
 from training.steering.through_kinks import through_kinks
 
 MASK, TRUTH = ball(12), 5 * shells(12)
@@ -19,17 +17,8 @@ TENSORS = random_tensors(np.random.default_rng(0), MASK.sum()) / 2
 
 
 def by_differences(tensors, sharpening=0.0):
-    torch = pytest.importorskip("torch", reason="needs the extra `train`")
-    from training.steering.through_differences import through_differences
-
-    given = torch.zeros(1, 6, *MASK.shape, dtype=torch.float64)
-    given[0, :, MASK] = torch.from_numpy(tensors.T).double()
-    volumes = [torch.tensor(1.0 * v * MASK)[None] for v in (MASK, KNOWN, NOISY, TRUTH, WEIGHTS)]
-    with torch.compiler.set_stance("force_eager"):
-        stand_in, losses = through_differences(
-            given.requires_grad_(), volumes, torch.tensor([sharpening]), 150
-        )
-    return losses.item(), torch.autograd.grad(stand_in, given)[0][0, :, MASK].T.numpy()
+    targets = tuple(np.float32(each[MASK]) for each in (NOISY, TRUTH, WEIGHTS))
+    return through_differences(MASK, KNOWN[MASK], targets, np.float32(tensors), sharpening, 1e-5)
 
 
 def sharpened(tensors):
@@ -51,10 +40,3 @@ def test_the_gradient_through_the_solve(loss, entry):
     step[:, entry] = 0.01 * np.sign(slopes[:, entry]) * TENSORS[:, :3].min(axis=1)
     change = (loss(TENSORS + step)[0] - loss(TENSORS - step)[0]) / 2
     assert np.sum(slopes * step) == pytest.approx(change, rel=0.02)
-
-
-def test_trainings_differences_give_the_packages_fit():
-    stencil = Stencil(MASK)
-    fit = Equations(stencil, KNOWN[MASK], TENSORS, 1.0).fit(NOISY[MASK], 1e-6)[stencil.places]
-    error = np.average((fit - TRUTH[MASK]) ** 2, weights=WEIGHTS[MASK]) + LEAST_ERROR
-    assert by_differences(TENSORS)[0] == pytest.approx(np.log(error), abs=0.005)

@@ -7,17 +7,17 @@ import pytest
 
 from neurotpst.arrays import rms
 from training.scans.delivery import random_scan
-from training.scans.subjects import KINDS, random_subject, subject_file
+from training.scans.subjects import random_subject, subject_file
 from training.stored import make_missing
 
-OBJECT = KINDS.index("object")
+OBJECT = 9
 
 
 @pytest.fixture(scope="module")
 def work(tmp_path_factory):
     folder = tmp_path_factory.mktemp("work")
     subject_file(folder, OBJECT).parent.mkdir()
-    subject_file(folder, OBJECT).write_bytes(pickle.dumps(random_subject((), OBJECT)))
+    subject_file(folder, OBJECT).write_bytes(pickle.dumps(random_subject((), "object", OBJECT)))
     return folder
 
 

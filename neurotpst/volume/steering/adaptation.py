@@ -25,6 +25,9 @@ _HEAVY = 6
 # that is lower by this many times its uncertainty, of which no more than the second counts.
 # Without that, real MRI has up to 3% more error. With it, warped PET has up to 2% more.
 _CAUTION, _MOST_DOUBT = 1.5, 0.05
+# Told of more than this many times the noise that it sees, the network stiffens no further. The
+# rest of a strength multiplies W, since a penalty grows with the noise's variance.
+_MOST_TOLD = 2.5
 # A tolerance is a share of what a fit removes, and a fit to a fit removes this many times less.
 _ROUGHER = 4
 # The squared FWHM, in voxels, of the filter under a constant W = I.
@@ -49,7 +52,7 @@ class Adaptation:
     """The adaptive estimator, told the `noise` that it is to assume.
 
     It smooths `factor` times as heavily as the network says. The network sees the (n,) `shown`
-    added to the values.
+    added to the values. The `noise` is `strength` times the real one.
     """
 
     backend: Backend
@@ -57,6 +60,7 @@ class Adaptation:
     noise: NoiseModel
     factor: float = 1.0
     shown: Floats | float = 0.0
+    strength: float = 1.0
 
     @property
     def penalty(self) -> float:
@@ -66,12 +70,15 @@ class Adaptation:
     @cached_property
     def sharpening(self) -> float:
         """From 0 to 1. Kinks cut steeply enough by themselves."""
-        backend = self.backend
-        return (
-            sharpening_for(self.noise, backend.meshed.grid.voxel_size)
-            if backend.is_voxelwise
-            else 0.0
-        )
+        if not self.backend.is_voxelwise:
+            return 0.0
+        noise = self.noise.amplified(1 / self._excess)
+        return sharpening_for(noise, self.backend.meshed.grid.voxel_size)
+
+    @property
+    def _excess(self) -> float:
+        """The part of the strength that the network is not told."""
+        return max(self.strength / _MOST_TOLD, 1)
 
     def fit(self, values: Floats, given: Steering | None = None) -> "Adapted":
         """Fit the (n,) `values` as the network steers, or by a `given` filter."""
@@ -126,8 +133,11 @@ class Adaptation:
     def tensors(self, values: Floats) -> Floats:
         """The (n, 6) tensors that the network gives for the (n,) `values`."""
         meshed, known = self.backend.meshed, np.where(self.observed, values + self.shown, np.nan)
-        noise = self.noise.amplified(np.exp(-_CAUTION * min(self.noise.uncertainty, _MOST_DOUBT)))
-        return steer(meshed, known, noise, meshed.strides, self.backend.roughness, self.sharpening)
+        caution = np.exp(-_CAUTION * min(self.noise.uncertainty, _MOST_DOUBT))
+        noise, form = self.noise.amplified(caution / self._excess), self.backend.roughness
+        tensors = steer(meshed, known, noise, meshed.strides, form, self.sharpening)
+        tensors *= np.float32(self._excess)
+        return tensors
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,8 @@ from neurotpst.runtime.messages import progress
 # A grid with k times fewer voxels may lose k − 1 times the first share along each axis, and no more
 # than the second. So a scan that is only a little smooth keeps its voxels, on which it fits best.
 _LOST_PER_SAVING, _MOST_LOST = 0.001, 0.006
+# A grid that is itself large saves minutes and gigabytes, and may lose up to this share for them.
+_LOST_IF_LARGE, _LARGE = 0.2, 3_000_000
 # After a grid that leaves the noise in doubt, the next to be tried has this many times the voxels.
 _FINER = 1.7
 # The choice reads a box of this edge, in stored voxels.
@@ -38,8 +40,7 @@ def working_grid(voxels: Voxels, values: Floats) -> Coarsening | None:
     # The noise is at most all of the detail. Each reading on a grid then takes that bound's place.
     variance, most_saving = bandwidth.detail, n_known / _FEWEST_VOXELS
     for strides in bandwidth.ladder():
-        share = min(_LOST_PER_SAVING * (strides.prod() - 1), _MOST_LOST)
-        least_variance = bandwidth.lost(strides).max() / share
+        least_variance = bandwidth.lost(strides).max() / _allowed_loss(strides, voxels.count)
         if strides.prod() > most_saving or variance <= least_variance:
             continue
         trial = Coarsening(sample, strides)
@@ -59,6 +60,13 @@ def working_grid(voxels: Voxels, values: Floats) -> Coarsening | None:
     # Too high a level does more harm than too low a one, so it counts twice.
     _, strides = min(doubtful, key=lambda each: abs(each[0] - agreed) * (1 + (each[0] > agreed)))
     return Coarsening(voxels, strides) if strides.max() > 1 else None
+
+
+def _allowed_loss(strides: Floats, n_stored: int) -> float:
+    """The share of the noise's variance that a grid may lose along each axis."""
+    for_saving = min(_LOST_PER_SAVING * (strides.prod() - 1), _MOST_LOST)
+    for_size = _LOST_IF_LARGE * min(n_stored / strides.prod() / _LARGE, 1) ** 2
+    return float(max(for_saving, for_size))
 
 
 def _sample(voxels: Voxels, values: Floats) -> tuple[Voxels, Floats]:
