@@ -21,6 +21,8 @@ _MARGIN = 8
 _MOST_UNCERTAINTY_TRUSTED = 0.2
 # In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
 _SDS_TOO_HIGH = 1.5
+# The lowest frequencies are those that a Gaussian of this SD passes, in voxels.
+_BROAD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,8 @@ class NoiseModel:
     `source` is "given", "replicate" or "estimated". `uncertainty` is the SD of the log of the
     level, and 0 if that `is_stated` or was read from samples of noise alone. `image` is the typical
     spectrum of an image over `sd`, if one has been set beside the model. `step` is the gap
-    between that image's values, such as one count.
+    between that image's values, such as one count. `broad_uncertainty` is that of the noise's
+    lowest frequencies, which anatomy hides most, and on which a region's mean depends.
     """
 
     mask: Bools
@@ -41,6 +44,7 @@ class NoiseModel:
     image: Spectrum | None = None
     is_stated: bool = False
     step: float = 0.0
+    broad_uncertainty: float = 0.0
 
     @property
     def trusted(self) -> bool:
@@ -54,8 +58,7 @@ class NoiseModel:
         An SE grows by its root. A level that is trusted is taken nearly as it was read, and one in
         doubt as an SD of its log higher, so that the SE errs high.
         """
-        doubt = min(self.uncertainty, 1)
-        return float(np.exp(2 * doubt**2 / min(np.hypot(doubt, _MOST_UNCERTAINTY_TRUSTED), 1)))
+        return _widening(self.uncertainty)
 
     @property
     def safe_share(self) -> float:
@@ -89,6 +92,18 @@ class NoiseModel:
         """The model of the same image, if its noise were `factor` times as strong."""
         image = self.image and self.image.with_power(self.image.power / factor**2)
         return replace(self, sd=self.sd * factor, image=image)
+
+    def erring_high(self) -> Self:
+        """The noise that standard errors are drawn from, which has grown by the root of `widening`.
+
+        Unless it is white, its lowest frequencies have grown as their own uncertainty asks.
+        """
+        further = 1 if self.is_white else max(_widening(self.broad_uncertainty) / self.widening, 1)
+        squares = np.square(self.spectrum.frequencies(np.ones(3))).sum(axis=0)
+        is_broad = np.exp(-2 * (np.pi * _BROAD) ** 2 * squares)
+        raised = self.spectrum.with_power(self.spectrum.power * further**is_broad)
+        sd = self.sd * np.sqrt(self.widening * raised.variance)
+        return replace(self, spectrum=raised.with_power(raised.power / raised.variance), sd=sd)
 
     def on_finer_voxels(self, mask: Bools, strides: Floats, sd: Floats) -> Self:
         """The same noise, of level `sd`, interpolated to voxels (3,) `strides` times as short."""
@@ -127,6 +142,11 @@ class NoiseModel:
         fourier = Fourier(self.mask.shape, _MARGIN)
         power = self.spectrum.at(fourier.frequencies)
         return fourier, np.sqrt(power / np.float32(fourier.in_cells(power).variance))
+
+
+def _widening(uncertainty: float) -> float:
+    doubt = min(uncertainty, 1)
+    return float(np.exp(2 * doubt**2 / min(np.hypot(doubt, _MOST_UNCERTAINTY_TRUSTED), 1)))
 
 
 def normalised(spectrum: Spectrum, n_values: float) -> Spectrum:

@@ -31,7 +31,7 @@ class Separation:
     ----------
     log_shares : of the noise in the image's power, in the cells of `noise`
     cell_uncertainty : the SDs of those
-    uncertainty : the SD of the log of the noise's SD
+    uncertainty, broad_uncertainty : the SD of the log of the noise's SD, and of that once smoothed
     exponents : (3,) how much of each factor of the measured level is the noise's
     """
 
@@ -39,6 +39,7 @@ class Separation:
     log_shares: Floats
     cell_uncertainty: Floats
     uncertainty: float
+    broad_uncertainty: float
     exponents: Floats
 
 
@@ -58,13 +59,14 @@ class _Reading(NamedTuple):
     ----------
     log_power : the image's, in the bins
     log_shares, bin_uncertainty : the noise's in those, and their SDs
-    uncertainty, exponents : as a `Separation` has them
+    uncertainty, broad_uncertainty, exponents : as a `Separation` has them
     """
 
     log_power: Floats
     log_shares: Floats
     bin_uncertainty: Floats
     uncertainty: float
+    broad_uncertainty: float
     exponents: Floats
 
 
@@ -81,6 +83,7 @@ def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
         in_cells,
         bins.interpolated(reading.bin_uncertainty, image),
         reading.uncertainty,
+        reading.broad_uncertainty,
         reading.exponents,
     )
 
@@ -100,6 +103,7 @@ def _read(curvature: Curvature, voxel_size: Floats) -> _Reading:
         log_shares.mean(axis=0),
         _uncertainty(bin_doubts, log_shares),
         float(_uncertainty(doubts[:, 0], _log_sd(log_power + log_shares))),
+        float(_SD_PER_DOUBT * np.exp(doubts[:, 1].mean())),
         exponents.mean(axis=0),
     )
 

@@ -9,10 +9,10 @@ from neurotpst.volume.steering.network import Network, shipped_weights
 
 @pytest.mark.parametrize("form", ["differences", "kinks"])
 def test_both_give_the_same_tensors(form):
-    torch = pytest.importorskip("torch", reason="needs the extra `train`")
+    pytest.importorskip("torch", reason="needs the extra `train`")
     from training.steering.export import trained_outputs
 
-    given = trained_outputs({name: torch.tensor(each) for name, each in shipped_weights().items()})
+    given = trained_outputs(shipped_weights())
     network, level = Network(shipped_weights(), given["facts"]), Level(given["inside"])
     maps = np.pad(given["maps"].astype(np.float32), [(1, 0), (0, 0)])
     found = network.tensors(level, network.encoded(level, maps), form)

@@ -56,11 +56,12 @@ def bootstrap(
 
     # Half of the allowance for an uncertain level goes into the SE, and half into intervals.
     widening = float(np.sqrt(noise.widening))
-    level = (widening * noise.sd).astype(np.float32)
+    drawn = noise.erring_high()
+    level = drawn.sd.astype(np.float32)
 
     def draws(count: int) -> Floats:
         """Each has a generator of its own, so the threads make no difference."""
-        fields = side_by_side([partial(noise.draw, own) for own in rng.spawn(count)])
+        fields = side_by_side([partial(drawn.draw, own) for own in rng.spawn(count)])
         return np.asarray(np.array(fields, np.float32) * level).T
 
     moments, regional = np.zeros((3, len(known))), np.zeros(1)

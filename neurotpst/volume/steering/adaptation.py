@@ -21,10 +21,6 @@ from neurotpst.volume.steering.tensors import steer
 _MOST_REPAIRS = 3
 # Smoothing is heavy from this FWHM on, in voxels.
 _HEAVY = 6
-# Too high a level removes anatomy, and too low a one only leaves noise. So the network is told one
-# that is lower by this many times its uncertainty, of which no more than the second counts.
-# Without that, real MRI has up to 3% more error. With it, warped PET has up to 2% more.
-_CAUTION, _MOST_DOUBT = 1.5, 0.05
 # Told of more than this many times the noise that it sees, the network stiffens no further. The
 # rest of a strength multiplies W, since a penalty grows with the noise's variance.
 _MOST_TOLD = 2.5
@@ -133,8 +129,7 @@ class Adaptation:
     def tensors(self, values: Floats) -> Floats:
         """The (n, 6) tensors that the network gives for the (n,) `values`."""
         meshed, known = self.backend.meshed, np.where(self.observed, values + self.shown, np.nan)
-        caution = np.exp(-_CAUTION * min(self.noise.uncertainty, _MOST_DOUBT))
-        noise, form = self.noise.amplified(caution / self._excess), self.backend.roughness
+        noise, form = self.noise.amplified(1 / self._excess), self.backend.roughness
         tensors = steer(meshed, known, noise, meshed.strides, form, self.sharpening)
         tensors *= np.float32(self._excess)
         return tensors

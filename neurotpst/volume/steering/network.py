@@ -15,7 +15,7 @@ from neurotpst.volume.steering.convolution import Level
 from neurotpst.volume.steering.view import N_BANDS
 
 # It names these weights together with those of the noise's network.
-WEIGHTS_VERSION = "3"
+WEIGHTS_VERSION = "4"
 _FINE_CHANNELS = 16
 # The least and the greatest log of a third of W's trace.
 _LOG_SIZES = (-5.0, 2.5)

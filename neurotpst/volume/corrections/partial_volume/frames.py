@@ -54,12 +54,11 @@ def _of_noise(
     transfer, inside = correction.transfer, correction.tissues.mask.ravel()
     read = transfer.compartments.is_modelled.ravel()
     noise = replace(noise, mask=transfer.compartments.is_modelled, sd=np.ones(read.sum()))
+    noise = noise.erring_high()
     summed, around = transfer.compartments.fractions[read].T, correction.noise_around
     for count in batches(request.n_bootstrap, BATCH):
         fields = np.array(side_by_side([partial(noise.draw, own) for own in rng.spawn(count)]))
-        unit = np.ascontiguousarray(
-            (fields * transfer.known[read]).T * np.sqrt(noise.widening), "f4"
-        )
+        unit = np.ascontiguousarray((fields * noise.sd * transfer.known[read]).T, "f4")
         own, done = slice(done, done + count), done + count
         for frame, fit in enumerate(fits):
             levels = np.full(len(unit), around * np.median(fit.noise_sd), np.float32)
