@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints, rms
 from neurotpst.estimate.bootstrap import mammen_weights
 from neurotpst.mesh.filters import FWHM_PER_SD, sds_that_correlate
 from neurotpst.noise.spectrum import Fourier, Spectrum
@@ -21,6 +21,8 @@ _MARGIN = 8
 _MOST_UNCERTAINTY_TRUSTED = 0.2
 # In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
 _SDS_TOO_HIGH = 1.5
+# The noise's variance may be this share higher than it was read.
+_MISREAD_VARIANCE = 0.5
 # The lowest frequencies are those that a Gaussian of this SD passes, in voxels.
 _BROAD = 1.5
 
@@ -60,13 +62,17 @@ class NoiseModel:
         """
         return _widening(self.uncertainty)
 
-    @property
-    def safe_share(self) -> float:
-        """How much of what a fit removes may go, if the level can be `_SDS_TOO_HIGH` too high.
+    def safe_share(self, removed: Floats) -> float:
+        """How much may go of the (n,) values that a fit has `removed`.
 
-        If only the share p of its variance is noise, removing up to 2p of it does no harm.
+        If only the share p of their variance is noise, removing up to 2p of it does no harm. The
+        level may be `_SDS_TOO_HIGH` too high, and at an uncertainty of 1 it tells nothing.
         """
-        return float(min(2 * np.exp(-2 * _SDS_TOO_HIGH * min(self.uncertainty, 1)), 1))
+        least, nothing = 2 * np.exp(-2 * _SDS_TOO_HIGH * np.array([self.uncertainty, 1]))
+        in_doubt = np.clip((least - nothing) / (1 - nothing), 0, 1)
+        # Whatever a fit removes beyond all of the noise is signal.
+        over_noise = (rms(removed) / rms(self.sd)) ** 2 if self.sd.any() else 0
+        return float(in_doubt / max(over_noise - _MISREAD_VARIANCE, 1))
 
     @property
     def is_white(self) -> bool:

@@ -90,7 +90,8 @@ def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
 
 def finest_axes(voxel_size: Floats) -> Bools:
     """The (3,) axes along which the second reading takes voxels twice as long."""
-    return np.asarray(voxel_size < 1.5 * voxel_size.min())
+    # Not 1.5 itself, which is a usual ratio that rounding would decide.
+    return np.asarray(voxel_size < 1.499 * voxel_size.min())
 
 
 def _read(curvature: Curvature, voxel_size: Floats) -> _Reading:

@@ -32,7 +32,7 @@ _FILLING_FWHM = 2.0
 _FACTOR_RANGE = (1e-4, 10)
 # What a guide leaves looks flatter than any scan, and the network would smooth its lesions away.
 # So it is shown this share of the guide's term too, and is given no credit for the rest.
-_SHOWN_OF_A_GUIDE = 0.25
+_SHOWN_OF_A_GUIDE = 0.5
 
 
 class Task(NamedTuple):
@@ -182,7 +182,8 @@ def _fit_steered(
     solved = _Solution(
         adapted.coefficients, adapted.fitted, response, amount, choice.penalty, adapted
     )
-    kept = np.full(len(rest), 1 - noise.safe_share, np.float32)
+    removed = (rest - adapted.fitted) * data.observed
+    kept = np.full(len(rest), 1 - noise.safe_share(removed), np.float32)
     if adapted.left:
         note("The fit lost some structure that it could not repair, so the input was kept there.")
         kept = np.maximum(kept, nearness_to(adapted.left, backend))

@@ -122,7 +122,7 @@ def test_the_image_and_header_are_those_of_denoise(frames, options):
 @pytest.mark.slow
 def test_the_fdg_template_as_a_few_thousand_numbers(shared):
     scan, mask = (shared / f"data/pet/fdg_cn_template{end}.nii.gz" for end in ("", "_mask_aligned"))
-    options = ["--preset", "paper", "--save-spline", "fit.npz", "-o", "fit.nii.gz"]
+    options = ["--preset", "paper", "--save-spline", "fit.npz", "-o", "fit.nii.gz", "--force"]
     assert main(["denoise", str(scan), "--mask", str(mask), *options]) == 0
     fitted = nib.load("fit.nii.gz").get_fdata()
     assert 5 * Path("fit.npz").stat().st_size <= 4 * np.count_nonzero(nib.load(mask).dataobj)

@@ -25,7 +25,7 @@ def written(folder, beside=(), n_frames=6, name="scan.nii.gz"):
 
 
 def kind_of_series(path):
-    return Sidecar.beside(path).kind
+    return Sidecar.beside(path, is_series=True).kind
 
 
 def decide(path, kind=None, **settings):
@@ -94,7 +94,7 @@ def test_a_link_is_known_by_its_own_neighbours_and_then_by_its_targets(tmp_path)
 
 @pytest.mark.parametrize("content", ["", PET[:-4], "[1]", b"\xff\xfe\xfa", "[" * 100_000])
 def test_a_damaged_sidecar_is_named_in_a_warning(tmp_path, content):
-    with pytest.warns(nt.NeurotpstWarning, match="scan.json cannot be read"):
+    with pytest.warns(nt.NeurotpstWarning, match="scan\\.json .* It was ignored"):
         assert not decide(written(tmp_path, {"scan.json": content}))[0]
 
 
@@ -103,7 +103,7 @@ def test_the_command_goes_on_past_a_damaged_sidecar(tmp_path, capsys):
     image(MASK).to_filename(tmp_path / "mask.nii")
     files = [str(scan), "--mask", str(tmp_path / "mask.nii"), "-o", str(tmp_path / "out.nii")]
     assert main(["denoise", *files]) == 0
-    assert "cannot be read" in " ".join(capsys.readouterr().err.split())
+    assert "not valid JSON" in " ".join(capsys.readouterr().err.split())
 
 
 @pytest.mark.parametrize(

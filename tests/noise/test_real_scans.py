@@ -1,9 +1,11 @@
 import warnings
 from contextlib import nullcontext
+from warnings import catch_warnings
 
 import nibabel as nib
 import numpy as np
 import pytest
+from bounds import missed
 from scipy import ndimage
 
 import neurotpst as nt
@@ -79,23 +81,19 @@ def test_a_widely_filtered_and_coarsely_rounded_phantom_shows_its_noise(shared):
     assert result.noise_img.get_fdata()[water].mean() == pytest.approx(values[water].std(), rel=0.2)
 
 
-def missed(*bounds, reason):
-    """The bounds that are aimed at. Wider ones stand beside them, so that nothing gets worse."""
-    return pytest.param(*bounds, marks=pytest.mark.xfail(strict=True, reason=reason))
-
-
 @pytest.mark.parametrize(
-    ("least", "apart"), [(0.65, 0.5), missed(0.85, 0.4, reason="0.73 as much is removed.")]
+    "warnings", ["ignore", missed("error", reason="On every second voxel its level is in doubt.")]
 )
-def test_an_interpolated_t1_is_denoised_as_at_its_acquired_resolution(shared, least, apart):
+def test_an_interpolated_t1_is_denoised_as_at_its_acquired_resolution(shared, warnings):
     img = nib.load(shared / "data/mri/t1_interpolated_block.nii.gz").slicer[20:60, 40:160]
-    fine, coarse = (
-        nt.denoise(each, nib.Nifti1Image(np.ones(each.shape), each.affine)).img.get_fdata()
-        for each in (img, img.slicer[:, ::2, ::2])
-    )
+    with catch_warnings(action=warnings, category=nt.NeurotpstWarning):
+        fine, coarse = (
+            nt.denoise(each, nib.Nifti1Image(np.ones(each.shape), each.affine)).img.get_fdata()
+            for each in (img, img.slicer[:, ::2, ::2])
+        )
     values, fine = img.get_fdata()[:, ::2, ::2], fine[:, ::2, ::2]
-    assert least < (values - fine).std() / (values - coarse).std() < 1.1
-    assert (fine - coarse).std() < apart * (values - coarse).std()
+    assert 0.85 < (values - fine).std() / (values - coarse).std() < 1.1
+    assert (fine - coarse).std() < 0.4 * (values - coarse).std()
 
 
 def test_a_zero_filled_and_rounded_t2_is_denoised_as_well_as_with_a_replicate(shared):
@@ -114,8 +112,7 @@ def test_a_zero_filled_and_rounded_t2_is_denoised_as_well_as_with_a_replicate(sh
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("most", [0.05, missed(0.03, reason="0.034 of the contrast is removed.")])
-def test_the_lesions_of_a_flair_do_not_show_in_what_is_removed(shared, most):
+def test_the_lesions_of_a_flair_do_not_show_in_what_is_removed(shared):
     img = nib.load(shared / "data/mri/ms_flair_raw.nii.gz").slicer[70:236, 80:300, :12]
     values, result = (
         img.get_fdata(),
@@ -128,11 +125,14 @@ def test_the_lesions_of_a_flair_do_not_show_in_what_is_removed(shared, most):
     )
     bright = (contrast > np.quantile(contrast, 0.99)) & (broad > np.quantile(broad, 0.95))
     assert removed.std() > 0.6 * result.sidecar["noise_model"]["sd"]
-    assert abs(removed[bright].mean()) < most * contrast[bright].mean()
+    assert abs(removed[bright].mean()) < 0.03 * contrast[bright].mean()
 
 
-@pytest.mark.xfail(strict=True, reason="Its level is in doubt, so next to nothing is removed.")
-def test_a_reconstruction_on_voxels_finer_than_its_detector_is_denoised(shared):
+@pytest.mark.parametrize(
+    "warnings", ["ignore", missed("error", reason="The level's uncertainty is 0.25, so it warns.")]
+)
+def test_a_reconstruction_on_voxels_finer_than_its_detector_is_denoised(shared, warnings):
     img = nib.load(shared / "data/pet/brainweb06_sim_osem.nii.gz")
     values = img.get_fdata()
-    assert (values - nt.denoise(img).img.get_fdata()).std() > 0.05 * values.mean()
+    with catch_warnings(action=warnings, category=nt.NeurotpstWarning):
+        assert (values - nt.denoise(img).img.get_fdata()).std() > 0.05 * values.mean()

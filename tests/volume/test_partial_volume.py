@@ -174,6 +174,7 @@ def test_the_command_stores_a_result_that_can_be_reconstructed(tmp_path):
     nib.save(image(drawn(noise=0.05)), scan)
     nib.save(SEGMENTATION, labels)
     options = ["--labels", labels, "--atlas", labels, "--report", "--save-spline", spline]
+    options += ["--outside", "zero"]
     assert main(["denoise", "--psf", "6", "6", "6", scan, "-o", out, *options]) == 0
     assert main(["reconstruct", spline, "-o", again]) == 0
     np.testing.assert_allclose(nib.load(again).get_fdata(), nib.load(out).get_fdata(), atol=1e-3)

@@ -12,9 +12,6 @@ from phantoms.protocols import PROTOCOLS, reconstructed
 MASK, TRUTH = ball(30), shells(30)
 IS_WEAK = centred(30)[0] < 0
 SD = 0.25 + 0.1 * np.tanh(centred(30)[0] / 5)
-ERRS_HIGH = pytest.mark.xfail(
-    strict=True, reason="The level of one scan is in doubt, so the SE is 1.5 times the spread."
-)
 
 
 def test_mammen_weights_have_the_moments_of_the_paper():
@@ -27,7 +24,7 @@ def test_mammen_weights_have_the_moments_of_the_paper():
     [
         ({"fwhm": 6}, 0, 1.1),
         pytest.param({}, 0, 1.2, marks=pytest.mark.slow),
-        pytest.param({"noise_fwhm": 4}, 4, 1.25, marks=[pytest.mark.slow, ERRS_HIGH]),
+        pytest.param({"noise_fwhm": 4}, 4, 1.25, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")

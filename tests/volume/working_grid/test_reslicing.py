@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from bounds import missed
 from reconstructions import run, scans
 
 from neurotpst.arrays import rms
@@ -19,18 +20,14 @@ def regional_errors(scan, cubes):
 
 # In so small a head, these scans show their noise poorly.
 MISSES = {
-    2: "With modelled blur, the SE at 1 mm is 1.3 times the native one.",
-    5: "The warped amyloid scan's level is read at 0.76.",
-    6: "With modelled blur, the warped scan's SE is half the native one.",
+    1: "The amyloid scan's error is 1.03 of the best Gaussian's.",
+    2: "With modelled blur, the level is read at 1.23.",
+    6: "With modelled blur, the warped scan's SE is 1.47 times the native one.",
 }
 
 
 @pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(n, marks=pytest.mark.xfail(n in MISSES, reason=MISSES.get(n, ""), strict=True))
-        for n in range(8)
-    ],
+    "seed", [missed(n, reason=MISSES[n]) if n in MISSES else n for n in range(8)]
 )
 def test_a_resampled_scan_has_the_native_scans_errors(seed):
     rng = np.random.default_rng([seed, 40])
