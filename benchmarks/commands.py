@@ -27,4 +27,6 @@ def denoise_command(image, mask, output, *options):
 
 
 def peer_command(image, output, peer="smooth_img"):
+    """It writes beside the `output`, since neurotpst replaces no file of another program's."""
+    output = output.with_name(f"peer_{output.name}")
     return [sys.executable, Path(__file__).with_name("peers.py"), peer, image, output]

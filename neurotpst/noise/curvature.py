@@ -13,7 +13,7 @@ from neurotpst.arrays import Bools, Floats, Ints, sampled, sds_holding
 from neurotpst.mesh.coarsening import Coarsening
 from neurotpst.mesh.filters import blur, local_mean
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.voxels import Voxels, fullest_box
+from neurotpst.mesh.voxels import Voxels, fullest_box, voxels_of
 from neurotpst.noise.spectrum import Complexes, Fourier, Spectrum
 
 # With fewer independent values than this, an image shows no spectrum.
@@ -89,7 +89,8 @@ class Curvature:
 
     def coarsened(self, strides: Floats) -> "Curvature":
         """That of the same image on voxels that are (3,) `strides` times as long."""
-        grids = Coarsening(self._voxels.unlabelled, strides)
+        # In its own bounding box, which a sample's mask need not fill.
+        grids = Coarsening(voxels_of(self._voxels.mask, None, self._voxels.grid), strides)
         values = np.where(self.known, self.volume, np.nan)[self._voxels.mask]
         return Curvature(grids.coarse, grids.restricted(values))
 

@@ -4,7 +4,8 @@ from scipy import ndimage
 from volumes import AFFINE, ball, noise, shells, waves
 
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.voxels import voxels_of
+from neurotpst.mesh.voxels import Voxels, voxels_of
+from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.measure import noise_of_image, noise_of_replicate, noise_of_samples
 
 MASK = ball(48)
@@ -94,3 +95,10 @@ def test_a_replicate_serves_an_image_that_is_too_large_to_be_measured_whole():
     model = noise_of_replicate(voxels, one, other)
     assert model.image.power.shape == model.spectrum.power.shape
     assert model.image.variance == pytest.approx(1, rel=0.1)
+
+
+def test_a_sample_whose_mask_does_not_fill_its_box_can_be_coarsened():
+    mask = np.pad(np.ones((20, 20, 20), np.int32), [(0, 0), (0, 0), (0, 6)])
+    values = np.random.default_rng(0).normal(size=8000)
+    coarse = Curvature(Voxels(Grid(mask.shape, np.eye(4)), mask), values).coarsened(np.full(3, 2.0))
+    assert coarse.known.sum() == 1000
