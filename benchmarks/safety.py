@@ -31,11 +31,11 @@ if __name__ == "__main__":
             "Runs": title,
             "Count": int(chosen.sum()),
             "Median error over the input's": float(np.median(ratios[chosen])),
-            "Worse than the input": int(np.sum(ratios[chosen] > 1)),
+            "Over 5% worse": int(np.sum(ratios[chosen] > 1.05)),
             "Worst": float(ratios[chosen].max()),
         }
         for title, chosen in (("With no warning", ~warned), ("With a warning", warned))
         if chosen.any()
     ]
     print_table("Random images", rows)
-    print("Worse with no warning:", *seeds[(ratios > 1) & ~warned])
+    print("Over 5% worse:", *seeds[ratios > 1.05])

@@ -21,6 +21,7 @@ _MARGIN = 8
 _MOST_UNCERTAINTY_TRUSTED = 0.2
 # In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
 _SDS_TOO_HIGH = 1.5
+_USELESS = np.log(2)
 # The noise's variance may be this share higher than it was read.
 _MISREAD_VARIANCE = 0.5
 # The lowest frequencies are those that a Gaussian of this SD passes, in voxels.
@@ -66,9 +67,10 @@ class NoiseModel:
         """How much may go of the (n,) values that a fit has `removed`.
 
         If only the share p of their variance is noise, removing up to 2p of it does no harm. The
-        level may be `_SDS_TOO_HIGH` too high, and at an uncertainty of 1 it tells nothing.
+        level may be `_SDS_TOO_HIGH` too high, and one that is uncertain by a factor of two tells
+        nothing.
         """
-        least, nothing = 2 * np.exp(-2 * _SDS_TOO_HIGH * np.array([self.uncertainty, 1]))
+        least, nothing = 2 * np.exp(-2 * _SDS_TOO_HIGH * np.array([self.uncertainty, _USELESS]))
         in_doubt = np.clip((least - nothing) / (1 - nothing), 0, 1)
         # Whatever a fit removes beyond all of the noise is signal.
         over_noise = (rms(removed) / rms(self.sd)) ** 2 if self.sd.any() else 0
