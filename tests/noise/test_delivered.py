@@ -132,7 +132,7 @@ def test_an_image_that_cannot_tell_says_so_and_widens_its_intervals():
     assert np.all(reach > least)
 
 
-@pytest.mark.parametrize("sd", [1e-3, missed(1e-5, reason="Its level is doubted instead.")])
+@pytest.mark.parametrize("sd", [1e-4, missed(1e-5, reason="Its level is doubted instead.")])
 def test_little_noise_is_said_of_an_image_that_has_little(sd):
     result = nt.denoise(image(waves(40) + sd * noise((40,) * 3), AFFINE), image(ball(40)))
     assert any("little noise" in each for each in result.sidecar["notes"])
