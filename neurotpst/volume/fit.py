@@ -164,9 +164,10 @@ def _fit_steered(
 
     sample = adapted.on_a_sample()
     part, observed = sample.adaptation.backend, sample.adaptation.observed
-    edf, fwhm = measured_amount(
-        part, observed, adaptation.penalty, sample.of_noise(part.width_probe.probes)
-    )
+    share = noise.safe_share((rest - adapted.fitted) * data.observed)
+    probes = part.width_probe.probes
+    smoothed = share * sample.of_noise(probes) + (1 - share) * probes
+    edf, fwhm = measured_amount(part, observed, adaptation.penalty, smoothed)
     edf *= plan.meshed.count / part.meshed.count
     edge = plan.meshed.voxel_edge
     if choice is None:
@@ -182,8 +183,7 @@ def _fit_steered(
     solved = _Solution(
         adapted.coefficients, adapted.fitted, response, amount, choice.penalty, adapted
     )
-    removed = (rest - adapted.fitted) * data.observed
-    kept = np.full(len(rest), 1 - noise.safe_share(removed), np.float32)
+    kept = np.full(len(rest), 1 - share, np.float32)
     if adapted.left:
         note("The fit lost some structure that it could not repair, so the input was kept there.")
         kept = np.maximum(kept, nearness_to(adapted.left, backend))

@@ -10,6 +10,7 @@ from volumes import AFFINE, ball, centred, image, noise, rms, shells, waves
 import neurotpst as nt
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import voxels_of
+from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.steering import adaptation
 from phantoms.assorted import random_case
 from phantoms.folded import folded_head
@@ -208,3 +209,11 @@ def test_the_input_is_kept_where_a_loss_is_not_repaired(monkeypatch):
     assert rms(result.se_img.get_fdata()[lesion]) == pytest.approx(1, rel=0.3)
     np.testing.assert_allclose(result.spline(2.0 * np.argwhere(lesion)), fitted[lesion], atol=1e-3)
     assert any("input was kept" in each for each in result.sidecar["notes"])
+
+
+def test_the_record_counts_what_was_held_back(monkeypatch):
+    monkeypatch.setattr(NoiseModel, "safe_share", lambda *_: 0.0)
+    fitted, result = run(NOISE)
+    np.testing.assert_allclose(fitted, NOISE, atol=1e-5)
+    assert result.sidecar["edf"] == pytest.approx(NOISE.size, rel=0.02)
+    assert result.sidecar["equivalent_fwhm_mm"] < 1
