@@ -271,7 +271,9 @@ class TPST:
         """The equations of the fit, which are not kept, for its errors."""
         spline, sample = self.spline_, self._sample
         located = spline.mesh.locate(sample.points)
-        mesh = Mesh(spline.mesh.vertices * self._scales, spline.mesh.tetrahedra)
+        mesh = spline.mesh
+        if np.any(self._scales != 1):
+            mesh = Mesh(mesh.vertices * self._scales, mesh.tetrahedra)
         system = DirectSystem(mesh, spline.degree, spline.smoothness, located, sample.weights)
         if np.count_nonzero(system.weights) - self.edf_ < 1:
             raise InputError(

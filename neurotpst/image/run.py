@@ -41,11 +41,12 @@ def run(
         threads(given.n_jobs),
         connect(given.scheduler) as workers,
     ):
-        inputs = load_inputs(img, given.resolved())
+        settings = given.resolved()
+        inputs = load_inputs(img, settings)
         sidecar = sidecar or _sidecar_of(img, inputs)
         times = sidecar.frame_times(inputs.n_frames) if inputs.atlas else None
         inputs = replace(inputs, frame_times=times, fields=carried(sidecar.fields))
-        if outlives_input and given.resolved().outside == "keep":
+        if outlives_input and inputs.scan.is_series and settings.outside == "keep":
             inputs = inputs.holding_outside()
         before = inputs.atlas and InputMeans.of(inputs.atlas, inputs)
         if sidecar.filter_fwhm and inputs.n_voxels < _FEWEST_TO_SHOW_NOISE:

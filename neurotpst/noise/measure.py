@@ -42,8 +42,14 @@ def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = 
     level = _level(whole, curvature, found)
     shape = normalised(found.noise, curvature.n_independent)
     sd = level[voxels.mask].astype(float)
-    model = NoiseModel(voxels.mask, shape, sd, "estimated", found.uncertainty)
-    model = replace(model, broad_uncertainty=found.broad_uncertainty)
+    model = NoiseModel(
+        voxels.mask,
+        shape,
+        sd,
+        "estimated",
+        found.uncertainty,
+        broad_uncertainty=found.broad_uncertainty,
+    )
     if stated is not None:
         _check_width(model, stated, voxels)
     return beside_image(model, voxels, curvature)

@@ -21,6 +21,7 @@ _MARGIN = 8
 _MOST_UNCERTAINTY_TRUSTED = 0.2
 # In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
 _SDS_TOO_HIGH = 1.5
+# A level whose log is this uncertain, a factor of two, tells nothing.
 _USELESS = np.log(2)
 # The noise's variance may be this share higher than it was read.
 _MISREAD_VARIANCE = 0.5

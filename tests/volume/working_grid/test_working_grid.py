@@ -62,6 +62,7 @@ def test_the_outputs_are_on_the_stored_voxels_and_agree_with_each_other():
     assert holds[mask].mean() > 0.9
     assert not result.warnings
     assert values[mask].mean() == pytest.approx(scan.noisy[mask].mean(), rel=1e-5)
+    # The two halves of the atlas meet there. It is an exact count, and no bound.
     assert result.regions["n_voxels"] == [mask[:, :56].sum(), mask[:, 56:].sum()]
     assert result.sidecar["noise_model"]["sd"] == pytest.approx(error(scan.noisy), rel=0.15)
     points = nib.affines.apply_affine(scan.affine, np.argwhere(mask)[::97])
