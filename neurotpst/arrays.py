@@ -1,6 +1,6 @@
 """Short names for the array types in annotations, and the sums that every layer needs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from statistics import NormalDist
 from typing import Any
 
@@ -25,6 +25,13 @@ def sampled(values: NDArray[Any]) -> NDArray[Any]:
 def sds_holding(share: float) -> float:
     """The size, in SDs, below which this `share` of a normal variable's values lie."""
     return NormalDist().inv_cdf((1 + share) / 2)
+
+
+def rows_of_product(weights: Floats, rows: Floats) -> Iterator[Floats]:
+    """Yield the rows of (m, k) `weights` times (k, n) `rows`, made a few at a time."""
+    step = 16
+    for first in range(0, len(weights), step):
+        yield from weights[first : first + step].astype(np.float32) @ rows
 
 
 def mean_volume(frames: Iterable[Floats]) -> Floats:

@@ -117,8 +117,8 @@ class _HashedWithSidecars(_base.BaseInterfaceInputSpec):  # type: ignore[misc,na
     """The files beside the image and the atlas shape the outputs, so they count for the cache."""
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        from neurotpst.imagefiles.region_names import NAME_TABLES
-        from neurotpst.imagefiles.sidecar import files_beside
+        from neurotpst.metadata.region_names import NAME_TABLES
+        from neurotpst.metadata.sidecar import files_beside
 
         described, key = super().get_hashval(hash_method)
         # A MapNode hashes all its images at once.

@@ -391,6 +391,12 @@ class Settings:
         is_set = self.fwhm is not None or isinstance(self.penalty, float)
         return is_set or self.shared_penalty or not self.adaptive
 
+    @property
+    def series_mode(self) -> str:
+        """`series`, but "separate" where no smoothing, or a filter for each frame, is promised."""
+        is_promised = self.fwhm == 0 or (self.series == "auto" and self.asks_for_a_filter)
+        return "separate" if is_promised else self.series
+
     def resolved(self) -> Self:
         """Fill in the preset and the defaults; `adaptive` then says whether the fit adapts."""
         filled = {name: self._effective(name) for name in _DEFAULTS}
@@ -427,10 +433,11 @@ class Settings:
     def _direct_because(self) -> str | None:
         """The option that calls for the direct solver, which is not steered, bounded or tiled."""
         degree, smoothness = self.spline
-        if smoothness != "soft":
-            return "--preset paper" if self.smoothness is None else "an exact --smoothness"
-        highest = limits.MAX_ITERATIVE_DEGREE
-        return f"a --degree above {highest}" if degree > highest else None
+        if not limits.is_solved_directly(degree, smoothness):
+            return None
+        if smoothness == "soft":
+            return f"a --degree above {limits.MAX_ITERATIVE_DEGREE}"
+        return "--preset paper" if self.smoothness is None else "an exact --smoothness"
 
     def _refuse_rivals(self) -> None:
         for names, what in RIVALS:

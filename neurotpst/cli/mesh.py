@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Make the mesh, write it, and print its quality."""
     import numpy as np
 
-    from neurotpst.imagefiles.masks import load_mask
+    from neurotpst.masks.given import load_mask
     from neurotpst.mesh.files import check_mesh_output, write_mesh
     from neurotpst.mesh.quality import points_held, shape_parameters
     from neurotpst.meshers.from_mask import mesh_voxels

@@ -9,11 +9,11 @@ from scipy import sparse
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import InputError
-from neurotpst.imagefiles.composites import read_composites
-from neurotpst.imagefiles.region_names import NAME_TABLES, read_names
 from neurotpst.imagefiles.scan import Scan
-from neurotpst.imagefiles.segmentation import Segmentation
-from neurotpst.imagefiles.sidecar import files_beside
+from neurotpst.masks.segmentation import Segmentation
+from neurotpst.metadata.composites import read_composites
+from neurotpst.metadata.region_names import NAME_TABLES, read_names
+from neurotpst.metadata.sidecar import files_beside
 from neurotpst.options import Settings
 from neurotpst.runtime.messages import note, warn
 from neurotpst.volume.atlas import Atlas

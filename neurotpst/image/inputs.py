@@ -11,19 +11,19 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
 from neurotpst.image.atlas import NamedAtlas, load_atlas
-from neurotpst.imagefiles.foreground import find_foreground
-from neurotpst.imagefiles.masks import labels_on_grid, marked_voxels, mask_on_grid
-from neurotpst.imagefiles.motion import foreground_of_series
-from neurotpst.imagefiles.no_data import unmeasured_zeros
 from neurotpst.imagefiles.resampling import Resampler
 from neurotpst.imagefiles.scan import Scan, load_scan
-from neurotpst.imagefiles.segmentation import Segmentation
+from neurotpst.masks.foreground import find_foreground
+from neurotpst.masks.given import labels_on_grid, marked_voxels, mask_on_grid
+from neurotpst.masks.motion import foreground_of_series
+from neurotpst.masks.no_data import unmeasured_zeros
+from neurotpst.masks.segmentation import Segmentation
 from neurotpst.options import OPTIONS, Settings
 from neurotpst.runtime import limits
 from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import note, progress, warn
-from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.guide.anatomy import Anatomy
+from neurotpst.volume.frames import Evidence
+from neurotpst.volume.stages.guide.anatomy import Anatomy
 
 _FLOAT32 = np.finfo(np.float32)
 _LEAST_SHARE_COVERED = 0.9

@@ -6,8 +6,8 @@ import numpy as np
 
 from neurotpst.arrays import mean_volume
 from neurotpst.image.inputs import Inputs
-from neurotpst.imagefiles.masks import load_mask
 from neurotpst.imagefiles.scan import ImageLike
+from neurotpst.masks.given import load_mask
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.options import Settings
 from neurotpst.runtime.messages import progress

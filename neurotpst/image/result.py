@@ -1,7 +1,7 @@
 """What `denoise` returns."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePath
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurotpst.arrays import Floats
+from neurotpst.estimate.bootstrap import interval
 from neurotpst.files.atomic import StrPath
 from neurotpst.files.json_files import as_bytes
 from neurotpst.files.ledger import SOFTWARE
@@ -24,6 +25,7 @@ from neurotpst.options import OPTIONS, Settings
 from neurotpst.report.metrics import error_metrics, log10_se, metrics_table, tab_separated
 from neurotpst.runtime.messages import Messages, progress, warn
 from neurotpst.version import __version__
+from neurotpst.volume.gather import Estimate
 
 if TYPE_CHECKING:
     from neurotpst.report.page import HTMLReport
@@ -46,15 +48,14 @@ class DenoiseResult:
 
     _inputs: Inputs
     _settings: Settings
-    _maps: dict[str, Floats]
+    _estimate: Estimate
     _regions: Regions | None
-    _description: dict[str, Any]
     _make_spline: Callable[[], "Spline"]
     _messages: Messages
 
     def __post_init__(self) -> None:
         # Now, because the caller may change or delete the input before asking.
-        self._metric_rows = metric_rows(self._inputs, self._maps["fit"])
+        self._metric_rows = metric_rows(self._inputs, self._estimate.maps["fit"])
 
     def __repr__(self) -> str:
         scan = self._inputs.scan
@@ -68,22 +69,22 @@ class DenoiseResult:
     @cached_property
     def se_img(self) -> nib.Nifti1Image | None:
         """The bootstrap's standard error, in the image's units; None without `n_bootstrap`."""
-        return self._image("se") if "se" in self._maps else None
+        return self._image("se") if self._settings.n_bootstrap else None
 
     @cached_property
     def log_se_img(self) -> nib.Nifti1Image | None:
         """log10 of the standard error; None without `n_bootstrap`."""
-        return self._image("log10se") if "se" in self._maps else None
+        return self._image("log10se") if self._settings.n_bootstrap else None
 
     @cached_property
     def lower_img(self) -> nib.Nifti1Image | None:
         """The lower end of each voxel's confidence interval; None without `confidence`."""
-        return self._image("lower") if "lower" in self._maps else None
+        return self._image("lower") if self._settings.confidence else None
 
     @cached_property
     def upper_img(self) -> nib.Nifti1Image | None:
         """The upper end of each voxel's confidence interval; None without `confidence`."""
-        return self._image("upper") if "upper" in self._maps else None
+        return self._image("upper") if self._settings.confidence else None
 
     @cached_property
     def noise_img(self) -> nib.Nifti1Image:
@@ -148,7 +149,7 @@ class DenoiseResult:
             },
             "mask": {"source": inputs.mask_source, "n_voxels": inputs.n_voxels},
             "settings": self._settings.describe(),
-            **self._description,
+            **self._estimate.record,
             "metrics": self.metrics,
             "notes": [without_folders(text, self._named) for text in self._messages.notes],
             "warnings": [without_folders(text, self._named) for text in self._messages.warnings],
@@ -170,7 +171,7 @@ class DenoiseResult:
         sidecar = self._record
         is_regular = (sidecar["steering"] or {}).get("roughness") == "differences"
         mesh = None if is_regular else self.spline.mesh
-        views = views_of(self._inputs, self._maps, mesh, sidecar)
+        views = views_of(self._inputs, self._estimate, mesh, sidecar)
         return run_report(sidecar, views, self._regions.columns if self._regions else None)
 
     def save(
@@ -242,16 +243,27 @@ class DenoiseResult:
     def _volumes(self, kind: str) -> Iterator[NDArray[np.float32]]:
         mask, outside = self._inputs.mask, self._settings.outside
         kept = self._inputs.outside() if kind in ("image", "suvr") and outside == "keep" else None
-        rows = self._maps[{"image": "fit", "suvr": "fit", "log10se": "se"}.get(kind, kind)]
-        for frame, values in enumerate(rows):
+        for frame, values in enumerate(self._rows(kind)):
             volume = np.full(mask.shape, np.nan if outside == "nan" else 0, np.float32)
             if kept is not None:
                 volume[~mask] = next(kept)
-            volume[mask] = log10_se(values) if kind == "log10se" else values
+            volume[mask] = values
             if kind == "suvr" and self._regions and self._regions.reference is not None:
                 shown = mask | (kept is not None)
                 volume[shown] = volume[shown] / self._regions.reference[frame]
             yield volume
+
+    def _rows(self, kind: str) -> Iterable[Floats]:
+        """Each frame's values in the mask."""
+        maps = self._estimate.maps
+        if kind == "log10se":
+            return map(log10_se, maps["se"])
+        if kind in ("lower", "upper") and (level := self._settings.confidence):
+            return (
+                interval(fitted, error, level, self._settings.non_negative)[kind]
+                for fitted, error in zip(maps["fit"], maps["error"], strict=True)
+            )
+        return maps["fit" if kind in ("image", "suvr") else kind]
 
 
 def metric_rows(inputs: Inputs, fitted: Floats | None = None) -> list[dict[str, Any]]:

@@ -8,20 +8,20 @@ from scipy import ndimage, sparse
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.image.inputs import Inputs
-from neurotpst.imagefiles.segmentation import Segmentation
+from neurotpst.masks.segmentation import Segmentation
 from neurotpst.mesh.fractions import label_fractions
 from neurotpst.mesh.grid import Grid
 from neurotpst.options import Settings
-from neurotpst.volume.corrections.partial_volume.tissues import Tissues
+from neurotpst.volume.stages.partial_volume.tissues import Tissues
 
 # Uptake farther than this from the mask does not spill into it, in any human scanner.
 _MARGIN_MM = 32.0
 
 
-def tissues_of(inputs: Inputs, settings: Settings) -> Tissues | None:
-    """Cut the box around the mask out of the scan and its segmentation. None without `psf`."""
-    if (segmentation := inputs.segmentation) is None:
-        return None
+def tissues_of(inputs: Inputs, settings: Settings) -> Tissues:
+    """Cut the box around the mask out of the scan and its segmentation."""
+    segmentation = inputs.segmentation
+    assert segmentation
     grid, mask = inputs.scan.grid, inputs.mask
     own = ndimage.find_objects(mask.view(np.uint8))[0]
     margins = np.ceil(_MARGIN_MM / grid.voxel_size).astype(int)

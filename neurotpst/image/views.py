@@ -16,6 +16,7 @@ from neurotpst.report.metrics import log10_se
 from neurotpst.report.run import Views
 from neurotpst.report.series import SeriesViews
 from neurotpst.report.slices import Planes
+from neurotpst.volume.gather import Estimate
 
 _MOST_COMPONENTS, _MOST_PLACES = 8, 3
 # In voxels. A region is small, so that its input curve is noisy enough to judge the result by.
@@ -23,12 +24,13 @@ _RADIUS = 1.5
 
 
 def views_of(
-    inputs: Inputs, maps: dict[str, Floats], mesh: Mesh | None, sidecar: dict[str, Any]
+    inputs: Inputs, estimate: Estimate, mesh: Mesh | None, sidecar: dict[str, Any]
 ) -> Views:
     """The brightest frame, as read anew from the input, which alone knows the mask's outside.
 
     Without a `mesh`, it is the finest lattice.
     """
+    maps = estimate.maps
     means, mask, grid = maps["fit"].mean(axis=1, dtype=np.float64), inputs.mask, inputs.scan.grid
     frame = int(means.argmax())
     planes = Planes.through(mask, grid.voxel_size).without_face(mask)
@@ -36,35 +38,35 @@ def views_of(
         is_near = abs(np.arange(mask.shape[2]) - planes.centre[2]) <= 2
         mesh = lattice_mesh(mask & is_near, grid, FINEST.steps, np.argwhere(mask).min(axis=0))[0]
     voxels = Voxels(grid, mask.view(np.uint8))
-    shown: dict[str, Floats] = {
-        name: maps[name][frame] for name in ("fit", "se", "guide") if name in maps
-    }
-    if "psf" in sidecar:
-        # The term holds the correction too.
-        del shown["guide"]
-    if "se" in shown:
-        shown["se"] = log10_se(shown["se"])
-    if "widths" in maps:
+    pictures = {"fit": maps["fit"][frame], **estimate.pictures}
+    components = pictures.pop("components", None)
+    if "se" in maps:
+        pictures["se"] = log10_se(maps["se"][frame])
+    if "widths" in pictures:
         # A fit feels the stiffness of a neighbourhood, so its changes from voxel to voxel mislead.
-        shown["widths"] = voxels.local_means(maps["widths"], 0.7)
-    volumes = {name: voxels.volume(values, np.nan) for name, values in shown.items()}
+        pictures["widths"] = voxels.local_means(pictures["widths"], 0.7)
+    volumes = {name: voxels.volume(values, np.nan) for name, values in pictures.items()}
     volumes["input"] = next(islice(inputs.scan.frames(), frame, None))
-    series = series_views(inputs, maps, sidecar["series"]) if "components" in maps else None
+    series = None
+    if components is not None:
+        series = _series_views(inputs, maps["fit"], components, sidecar["series"])
     cut = grid.to_indices(mesh.vertices), mesh.tetrahedra
     return Views(frame, means.tolist(), volumes, mask, planes, cut, series)
 
 
-def series_views(inputs: Inputs, maps: dict[str, Floats], record: dict[str, Any]) -> SeriesViews:
-    """From the run's `maps`, and the sidecar's `record` of the series."""
+def _series_views(
+    inputs: Inputs, fitted: Floats, images: Floats, record: dict[str, Any]
+) -> SeriesViews:
+    """From the `fitted` frames, the components' `images`, and the sidecar's `record` of them."""
     components = []
-    for image in maps["components"][:_MOST_COMPONENTS]:
+    for image in images[:_MOST_COMPONENTS]:
         components.append(np.full(inputs.mask.shape, np.nan, np.float32))
         components[-1][inputs.mask] = image
-    regions = dict(_regions(inputs, maps["components"], record["local_centres_mm"]))
+    regions = dict(_regions(inputs, images, record["local_centres_mm"]))
     before = np.array(
         [[_mean(frame.values[rows]) for rows in regions.values()] for frame in inputs.frames()]
     )
-    after = [maps["fit"][:, rows].mean(axis=1) for rows in regions.values()]
+    after = [fitted[:, rows].mean(axis=1) for rows in regions.values()]
     return SeriesViews(
         components, dict(zip(regions, zip(before.T, after, strict=True), strict=True))
     )

@@ -1,1 +1,1 @@
-"""Image files: formats, orientation, masks, resampling and the names of outputs."""
+"""Reading and writing images: formats, orientation, grids and the names of outputs."""

@@ -22,13 +22,21 @@ _AGREEING = (0.85, 1.27)
 _CHANCE = 3
 
 
-def noise_of_image(voxels: Voxels, values: Floats, stated_fwhm: Floats | None = None) -> NoiseModel:
+def noise_of_image(
+    voxels: Voxels,
+    values: Floats,
+    stated_fwhm: Floats | None = None,
+    recorded_fwhm: Floats | None = None,
+) -> NoiseModel:
     """The noise in (n,) `values`, NaN where missing.
 
     A (3,) `stated_fwhm`, in mm, is checked against them, and serves where they show no spectrum.
+    Without one a `recorded_fwhm` serves there, and is not checked elsewhere.
     """
     whole = Curvature(voxels, values)
     curvature = whole.sample
+    if stated_fwhm is None and not curvature.shows_a_spectrum:
+        stated_fwhm = recorded_fwhm
     stated = None if stated_fwhm is None else stated_fwhm / FWHM_PER_SD / voxels.grid.voxel_size
     if not curvature.shows_a_spectrum:
         return of_few_voxels(voxels, whole, stated)

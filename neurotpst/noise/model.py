@@ -18,15 +18,13 @@ NARROWEST = float(1 / np.sqrt(2 * np.log(2 / SLIGHT_CORRELATION)))
 # Draws are made on a torus, with this many voxels between opposite faces.
 _MARGIN = 8
 # A level is trusted if the SD of its log is under this, so that it is likely within a fifth.
-_MOST_UNCERTAINTY_TRUSTED = 0.2
+MOST_UNCERTAINTY_TRUSTED = 0.2
 # In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
 _SDS_TOO_HIGH = 1.5
 # A level whose log is this uncertain, a factor of two, tells nothing.
 _USELESS = np.log(2)
 # The noise's variance may be this share higher than it was read.
 _MISREAD_VARIANCE = 0.5
-# The lowest frequencies are those that a Gaussian of this SD passes, in voxels.
-_BROAD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +51,7 @@ class NoiseModel:
     @property
     def trusted(self) -> bool:
         """Whether the noise showed clearly beside the image's detail."""
-        return self.uncertainty < _MOST_UNCERTAINTY_TRUSTED
-
-    @property
-    def widening(self) -> float:
-        """The factor by which a 95% interval grows because the level is uncertain.
-
-        An SE grows by its root. A level that is trusted is taken nearly as it was read, and one in
-        doubt as an SD of its log higher, so that the SE errs high.
-        """
-        return _widening(self.uncertainty)
+        return self.uncertainty < MOST_UNCERTAINTY_TRUSTED
 
     def safe_share(self, removed: Floats) -> float:
         """How much may go of the (n,) values that a fit has `removed`.
@@ -102,18 +91,6 @@ class NoiseModel:
         image = self.image and self.image.with_power(self.image.power / factor**2)
         return replace(self, sd=self.sd * factor, image=image)
 
-    def erring_high(self) -> Self:
-        """The noise that standard errors are drawn from, which has grown by the root of `widening`.
-
-        Unless it is white, its lowest frequencies have grown as their own uncertainty asks.
-        """
-        further = 1 if self.is_white else max(_widening(self.broad_uncertainty) / self.widening, 1)
-        squares = np.square(self.spectrum.frequencies(np.ones(3))).sum(axis=0)
-        is_broad = np.exp(-2 * (np.pi * _BROAD) ** 2 * squares)
-        raised = self.spectrum.with_power(self.spectrum.power * further**is_broad)
-        sd = self.sd * np.sqrt(self.widening * raised.variance)
-        return replace(self, spectrum=raised.with_power(raised.power / raised.variance), sd=sd)
-
     def on_finer_voxels(self, mask: Bools, strides: Floats, sd: Floats) -> Self:
         """The same noise, of level `sd`, interpolated to voxels (3,) `strides` times as short."""
         spectrum = self.spectrum.upsampled(strides)
@@ -151,11 +128,6 @@ class NoiseModel:
         fourier = Fourier(self.mask.shape, _MARGIN)
         power = self.spectrum.at(fourier.frequencies)
         return fourier, np.sqrt(power / np.float32(fourier.in_cells(power).variance))
-
-
-def _widening(uncertainty: float) -> float:
-    doubt = min(uncertainty, 1)
-    return float(np.exp(2 * doubt**2 / min(np.hypot(doubt, _MOST_UNCERTAINTY_TRUSTED), 1)))
 
 
 def normalised(spectrum: Spectrum, n_values: float) -> Spectrum:

@@ -20,13 +20,22 @@ _COMMON_ERROR = 0.15
 _FLOAT32_RANGE = 1e7
 
 
-def stated_noise(voxels: Voxels, values: Floats, sd: Floats, fwhm: Floats | None) -> NoiseModel:
+def stated_noise(
+    voxels: Voxels,
+    values: Floats,
+    sd: Floats,
+    fwhm: Floats | None,
+    recorded_fwhm: Floats | None = None,
+) -> NoiseModel:
     """Noise of this (n,) `sd` in the (n,) `values`, which are NaN where missing.
 
     Its spectrum is that of a Gaussian filter of (3,) `fwhm` mm, or else the one that they show.
+    If they show none, it is that of any `recorded_fwhm`.
     """
     whole = Curvature(voxels, values)
     curvature, sizes = whole.sample, voxels.grid.voxel_size
+    if fwhm is None and not curvature.shows_a_spectrum:
+        fwhm = recorded_fwhm
     sd = np.clip(sd, whole.unit / _FLOAT32_RANGE, whole.unit * _FLOAT32_RANGE)
     widths = np.zeros(3) if fwhm is None else fwhm / FWHM_PER_SD / sizes
     shape = gaussian_spectrum(curvature.fourier, widths)

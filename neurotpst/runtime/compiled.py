@@ -7,11 +7,12 @@ call it at once (a Dask worker).
 
 import operator
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar, cast
 
 import numba
@@ -95,6 +96,16 @@ def beside(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Re
 def side_by_side(calls: Sequence[Callable[[], Result]]) -> list[Result]:
     """The results of whole jobs that run at once, each on one thread."""
     return in_parallel(operator.call, [_on_one_thread(call) for call in calls])
+
+
+def streamed(calls: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+    """The same in order, for a stream of jobs that is read only as far as the threads need.
+
+    A job that is left over by itself gets all threads.
+    """
+    waiting = iter(calls)
+    while batch := list(islice(waiting, current_threads())):
+        yield from side_by_side(batch) if batch[1:] else [batch[0]()]
 
 
 def _on_one_thread(call: Callable[[], Result]) -> Callable[[], Result]:

@@ -11,3 +11,8 @@ MAX_DRAWS = 100_000
 MAX_THREADS = 4096
 MAX_TABLE_BYTES = 2_000_000_000
 MESHERS = ("lattice", "surface", "iso2mesh")
+
+
+def is_solved_directly(degree: int, smoothness: int | str) -> bool:
+    """Whether a spline is beyond the iterative solver, and so is not steered, bounded or tiled."""
+    return smoothness != "soft" or degree > MAX_ITERATIVE_DEGREE

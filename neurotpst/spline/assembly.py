@@ -7,11 +7,21 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
+from neurotpst.mesh.mesh import Mesh
 from neurotpst.runtime.compiled import in_parallel, kernel, spans
 from neurotpst.runtime.lanes import load, store
+from neurotpst.spline.bernstein import n_basis
 
 _ROWS_AT_ONCE = 16_384
 _WIDTH = (0,) * 16
+
+# The peak of assembling and solving, for each entry of a tetrahedron's block.
+_BYTES_PER_ENTRY = 16
+
+
+def bytes_of_a_matrix(mesh: Mesh, degree: int) -> float:
+    """Return the memory that a soft spline of this `degree` takes to be fitted on the `mesh`."""
+    return float(_BYTES_PER_ENTRY * len(mesh.tetrahedra) * n_basis(degree) ** 2)
 
 
 class Blocks(NamedTuple):

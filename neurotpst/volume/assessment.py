@@ -15,20 +15,21 @@ from neurotpst.noise.outliers import despiked, step_of, unclipped
 from neurotpst.noise.stated import stated_noise
 from neurotpst.runtime.messages import progress
 from neurotpst.volume.amount.spectral import spectral_choice
+from neurotpst.volume.frames import Evidence
 
 # In a smaller or thinner mask the spline is too unlike a filter, and solves are cheap.
 _FEWEST_VOXELS, _MOST_SURFACE = 20_000, 0.6
 
 
-class Evidence(NamedTuple):
-    """What tells a frame's noise besides the frame: an (n,) `replicate`, or its (n,) stated `sd`.
+class NoiseWidths(NamedTuple):
+    """(3,) FWHMs in mm of the noise's filter: as the user `stated`, and as a sidecar `recorded`.
 
-    A component of a series comes with its whole `model`.
+    The second serves only where an image shows no spectrum. There it cuts the error by up to a
+    third. Elsewhere it gains nothing, and loses up to a tenth on a resampled scan.
     """
 
-    replicate: Floats | None = None
-    sd: Floats | None = None
-    model: NoiseModel | None = None
+    stated: Floats | None = None
+    recorded: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,24 +64,38 @@ class Assessment:
         return replace(choice, scores=choice.scores * np.mean(noise.sd**2))
 
     @property
-    def supports_spectral_choice(self) -> bool:
-        """Whether the mask is so large and thick that a spline in it is like a filter."""
-        return len(self.despiked) >= _FEWEST_VOXELS and self.voxels.surface_share <= _MOST_SURFACE
+    def reliable_choice(self) -> PenaltyChoice | None:
+        """The same, if the mask is so large and thick that a spline in it is like a filter."""
+        is_large = self.voxels.count >= _FEWEST_VOXELS
+        return self.choice if is_large and self.voxels.surface_share <= _MOST_SURFACE else None
 
 
 def assess(
-    voxels: Voxels, values: Floats, evidence: Evidence, noise_fwhm: Floats | None, strength: float
+    voxels: Voxels, values: Floats, evidence: Evidence, widths: NoiseWidths, strength: float
 ) -> Assessment:
-    """Find the noise in (n,) `values`, NaN where missing, from them and any other `evidence`."""
+    """Measure an image's noise. Every fit's noise comes from here.
+
+    Parameters
+    ----------
+    voxels : the mask
+    values : (n,), NaN where missing
+    evidence, widths : what else is known of the noise
+    strength : how many times as large the noise is to be taken for, in setting the amount
+
+    Returns
+    -------
+    The noise, beside the image without its wild voxels.
+    """
     progress("Measuring the noise")
-    tame, (replicate, sd, noise) = despiked(voxels, values), evidence
-    noisy = unclipped(tame)
-    if noise is not None:
+    without_wild = despiked(voxels, values)
+    noisy = unclipped(without_wild)
+    if noise := evidence.model:
         noise = noise if noise.image else with_image(noise, voxels, noisy)
-    elif replicate is not None:
-        noise = noise_of_replicate(voxels, noisy, unclipped(despiked(voxels, replicate)))
-    elif sd is not None:
-        noise = stated_noise(voxels, noisy, sd, noise_fwhm)
+    elif evidence.replicate is not None:
+        replicate = unclipped(despiked(voxels, evidence.replicate))
+        noise = noise_of_replicate(voxels, noisy, replicate)
+    elif evidence.sd is not None:
+        noise = stated_noise(voxels, noisy, evidence.sd, *widths)
     else:
-        noise = noise_of_image(voxels, noisy, noise_fwhm)
-    return Assessment(voxels, tame, replace(noise, step=step_of(tame)), strength)
+        noise = noise_of_image(voxels, noisy, *widths)
+    return Assessment(voxels, without_wild, replace(noise, step=step_of(without_wild)), strength)

@@ -46,9 +46,7 @@ def on_its_lattice(meshed: MeshedMask, penalty: float) -> float:
     return penalty
 
 
-def adaptive_lattice(
-    voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats | None
-) -> Lattice:
+def adaptive_lattice(voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats) -> Lattice:
     """Differences keep small structure best. Kinks serve where cells of four voxels suffice."""
     if not noise.trusted:
         return BY_DIFFERENCES
@@ -56,16 +54,12 @@ def adaptive_lattice(
     return Lattice(steps) if steps.max() >= _COARSE else BY_DIFFERENCES
 
 
-def cells_for_kinks(
-    voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats | None
-) -> Floats:
-    """Their (3,) edges in voxels. Without the `values`, small structure is taken to be there."""
+def cells_for_kinks(voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats) -> Floats:
+    """Their (3,) edges in voxels, which are short if the (n,) `values` hold small structure."""
     sizes = voxels.grid.voxel_size
     cell = _ADAPTIVE * nominal_fwhm(penalty, voxels.voxel_edge)
     steps = _within_the_mask(voxels, cell / sizes)
     sharp = _within_the_mask(voxels, _OVER_NOISE_FWHM * FWHM_PER_SD * noise.widths)
-    if values is None:
-        return np.asarray(np.minimum(steps, sharp))
     # A Gaussian of 0.3 cells stands for the fit, and one of 0.2 for all that the cells can follow.
     if np.any(steps > sharp):
         rest = left_by_a_filter(voxels, values, 0.3 * cell / sizes)

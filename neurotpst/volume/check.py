@@ -98,9 +98,9 @@ def left_by_a_filter(voxels: Voxels, values: Floats, sds: Floats) -> Floats:
     return np.asarray(rest)
 
 
-def warn_of(left: list[Structure], voxels: Voxels, level: Floats) -> None:
-    """Tell the user of the highest structure that a linear fit `left`, if it is a large loss."""
-    worst = max(left, key=lambda found: found.height, default=None)
+def warn_if_blurred(lost: list[Structure], voxels: Voxels, level: Floats) -> None:
+    """Tell the user of the highest structure that a linear fit has `lost`, if it matters."""
+    worst = max(lost, key=lambda found: found.height, default=None)
     if worst is None or worst.height <= _WELL_ABOVE * rms(level):
         return
     index = np.unravel_index(worst.scores.argmax(), worst.scores.shape)

@@ -10,7 +10,7 @@ import numpy as np
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.machine import check_memory, memory_limit
-from neurotpst.spline.bernstein import n_basis
+from neurotpst.spline.assembly import bytes_of_a_matrix
 
 # The interpreter, its libraries and the compiler.
 BASE = 3e8
@@ -18,8 +18,11 @@ BASE = 3e8
 _NOISE, _STEERING = (60, 40), (25, 190)
 # A mesh with the voxels located in it, for each of those and for each tetrahedron.
 _LOCATED, _TETRAHEDRON = 150, 200
-# For each entry of a tetrahedron's block in the matrix.
-_ENTRY = 16
+# The volumes that a run keeps of each frame: the input, the fit, its coefficients and the noise.
+_VOLUMES_OF_A_FRAME = 4
+# A bootstrap adds two maps to each frame, and works on a batch of draws.
+_VOLUMES_OF_ERRORS = 2
+_VOLUMES_OF_DRAWS = 40
 _TILE_EDGES = 24, 128
 
 
@@ -29,23 +32,26 @@ def bytes_of_a_fit(voxels: Voxels) -> float:
     return float(max(np.dot(stage, counts) for stage in (_NOISE, _STEERING)))
 
 
-def check_room(fitted: Voxels, stored: Voxels, n_volumes: int) -> None:
-    """Refuse a run that no tiles can help, and that keeps `n_volumes` on the `stored` voxels."""
+def bytes_of_a_run(voxels: Voxels, n_frames: int, has_bootstrap: bool) -> float:
+    """For all that a run holds besides one fit."""
+    n_volumes = n_frames * _VOLUMES_OF_A_FRAME
+    if has_bootstrap:
+        n_volumes += n_frames * _VOLUMES_OF_ERRORS + _VOLUMES_OF_DRAWS
+    return 4.0 * n_volumes * voxels.count
+
+
+def check_room(voxels: Voxels, n_bytes: float) -> None:
+    """Refuse a fit on these `voxels` that no tiles can help, while the run holds `n_bytes`."""
     check_memory(
-        BASE + bytes_of_a_fit(fitted) + 4 * n_volumes * stored.count,
-        f"Denoising {stored.count:,} voxels",
+        BASE + bytes_of_a_fit(voxels) + n_bytes,
+        f"Denoising {voxels.count:,} voxels",
         "Give it more, or give a smaller mask or fewer frames.",
     )
 
 
-def bytes_of_the_matrix(meshed: MeshedMask, degree: int) -> float:
-    """For a soft spline with kinks."""
-    return float(_ENTRY * len(meshed.mesh.tetrahedra) * n_basis(degree) ** 2)
-
-
 def tile_that_fits(meshed: MeshedMask, degree: int) -> int | None:
     """None if the matrix fits in memory whole. With its overlap, a tile is about twice as wide."""
-    matrix = bytes_of_the_matrix(meshed, degree)
+    matrix = bytes_of_a_matrix(meshed.mesh, degree)
     held = BASE + _LOCATED * meshed.count + _TETRAHEDRON * len(meshed.mesh.tetrahedra)
     if matrix < (room := memory_limit() - held):
         return None

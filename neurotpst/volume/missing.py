@@ -16,6 +16,11 @@ class Observations(NamedTuple):
     values: Floats
     observed: Bools
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether all that is fitted has one value."""
+        return not np.ptp(self.values[self.observed])
+
 
 def observations(meshed: MeshedMask, values: Floats) -> Observations:
     """Leave out NaN. A part of the mask that has no data at all takes the nearest data."""

@@ -9,7 +9,7 @@ from volumes import image
 
 import neurotpst as nt
 from neurotpst.cli.main import main
-from neurotpst.imagefiles.sidecar import Sidecar
+from neurotpst.metadata.sidecar import Sidecar
 from neurotpst.options import Settings
 from neurotpst.runtime import messages
 from neurotpst.volume.series.mode import is_joint
@@ -32,7 +32,7 @@ def decide(path, kind=None, **settings):
     with messages.collect() as said:
         kind = kind or kind_of_series(path)
         given = Settings(**settings)
-        return is_joint(given.series, kind, given.asks_for_a_filter), " ".join(said.notes)
+        return is_joint(given.series_mode, kind), " ".join(said.notes)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,9 @@ from neurotpst.arrays import Bools, Floats, Ints, rms
 from neurotpst.noise.measure import noise_of_samples
 from neurotpst.noise.model import NoiseModel, normalised
 from neurotpst.runtime.messages import silenced
-from neurotpst.volume.assessment import Evidence, assess
+from neurotpst.volume.assessment import NoiseWidths, assess
 from neurotpst.volume.cells import BY_DIFFERENCES, adaptive_lattice, cells_for_kinks
+from neurotpst.volume.frames import Evidence
 from neurotpst.volume.steering.sharpening import sharpening_for
 from training.scans.anatomy import log_uniform
 from training.scans.delivery import Delivered, random_scan
@@ -56,7 +57,7 @@ def assessed_scan(work: Path, seed: int, subject: int) -> Scan:
     with silenced():
         noise = noise_of_samples(voxels, (values - other)[:, None] / np.sqrt(2), scan.truth)
         noise = noise if rng.random() < _TOLD else _misread(rng, noise)
-        assessed = assess(voxels, values, Evidence(model=noise), None, 1)
+        assessed = assess(voxels, values, Evidence(model=noise), NoiseWidths(), 1)
     noise, lattice, steps = assessed.noise, BY_DIFFERENCES, BY_DIFFERENCES.steps
     if choice := assessed.choice:
         lattice = adaptive_lattice(voxels, choice.penalty, noise, assessed.despiked)

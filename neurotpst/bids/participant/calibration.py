@@ -6,7 +6,7 @@ from typing import Any
 
 from neurotpst.bids.datasets import File
 from neurotpst.imagefiles.scan import load_scan
-from neurotpst.imagefiles.sidecar import carried
+from neurotpst.metadata.sidecar import carried
 
 
 def m0_scan(image: File) -> File | None:

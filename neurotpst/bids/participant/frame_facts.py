@@ -14,7 +14,7 @@ from neurotpst.bids.names import Name
 from neurotpst.bids.participant.calibration import m0_scan
 from neurotpst.errors import InputError
 from neurotpst.files.text import read_text
-from neurotpst.imagefiles.asl_context import read_asl_context
+from neurotpst.metadata.asl_context import read_asl_context
 from neurotpst.report.metrics import cell
 
 _NUMBERS_PER_FRAME = {"bval": 1, "bvec": 3}

@@ -19,11 +19,12 @@ from neurotpst.files.json_files import read_object
 from neurotpst.files.ledger import RECORD, Ledger, checksum
 from neurotpst.files.privacy import without_folders
 from neurotpst.image.run import run
-from neurotpst.imagefiles.region_names import NAME_TABLES
 from neurotpst.imagefiles.scan import load_scan
-from neurotpst.imagefiles.sidecar import Sidecar, files_beside
 from neurotpst.mesh.files import mesh_paths
+from neurotpst.metadata.region_names import NAME_TABLES
+from neurotpst.metadata.sidecar import Sidecar, files_beside
 from neurotpst.options import OF_ONE_IMAGE, OPTIONS, Settings
+from neurotpst.report.wording import by_frame
 from neurotpst.runtime.messages import without_advice_on
 from neurotpst.version import __version__
 from neurotpst.volume.steering.network import WEIGHTS_VERSION
@@ -113,7 +114,8 @@ def _run(job: Job) -> Outcome:
     # In the result itself, so that its report and its sidecar say the same as the terminal.
     result._messages.warnings += [without_folders(text, job.named) for text in facts.warnings]
     record: dict[str, Any] = result._record | {"source": image.file.relative, **fingerprints}
-    is_unused = noise.fwhm and not record["settings"]["noise_fwhm"]
+    is_given = any(model["source"] == "given" for model in by_frame(record["noise_model"]))
+    is_unused = noise.fwhm and not is_given
     record["noise_fwhm_source"] = _ESTIMATED if is_unused else noise.reason
     if "mask_img" in partners:
         record["mask"]["source"] = partners["mask_img"].uri

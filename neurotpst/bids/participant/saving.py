@@ -13,7 +13,7 @@ from neurotpst.files.atomic import hidden_folder
 from neurotpst.files.json_files import as_bytes
 from neurotpst.files.ledger import RECORD, Ledger
 from neurotpst.image.result import DenoiseResult
-from neurotpst.imagefiles.sidecar import carried
+from neurotpst.metadata.sidecar import carried
 
 _DESCRIPTIONS = {
     "image": "Denoised with a penalized spline on a tetrahedral mesh.",

@@ -14,13 +14,11 @@ from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.machine import check_memory
 from neurotpst.solve.iterative.coarse import COARSE_CELLS, spline_values
 from neurotpst.solve.iterative.sweeps import sweep_order
-from neurotpst.spline.assembly import Assembler, Blocks
-from neurotpst.spline.bernstein import basis_values, multi_indices, n_basis
+from neurotpst.spline.assembly import Assembler, Blocks, bytes_of_a_matrix
+from neurotpst.spline.bernstein import basis_values, multi_indices
 from neurotpst.spline.evaluate import evaluate, gram_terms, moments
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.spline.soft_penalty import SoftPenalty
-
-_BYTES_PER_BLOCK_ENTRY = 14
 
 
 class SoftSpace:
@@ -29,7 +27,7 @@ class SoftSpace:
     def __init__(self, mesh: Mesh, degree: int, located: Located) -> None:
         n_tetrahedra = len(mesh.tetrahedra)
         check_memory(
-            _BYTES_PER_BLOCK_ENTRY * n_tetrahedra * n_basis(degree) ** 2,
+            bytes_of_a_matrix(mesh, degree),
             f"A soft spline of degree {degree} on {n_tetrahedra:,} tetrahedra",
             "Use a lower degree, larger cells, or --tile-size.",
         )

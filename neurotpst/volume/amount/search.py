@@ -1,4 +1,4 @@
-"""A frame's own penalty: from its spectrum, or by solves under a criterion that suits its noise."""
+"""An image's own penalty, by solves under a criterion that suits its noise."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,6 @@ from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.cells import linear_lattice
 from neurotpst.volume.missing import Observations
-from neurotpst.volume.request import Request
 
 # In voxel edges. It is only where the search starts.
 _TYPICAL_PENALTY = 0.1
@@ -24,26 +23,34 @@ _RATIO = 2.5
 _POWERS = (-8, 20)
 
 
-def chosen_penalty(
+def searched_penalty(
     backend: Backend,
-    request: Request,
-    method: float | str,
+    method: str,
     data: Observations,
-    assessed: Assessment,
-) -> PenaltyChoice | None:
-    """Choose a linear fit's penalty by the `method`; None for a number, or for flat data."""
+    assessment: Assessment,
+    guess: PenaltyChoice | None,
+    seed: int,
+) -> PenaltyChoice:
+    """Choose a linear fit's penalty by trial solves.
+
+    Parameters
+    ----------
+    backend : the solver
+    method : "gcv" or "block-cv"
+    data, assessment : an image that is not flat, and its noise
+    guess : where the search starts, if the spectrum suggests a penalty
+    seed : of the probes and the folds
+
+    Returns
+    -------
+    The penalty, with the criterion's curve.
+    """
     meshed = backend.meshed
-    if not isinstance(method, str) or not np.ptp(data.values[data.observed]):
-        return None
-    is_usual = meshed.lattice and backend.degree == 2 and assessed.supports_spectral_choice
-    guess = assessed.choice if is_usual or request.adaptive else None
-    # An adaptive fit only reports this choice. A coarse lattice was made for it.
-    if guess and method == "gcv" and (request.adaptive or meshed.is_coarse):
-        return guess
-    values = np.where(np.isnan(assessed.despiked), data.values, assessed.despiked)
-    rng, noise = np.random.default_rng([request.seed, 0]), assessed.assumed_noise
+    values = np.where(np.isnan(assessment.despiked), data.values, assessment.despiked)
+    rng = np.random.default_rng([seed, 0])
+    noise = assessment.assumed_noise
     # GCV takes correlated noise for signal, and cannot be told a level. There Cp stands in for it.
-    if method == "gcv" and (assessed.is_overruled or not noise.is_white):
+    if method == "gcv" and (assessment.is_overruled or not noise.is_white):
         method = "cp"
     if method != "cp" and (search := backend.exact_search(data.observed)):
         return search(values[:, None], method, rng)
@@ -67,7 +74,7 @@ def chosen_penalty(
     typical = _TYPICAL_PENALTY * meshed.voxel_edge
     if meshed.cell_edge > 2.5 * meshed.voxel_edge:
         # On a coarse mesh, smaller penalties all give one fit, and the search would not move.
-        typical *= (meshed.cell_edge / meshed.voxel_edge / backend.degree) ** 4 / 10
+        typical *= (meshed.cell_edge / meshed.voxel_edge / backend.form.degree) ** 4 / 10
     resolution = 0.5 / np.count_nonzero(scored)
     rounding = float(np.finfo(np.float32).eps ** 2 * np.mean(values**2)) / 100
     return _minimise(criterion, method, guess.penalty if guess else typical, resolution, rounding)

@@ -30,7 +30,7 @@ class Differences(Backend):
         """A penalty names a filter with kinks, so it is tried with them."""
         from neurotpst.volume.backends.kinks import Kinks
 
-        return Kinks(self.meshed, self.degree, self.smoothness, self._tiler).trials(observed)
+        return Kinks(self.meshed, self.form, self._tiler).trials(observed)
 
     def sample(self) -> tuple[Backend, Ints | slice]:
         """A large volume is represented by evenly spaced columns, side by side."""
@@ -50,7 +50,7 @@ class Differences(Backend):
         if np.count_nonzero(regions) < meshed.count / 20:
             return super().sample()
         voxels = voxels_of(regions > 0, regions, Grid(regions.shape, meshed.grid.affine))
-        part = Differences(MeshedMask.of(voxels, meshed.plan, soft=True), 2, "soft", None)
+        part = Differences(MeshedMask.of(voxels, meshed.plan, soft=True), self.form, None)
         return part, meshed.numbers[np.ix_(*rows)][regions > 0]
 
     def counts(self) -> tuple[int, int, int]:

@@ -24,7 +24,7 @@ class Exact(Backend):
 
     def _new_system(self, observed: Bools) -> DirectSystem:
         progress("Setting up the spline")
-        spline = self.meshed.mesh, self.degree, self.smoothness
+        spline = self.meshed.mesh, self.form.degree, self.form.smoothness
         return DirectSystem(*spline, self.meshed.located, observed * 1.0)
 
     def _bytes_of_a_system(self) -> float:

@@ -16,6 +16,7 @@ from neurotpst.runtime.machine import memory_limit
 from neurotpst.solve.protocol import BATCH, System
 from neurotpst.spline.counts import mesh_counts
 from neurotpst.volume.amount.width import WidthProbe
+from neurotpst.volume.backends.form import SplineForm
 from neurotpst.volume.backends.tiles import Tiler
 from neurotpst.volume.memory import BASE, bytes_of_a_fit
 
@@ -42,10 +43,10 @@ class Backend(ABC):
     is_voxelwise: ClassVar[bool] = False
     n_draws_at_once: ClassVar[int] = BATCH
 
-    def __init__(
-        self, meshed: MeshedMask, degree: int, smoothness: int | str, tiler: Tiler | None
-    ) -> None:
-        self.meshed, self.degree, self.smoothness, self._tiler = meshed, degree, smoothness, tiler
+    def __init__(self, meshed: MeshedMask, form: SplineForm, tiler: Tiler | None) -> None:
+        self.meshed = meshed
+        self.form = form
+        self._tiler = tiler
         self.tensors: Floats | None = None
         self._latest: tuple[Bools, System] | None = None
 
@@ -88,7 +89,7 @@ class Backend(ABC):
 
     def counts(self) -> tuple[int, int, int]:
         """Return the numbers of vertices, tetrahedra and coefficients."""
-        return mesh_counts(self.meshed.mesh, self.degree)
+        return mesh_counts(self.meshed.mesh, self.form.degree)
 
     @staticmethod
     def in_bernstein_form(meshed: MeshedMask, unknowns: Floats) -> Floats:

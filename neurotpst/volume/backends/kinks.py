@@ -16,12 +16,13 @@ from neurotpst.runtime.messages import note, progress
 from neurotpst.solve.iterative.space import SoftSpace
 from neurotpst.solve.iterative.system import IterativeSystem
 from neurotpst.solve.protocol import System
+from neurotpst.spline.assembly import bytes_of_a_matrix
 from neurotpst.spline.evaluate import evaluate
 from neurotpst.spline.numbering import number_coefficients
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.backends.tetrahedra import in_tetrahedra
 from neurotpst.volume.backends.tiles import LENGTHS_OF_OVERLAP, Tiler, block_numbers
-from neurotpst.volume.memory import bytes_of_the_matrix, tile_that_fits
+from neurotpst.volume.memory import tile_that_fits
 
 # Penalties are tried on about this many voxels, in blocks of that edge.
 _SAMPLE_VOXELS, _SAMPLE_EDGE = 250_000, 32
@@ -39,7 +40,7 @@ class Kinks(Backend):
             # Every block has the same chance, and golden-ratio steps spread the chosen ones.
             mesh, located, voxels = meshed.restricted(blocks * (np.sqrt(5) - 1) / 2 % 1 < share)
             if observed[voxels].any():
-                space = SoftSpace(mesh, self.degree, located)
+                space = SoftSpace(mesh, self.form.degree, located)
                 return lambda kept: IterativeSystem(space, self.weights(kept)), voxels
         return super().trials(observed)
 
@@ -49,20 +50,22 @@ class Kinks(Backend):
     def _new_system(self, observed: Bools) -> System:
         meshed, weights = self.meshed, self.weights(observed)
         # Not sooner, since a worker has other memory than the process that planned the run.
-        if self._tiler is None and (fitting := tile_that_fits(meshed, self.degree)):
+        if self._tiler is None and (fitting := tile_that_fits(meshed, self.form.degree)):
             note("The whole volume would not fit in memory, so it was solved in tiles.")
             self._tiler = Tiler(fitting, Workers())
         if self._tiler is None:
             return IterativeSystem(self._space, weights)
-        return _TiledKinks(meshed, self.degree, weights, self._tiler, self._hole_depth(observed))
+        return _TiledKinks(
+            meshed, self.form.degree, weights, self._tiler, self._hole_depth(observed)
+        )
 
     def _bytes_of_a_system(self) -> float:
-        return bytes_of_the_matrix(self.meshed, self.degree)
+        return bytes_of_a_matrix(self.meshed.mesh, self.form.degree)
 
     @cached_property
     def _space(self) -> SoftSpace:
         progress("Setting up the spline")
-        return SoftSpace(self.meshed.mesh, self.degree, self.meshed.located)
+        return SoftSpace(self.meshed.mesh, self.form.degree, self.meshed.located)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,10 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.noise.model import NoiseModel
 from neurotpst.noise.stated import stated_noise
-from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.errors.moments import Errors, Regional
-from neurotpst.volume.fit import Task
-from neurotpst.volume.frame_fit import FrameFit
-from neurotpst.volume.request import Request
+from neurotpst.volume.assessment import NoiseWidths
+from neurotpst.volume.fit.image import Task
+from neurotpst.volume.fits import FrameFit
+from neurotpst.volume.frames import Evidence
 from neurotpst.volume.series.cells import Cells
 from neurotpst.volume.series.courses import Courses, broad_excess, principal_courses
 from neurotpst.volume.series.levels import Levels, measure_levels
@@ -57,7 +56,8 @@ class Components:
         factors = np.where(self._is_contrast & (not courses.noise.size), _FOR_CONTRASTS, 1.0)
         for number, (course, factor) in enumerate(zip(courses.strong.T, factors, strict=True)):
             image = self.stack.image(course)
-            yield Task(image, Evidence(model=self._noise_in(image, course)), number, factor=factor)
+            evidence = Evidence(model=self._noise_in(image, course))
+            yield Task(image, evidence, number, factor, is_component=True)
 
     def gains(self, fits: list[FrameFit]) -> Floats:
         """The (k,) factors that give the `fits` the variance that their images have without noise.
@@ -93,23 +93,6 @@ class Components:
 
         return of_frame
 
-    def course_errors(self, images: Floats, request: Request) -> Errors | None:
-        """Those that a frame's own noise brings through its mean and its weights.
-
-        These are in effect its regression on the (n, k) fitted `images`, which has no bias.
-        """
-        if (noise := self.noise) is None or not request.n_bootstrap:
-            return None
-        rng, atlas = np.random.default_rng([request.seed, 2]), request.atlas
-        basis = np.linalg.qr(np.column_stack([np.ones(len(images)), images]))[0]
-        draws = (noise.sd * noise.draw(rng) for _ in range(request.n_bootstrap))
-        weights = np.transpose([draw @ basis for draw in draws])
-        se, regional = np.sqrt(basis**2 @ np.mean(weights**2, axis=1)), None
-        if atlas:
-            means = atlas.means(basis) @ weights
-            regional = Regional.of(means, means, atlas.reference @ means, atlas)
-        return Errors(se, np.ones(len(se), np.float32), regional)
-
     def _noise_in(self, image: Floats, course: Floats) -> NoiseModel | None:
         if self.noise is None:
             return None
@@ -123,10 +106,10 @@ class Components:
         return min(noise, noise_of_image(self.voxels, image), key=lambda model: rms(model.sd))
 
 
-def components_of(stack: Stack, voxels: Voxels, noise_fwhm: Floats | None = None) -> Components:
+def components_of(stack: Stack, voxels: Voxels, noise_widths: NoiseWidths) -> Components:
     """Whiten the `stack`. Those that hold signal are to be fitted; all, if none is surely noise.
 
-    A (3,) `noise_fwhm`, in mm, counts only beside a stated level.
+    The `noise_widths` count only beside a stated level.
     """
     mask, cells = voxels.mask, Cells(voxels.mask, voxels.grid.voxel_size, 2)
     if stack.noise is None:
@@ -148,7 +131,7 @@ def components_of(stack: Stack, voxels: Voxels, noise_fwhm: Floats | None = None
     elif stack.stated:
         # The weakest component shows the noise best.
         weakest = np.hstack([courses.strong, courses.noise])[:, -1]
-        noise = stated_noise(voxels, stack.image(weakest), stack.stated_in(weakest), noise_fwhm)
+        noise = stated_noise(voxels, stack.image(weakest), stack.stated_in(weakest), *noise_widths)
         found = replace(found, noise=noise)
     if _rest_is_noise(found, sums):
         if found.noise:

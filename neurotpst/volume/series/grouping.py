@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.voxels import Voxels
-from neurotpst.volume.request import Frames
+from neurotpst.volume.frames import Frames
 from neurotpst.volume.series.cells import Cells
 
 # Frames are compared by their means in cells of this many voxels a side, which hold little noise.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,24 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.noise.model import NARROWEST
-from neurotpst.noise.outliers import despiked
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.machine import check_memory
 from neurotpst.runtime.messages import in_runs, note, progress, warn
 from neurotpst.volume.amount.width import nominal_penalty
-from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.corrections.wild import Wild
-from neurotpst.volume.fit import Task, constrained_sum, fit_frame
-from neurotpst.volume.frame_fit import FrameFit
-from neurotpst.volume.plan import Plan
-from neurotpst.volume.request import Frames
+from neurotpst.volume.fit.image import Task, fit_image
+from neurotpst.volume.fit.plan import Plan
+from neurotpst.volume.fits import FrameFit
+from neurotpst.volume.frames import Evidence, Frames
 from neurotpst.volume.series.cells import detail_covariance
 from neurotpst.volume.series.combine import Mixture
 from neurotpst.volume.series.components import components_of
 from neurotpst.volume.series.corrupt import corrupt_frames
 from neurotpst.volume.series.derived import find_derived
-from neurotpst.volume.series.frames import fit_frames
 from neurotpst.volume.series.residual.additions import AddedSplines, Additions, as_splines
 from neurotpst.volume.series.residual.keep import kept_from_residual
 from neurotpst.volume.series.stack import Stack, stacked
+from neurotpst.volume.series.threads import job_of, run_jobs
+from neurotpst.volume.wild import Wild, without_wild
 
 # For each voxel of each frame, and for each pair of frames.
 _BYTES_PER_VALUE, _BYTES_PER_PAIR = 9, 64
@@ -58,10 +55,9 @@ class JointFit:
         """Every frame's fit, in order."""
         mixed = self.mixture.frames()
         for number in range(self._n_frames):
-            is_apart = number in self.apart
-            fit = fit_frame(self.apart[number], self.plan) if is_apart else next(mixed)
-            fit = self.wild[number].restored_to(fit, self.plan.request.atlas)
-            yield fit if is_apart else constrained_sum(fit, self.plan)
+            task = self.apart.get(number)
+            fit = fit_image(task, self.plan).fit if task else next(mixed)
+            yield fit.changed(self.wild[number].restored_to(fit.fitted), self.plan.atlas)
 
     def describe(self) -> dict[str, Any]:
         """For the sidecar. A time course is in the image's units, for a component of SD 1."""
@@ -80,11 +76,7 @@ class JointFit:
         return len(self.apart) + len(self.mixture.means)
 
 
-def fit_jointly(
-    plan: Plan,
-    frames: Frames,
-    workers: Workers,
-) -> JointFit | None:
+def fit_jointly(frames: Frames, plan: Plan, workers: Workers) -> JointFit | None:
     """Fit the `frames` together. Returns None unless at least two of them vary."""
     progress("Measuring each frame's noise")
     n_voxels, n_frames = plan.meshed.count, frames.length
@@ -93,16 +85,8 @@ def fit_jointly(
         f"A joint fit of {n_frames:,} frames",
         "Give a smaller mask, or --series separate.",
     )
-    wild: list[Wild] = []
-
-    def without_wild(values: Floats, evidence: Evidence) -> tuple[Floats, Evidence]:
-        wild.append(Wild.between(values, tame := despiked(plan.meshed, values)))
-        if evidence.replicate is not None:
-            evidence = evidence._replace(replicate=despiked(plan.meshed, evidence.replicate))
-        return tame, evidence
-
-    stack = stacked(starmap(without_wild, frames.read()), (n_voxels, n_frames))
-    max(wild, key=lambda each: len(each.places)).warn(plan.meshed, is_linear=False)
+    despiked, wild = without_wild(frames)
+    stack = stacked(despiked.read(), (n_voxels, n_frames))
     if (corrupt := corrupt_frames(stack.values, stack.units, plan.meshed)).any():
         named = in_runs(stack.numbers[corrupt].tolist())
         warn(
@@ -124,24 +108,24 @@ def fit_jointly(
 
 def _mixture(plan: Plan, whole: Stack, workers: Workers) -> tuple[Mixture, dict[str, Any]]:
     """Fit the components of the measured frames, and say how all frames follow from them."""
-    voxels, request = plan.meshed, plan.request
+    voxels = plan.meshed
+    adapts = plan.smoother.adapts
     derived, weights = find_derived(detail_covariance(whole.values, voxels.mask), whole.units)
     stack = whole.less(derived) if derived.any() else whole
     # A trace image is a geometric mean, so something is left of it.
     remainders = whole.values[:, derived] - stack.values @ weights.T.astype(np.float32)
     n_missing, former_units = whole.missing.sum(axis=0).tolist(), whole.units.copy()
-    components, fits = components_of(stack, voxels, request.noise_fwhm), []
+    components = components_of(stack, voxels, plan.method.noise_widths)
     courses = components.courses.strong
-    # Components have either sign. Only the frames that they add up to are constrained.
-    free = plan.amended(non_negative=False)
-    for fit in fit_frames(free, components.tasks(), workers):
+    fits = []
+    for fit in run_jobs(map(job_of, components.tasks()), plan, workers):
         fits.append(fit)
         progress("Components", len(fits), courses.shape[1])
 
     progress("Looking for what is rare")
-    gains = components.gains(fits) if request.adaptive else np.ones(len(fits))
+    gains = components.gains(fits) if adapts else np.ones(len(fits))
     images = np.column_stack([fit.fitted for fit in fits]) * gains.astype(np.float32)
-    additions, kept = kept_from_residual(components, images, voxels, request.adaptive)
+    additions, kept = kept_from_residual(components, images, voxels, adapts)
 
     # Each frame as a combination of the whitened, measured ones, of length 1.
     rows = np.eye(len(derived))[:, ~derived]
@@ -161,6 +145,11 @@ def _mixture(plan: Plan, whole: Stack, workers: Workers) -> tuple[Mixture, dict[
             "frame was computed from them, and was computed again from their fits."
         )
     noise_of = components.noise_maps(fits)
+    # A frame's mean and weights are in effect its regression on the fitted images.
+    bootstrap = plan.method.bootstrap
+    of_courses = None
+    if bootstrap and components.noise:
+        of_courses = bootstrap.of_regression(images, components.noise, plan.atlas)
     mixture = Mixture(
         fits,
         rows @ courses * gains,
@@ -171,8 +160,8 @@ def _mixture(plan: Plan, whole: Stack, workers: Workers) -> tuple[Mixture, dict[
         lambda f: np.sqrt(sum(np.square(w * noise_of(n)) for n, w in enumerate(rows[f]) if w)),
         n_missing,
         voxels.voxel_edge,
-        components.course_errors(images, request),
-        request.atlas,
+        of_courses,
+        plan.atlas,
     )
     return mixture, kept | {"derived_frames": named}
 
@@ -181,7 +170,8 @@ def _as_splines(additions: Additions, plan: Plan, observed: Bools) -> AddedSplin
     """What is added is smooth already, so its splines only have to follow it."""
     if not additions.sizes.any():
         return None
-    edge, penalty = plan.meshed.voxel_edge, plan.penalty
-    if isinstance(penalty, str):
+    penalty = plan.smoother.fixed_penalty
+    if penalty is None:
+        edge = plan.meshed.voxel_edge
         penalty = nominal_penalty(FWHM_PER_SD * NARROWEST * edge, edge)
     return as_splines(additions, plan.backend.system(observed), penalty)

@@ -1,14 +1,13 @@
 """How the frames of a series are fitted: jointly, as repeats, or each alone."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
 
-from neurotpst.arrays import Floats
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.messages import note, warn
-from neurotpst.volume.frame_fit import FrameFit
-from neurotpst.volume.plan import Plan
-from neurotpst.volume.request import Frames
+from neurotpst.volume.fit.method import Method
+from neurotpst.volume.fit.plan import make_plan
+from neurotpst.volume.fits import Fits
+from neurotpst.volume.frames import Frames
 from neurotpst.volume.series.grouping import groups_of_repeats
 from neurotpst.volume.series.joint import fit_jointly
 from neurotpst.volume.series.repeats import fit_repeats
@@ -27,33 +26,37 @@ _HARMED_KINDS = {
 }
 
 
-class SeriesFit(NamedTuple):
-    """The frames' `fits` in order, the sidecar's `entries`, and `maps` for the report."""
+def fit_series(frames: Frames, method: Method, workers: Workers) -> Fits:
+    """Choose which images are fitted, and put the frames together from their fits.
 
-    fits: Iterator[FrameFit]
-    entries: dict[str, Any]
-    maps: dict[str, Floats]
+    Parameters
+    ----------
+    frames : two or more
+    method : how each image is fitted, and whether the frames may be mixed
+    workers : where tiles, or else whole images, are solved
 
-
-def fit_series(plan: Plan, frames: Frames, workers: Workers) -> SeriesFit:
-    """Fit the `frames` in the way that suits them."""
-    request = plan.request
-    jointly = not request.keeps_input and is_joint(request.series, frames.kind, request.is_filter)
-    if jointly and (joint := fit_jointly(plan, frames, workers)):
-        widths = joint.mixture.fits[0].widths
-        maps = {"components": joint.images} | ({} if widths is None else {"widths": widths})
-        return SeriesFit(joint.frames(), {"series": {"fit": "joint", **joint.describe()}}, maps)
-    may_share = request.series == "auto" and request.adaptive and not jointly
+    Returns
+    -------
+    The frames' fits, with the sidecar's entry "series".
+    """
+    plan = make_plan(frames, method, None, workers)
+    jointly = is_joint(method.series, frames.kind)
+    if jointly and (joint := fit_jointly(frames, plan, workers)):
+        entries = {**plan.entries, "series": {"fit": "joint", **joint.describe()}}
+        pictures = {"components": joint.images}
+        return replace(plan.fits(joint.frames()), entries=entries, pictures=pictures)
+    may_share = method.series == "auto" and plan.smoother.adapts and not jointly
     groups = groups_of_repeats(frames, plan.meshed) if may_share else []
     repeats = [{"frames": group.frames, "alternate": group.alternate} for group in groups]
     entry = {"fit": "separate", **({"repeats": repeats} if repeats else {})}
-    return SeriesFit(fit_repeats(plan, frames, groups, workers), {"series": entry}, {})
+    fits = plan.fits(fit_repeats(frames, groups, plan, workers))
+    return replace(fits, entries={**plan.entries, "series": entry})
 
 
-def is_joint(asked: str, kind: str | None, is_filter: bool) -> bool:
-    """Decide on a joint fit, and say why. `asked` is the value of `--series`."""
+def is_joint(asked: str, kind: str | None) -> bool:
+    """Decide on a joint fit, and say why. `asked` is "auto", "joint" or "separate"."""
     is_automatic = asked == "auto"
-    if asked == "separate" or (is_automatic and is_filter):
+    if asked == "separate":
         return False
     if kind in _HARMED_KINDS:
         name, harm = _HARMED_KINDS[kind]

@@ -6,6 +6,7 @@ filter of its own, what those filters make of the anatomy would differ by more t
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,21 +14,21 @@ from neurotpst.arrays import Floats, rms
 from neurotpst.noise.measure import noise_of_image, noise_of_samples
 from neurotpst.runtime.cluster import Workers
 from neurotpst.runtime.messages import silenced
-from neurotpst.volume.assessment import Evidence
-from neurotpst.volume.errors.moments import Errors, Regional
-from neurotpst.volume.fit import Task, constrained_sum, fit_and_steering, fit_frame
-from neurotpst.volume.frame_fit import FrameFit
+from neurotpst.volume.errors.mixtures import independent_sums
+from neurotpst.volume.errors.moments import Errors
+from neurotpst.volume.fit.image import Task, fit_image
+from neurotpst.volume.fit.plan import Plan
+from neurotpst.volume.fits import FrameFit
+from neurotpst.volume.frames import Evidence, Frames
 from neurotpst.volume.missing import observations
-from neurotpst.volume.plan import Plan
-from neurotpst.volume.request import Frames
-from neurotpst.volume.series.frames import fit_frames
 from neurotpst.volume.series.grouping import Group
+from neurotpst.volume.series.threads import Job, job_of, run_jobs
 from neurotpst.volume.steering.adaptation import Adaptation, Steering
 
 
 @dataclass(frozen=True, eq=False)
 class _Shared:
-    """What a group has in common: its (n,) `mean` and the `mean_fit`, and the filter.
+    """What a group of `count` frames has in common: its (n,) `mean`, the `mean_fit`, and a filter.
 
     That is the `steering`, which was found in the fit of the `model` image.
     """
@@ -38,69 +39,91 @@ class _Shared:
     model: FrameFit
     steering: Steering
 
-    def task(self, values: Floats, number: int) -> Task:
+    def job(self, values: Floats) -> Job:
         """That of a frame's departure from the mean, which is taken to be 0 where it is missing."""
         departure = np.where(np.isnan(self.mean), np.nan, np.nan_to_num(values - self.mean))
-        return Task(departure, Evidence(), number, steering=self.steering)
+        return partial(_filtered, departure, self.steering)
 
     def frame(self, departure: FrameFit, n_missing: int) -> FrameFit:
         """A frame's fit, from that of its `departure`."""
-        mean, model = self.mean_fit, self.model
-        return replace(
-            model,
-            coefficients=mean.coefficients + departure.coefficients,
-            fitted=mean.fitted + departure.fitted,
-            term=mean.term,
-            errors=mean.errors
-            and model.errors
-            and _summed(mean.errors, model.errors, 1 - 1 / self.count),
-            record=mean.record | model.record | {"missing_voxels": n_missing},
+        mean = self.mean_fit
+        return FrameFit(
+            mean.coefficients + departure.coefficients,
+            mean.fitted + departure.fitted,
+            self.model.noise_sd,
+            {**mean.record, **self.model.record, "missing_voxels": n_missing},
+            self._errors,
+            mean.remainder,
+            {**mean.pictures, **self.model.pictures},
+            self.model.noise,
         )
+
+    @cached_property
+    def _errors(self) -> Errors | None:
+        """A departure is independent of the mean, and has the rest of a frame's variance."""
+        if not (self.mean_fit.errors and self.model.errors):
+            return None
+        shares = np.array([[1, 1 - 1 / self.count]])
+        return next(independent_sums([self.mean_fit.errors, self.model.errors], shares))
 
 
 def fit_repeats(
-    plan: Plan, frames: Frames, groups: list[Group], workers: Workers
+    frames: Frames, groups: list[Group], plan: Plan, workers: Workers
 ) -> Iterator[FrameFit]:
     """Every frame's fit, in order. A frame that is in none of the `groups` is fitted alone."""
-    shared: dict[int, _Shared] = {}
+    shared_by: dict[int, _Shared] = {}
     for group in groups:
-        shared |= dict.fromkeys(group.frames.tolist(), _shared_by(group, plan, frames))
+        shared_by |= dict.fromkeys(group.frames.tolist(), _shared(group, frames, plan))
     n_missing: list[int] = []
 
-    def tasks() -> Iterator[Task]:
+    def jobs() -> Iterator[Job]:
         for number, (values, evidence) in enumerate(frames.read()):
             n_missing.append(int(np.isnan(values).sum()))
-            own = shared.get(number)
-            yield own.task(values, number) if own else Task(values, evidence, number)
+            shared = shared_by.get(number)
+            yield shared.job(values) if shared else job_of(Task(values, evidence, number))
 
-    for number, fit in enumerate(fit_frames(plan, tasks(), workers)):
-        own = shared.get(number)
-        yield constrained_sum(own.frame(fit, n_missing[number]), plan) if own else fit
+    for number, fit in enumerate(run_jobs(jobs(), plan, workers)):
+        shared = shared_by.get(number)
+        yield shared.frame(fit, n_missing[number]) if shared else fit
 
 
-def _shared_by(group: Group, plan: Plan, frames: Frames) -> _Shared:
-    count, first, strength = len(group.frames), int(group.frames[0]), plan.request.strength
+def _filtered(values: Floats, steering: Steering, plan: Plan) -> FrameFit:
+    """The `values` through another image's filter."""
+    data = observations(plan.meshed, values)
+    adapted = Adaptation(plan.backend, data.observed, steering.noise).fit(data.values, steering)
+    coefficients = adapted.coefficients.astype(np.float32)
+    return FrameFit(coefficients, adapted.fitted.astype(np.float32), steering.noise.sd)
+
+
+def _shared(group: Group, frames: Frames, plan: Plan) -> _Shared:
+    count = len(group.frames)
+    first = int(group.frames[0])
     (mean, of_mean), (image, of_image), *rest = _mixtures(group, frames)
-    others, samples = rest[: group.courses.shape[1] - 1], rest[group.courses.shape[1] - 1 :]
+    n_others = group.courses.shape[1] - 1
+    samples = [values for values, _ in rest[n_others:]]
+    strength = plan.method.strength
     if samples and of_mean.replicate is None and of_mean.sd is None:
-        noise = noise_of_samples(plan.meshed, np.column_stack([each for each, _ in samples]))
+        noise = noise_of_samples(plan.meshed, np.column_stack(samples))
         of_mean = Evidence(model=noise.scaled(count**-0.5))
         if group.alternate:
             # The samples give the errors. The amount follows the lower reading: both can err high.
             ratio = rms(noise_of_image(plan.meshed, image).sd) / (rms(noise.sd) or 1)
-            of_image, strength = Evidence(model=noise), strength * min(ratio or 1, 1)
-    free = plan.amended(non_negative=False)
+            strength *= min(ratio or 1, 1)
+            of_image = Evidence(model=noise)
+
+    mean_task = Task(mean, of_mean, first, is_component=of_mean.model is not None)
     # The mean is no frame of the user's, so nothing is said of it.
     with silenced():
-        mean_fit = fit_frame(Task(mean, of_mean, first), free)
-    # A guide's term is no linear filter, so only the mean gets one.
-    unguided = replace(free.amended(strength=strength), guide=None)
-    model, steering = fit_and_steering(Task(image, of_image, first + 1), unguided)
-    # A difference that is the same in every voxel needs no smoothing, and gets none.
-    steering = steering or Steering(
-        np.zeros((len(image), 6), np.float32), noise_of_image(plan.meshed, image)
+        mean_fit = fit_image(mean_task, plan).fit
+    task = Task(
+        image, of_image, first + 1, is_component=of_image.model is not None, must_be_linear=True
     )
-    for values, _ in others:
+    model, steering = fit_image(task, replace(plan, method=replace(plan.method, strength=strength)))
+    if steering is None:
+        # A difference that is the same in every voxel needs no smoothing, and gets none.
+        no_smoothing = np.zeros((len(image), 6), np.float32)
+        steering = Steering(no_smoothing, noise_of_image(plan.meshed, image))
+    for values, _ in rest[:n_others]:
         data = observations(plan.meshed, values)
         adaptation = Adaptation(plan.backend, data.observed, steering.noise)
         steering = adaptation.fit(data.values, steering).steering
@@ -135,15 +158,3 @@ def _mixtures(group: Group, frames: Frames) -> list[tuple[Floats, Evidence]]:
     replicates = filled("replicate") if "replicate" in sums else nothing
     sds = np.sqrt(sums["variance"]) if "variance" in sums else nothing
     return list(zip(filled("values"), map(Evidence, replicates, sds), strict=True))
-
-
-def _summed(mean: Errors, departure: Errors, share: float) -> Errors:
-    """A departure has this `share` of a frame's variance, and is independent of the mean."""
-    variance = mean.se**2 + share * departure.se**2
-    squares = np.square(mean.se * mean.widening) + share * np.square(
-        departure.se * departure.widening
-    )
-    regional = None
-    if mean.regional and departure.regional:
-        regional = Regional(*np.array(mean.regional) + share * np.array(departure.regional))
-    return Errors(np.sqrt(variance), np.sqrt((squares + 1e-30) / (variance + 1e-30)), regional)

@@ -9,7 +9,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.runtime.messages import warn
-from neurotpst.volume.assessment import Evidence
+from neurotpst.volume.frames import Evidence
 from neurotpst.volume.series.cells import gram
 
 _ROUNDS = 3

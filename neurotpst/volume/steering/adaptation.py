@@ -80,21 +80,21 @@ class Adaptation:
         """Fit the (n,) `values` as the network steers, or by a `given` filter."""
         backend, meshed, observed = self.backend, self.backend.meshed, self.observed
         tensors = given.tensors if given else self._around_faint_peaks(self.tensors(values), values)
-        careful, start, left = backend.has_deep_holes(observed), None, list[Structure]()
+        careful, start, lost = backend.has_deep_holes(observed), None, list[Structure]()
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
             system = backend.steered(observed, tensors, careful)
             start = coefficients = self.solve(system, values[:, None], TOLERANCE, start)
             fitted, widths = system.fitted(coefficients)[:, 0], self._widths(tensors)
             if not (given and given.is_final):
-                left = structures_in(
+                lost = structures_in(
                     meshed, (values - fitted) * observed, self.noise, widths, meshed.strides
                 )
-            if not (left and repairs_left):
+            if not (lost and repairs_left):
                 break
-            tensors = relaxed(tensors, left, backend, self.factor)
+            tensors = relaxed(tensors, lost, backend, self.factor)
         steering = Steering(tensors, self.noise)
-        return Adapted(self, system, coefficients[:, 0], fitted, left, widths, steering)
+        return Adapted(self, system, coefficients[:, 0], fitted, lost, widths, steering)
 
     def solve(
         self, system: System, values: Floats, tolerance: float, start: Floats | None
@@ -139,14 +139,14 @@ class Adaptation:
 class Adapted:
     """A steered fit: its `system`, its `coefficients` and (n,) `fitted` values, its `steering`.
 
-    `left` is the structure that it lost in spite of repairs. `widths` are its local FWHMs in mm.
+    `lost` is the structure that it lost in spite of repairs. `widths` are its local FWHMs in mm.
     """
 
     adaptation: Adaptation
     system: System
     coefficients: Floats
     fitted: Floats
-    left: list[Structure]
+    lost: list[Structure]
     widths: Floats
     steering: Steering
 

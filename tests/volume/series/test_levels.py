@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dynamics import MASK, noise_of, reconstructed, spot, truth
 
-from neurotpst.volume.assessment import Evidence
+from neurotpst.volume.frames import Evidence
 from neurotpst.volume.series.cells import Cells
 from neurotpst.volume.series.courses import principal_courses
 from neurotpst.volume.series.levels import measure_levels

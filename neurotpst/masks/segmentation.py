@@ -1,0 +1,66 @@
+"""A segmentation as each label's share of the image's voxels, counted on its own grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.errors import InputError
+from neurotpst.imagefiles.resampling import Resampler
+from neurotpst.imagefiles.scan import Scan
+from neurotpst.masks.given import checked_labels
+from neurotpst.mesh.fractions import label_fractions
+from neurotpst.mesh.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """Its (L,) `labels`, of which the first is 0 and stands for whatever is unlabelled.
+
+    Attributes
+    ----------
+    fractions : CSR (the image's voxels in C order, L)
+    volumes : (L,) in mm³, on the segmentation's own grid
+    in_view : (L,) the share of each that lies in the image's field of view
+    numbers : a volume on its own `grid`, of each voxel's place among the labels
+    """
+
+    labels: Ints
+    fractions: Any
+    volumes: Floats
+    in_view: Floats
+    numbers: Ints
+    grid: Grid
+
+    @cached_property
+    def labelled(self) -> Bools:
+        """The image's voxels, in C order, that have a share of any label."""
+        return np.asarray(self.fractions[:, 1:].sum(axis=1) > 0)
+
+    @classmethod
+    def of(cls, own: Scan, scan: Scan) -> Self:
+        """Lay the segmentation in its `own` scan over the image's `scan`."""
+        volume, resampler = checked_labels(own), Resampler.between(own, scan)
+        volume, source = (
+            resampler.nearest(volume) if resampler.by_index else volume,
+            resampler.source,
+        )
+        labelled = np.flatnonzero(volume)
+        values = volume.take(labelled)
+        labels, numbers = np.unique(values), np.zeros(volume.shape, np.int32)
+        numbers.put(labelled, 1 + np.searchsorted(labels, values))
+        fractions = label_fractions(numbers, source, scan.grid)
+        if not fractions.indices.any():
+            raise InputError(
+                f"{own.title} misses the image {scan.name}: they do not overlap in world "
+                "coordinates. Register the two, or check their affines."
+            )
+        resampler.announce(own.title, "each label's share of a voxel")
+        of_voxels = numbers.take(labelled)
+        counts = np.bincount(of_voxels)
+        seen = np.bincount(of_voxels, resampler.in_view(labelled)) / np.maximum(counts, 1)
+        labels, volumes = np.r_[0, labels].astype(np.int64), counts * source.voxel_volume
+        numbers = numbers.astype(np.min_scalar_type(len(labels)))
+        return cls(labels, fractions, volumes, seen, numbers, source)

@@ -1,1 +1,0 @@
-"""What changes a frame after its fit: wild voxels, non-negativity and the floor of magnitudes."""

@@ -1,0 +1,112 @@
+"""How errors follow from what a stage says that it does to the noise.
+
+A stage picks one of these kinds of change and fills it in. None of them knows a stage.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.volume.atlas import Atlas
+from neurotpst.volume.errors.moments import Errors, Regional
+
+
+class Propagation(Protocol):
+    """What a change to a fit does to its noise."""
+
+    def applied(self, errors: Errors, noise_sd: Floats, atlas: Atlas | None) -> Errors:
+        """Return the `errors` after the change. The input's noise has this (n,) `noise_sd`."""
+
+
+class Bypass(NamedTuple):
+    """At the voxels with these numbers, the result is the input itself."""
+
+    voxels: Ints
+
+    def applied(self, errors: Errors, noise_sd: Floats, atlas: Atlas | None) -> Errors:
+        """Return the `errors` with the input's own there."""
+        se = errors.se.copy()
+        se[self.voxels] = noise_sd[self.voxels]
+        return errors.with_se(se, atlas)
+
+
+class Pointwise(NamedTuple):
+    """Each of the (n,) `values` goes through a rising `function`, which is flat up to `lowest`."""
+
+    function: Callable[[Floats], Floats]
+    values: Floats
+    lowest: Floats
+
+    def applied(self, errors: Errors, noise_sd: Floats, atlas: Atlas | None) -> Errors:
+        """Return the `errors` by a secant over two SEs, since the slope may be infinite."""
+        low = np.maximum(self.values - errors.se, self.lowest)
+        rise = self.function(low + 2 * errors.se) - self.function(low)
+        errors = errors.with_se(rise / 2, atlas)
+        if not (atlas and errors.regional):
+            return errors
+        taken = atlas.means(self.values - self.function(self.values))
+        return replace(errors, regional=errors.regional._replace(floor=taken))
+
+
+class Interpolation(NamedTuple):
+    """The fit goes to n finer voxels, and some of their own noise is added to it.
+
+    Attributes
+    ----------
+    spread : takes a smooth map to the finer voxels
+    reached : (n,) those that get the fit. The others keep the input.
+    added_share : (n,) the SD of the noise that is added, over that of the input
+    """
+
+    spread: Callable[[Floats], Floats]
+    reached: Bools
+    added_share: Floats
+
+    def applied(self, errors: Errors, noise_sd: Floats, atlas: Atlas | None) -> Errors:
+        """Return the `errors` on the finer voxels, where `noise_sd` lies too."""
+        se = np.hypot(self.spread(errors.se), self.added_share * noise_sd)
+        se = np.where(self.reached, se, noise_sd)
+        return Errors(se, self.spread(errors.widening), errors.regional)
+
+
+class Substitution(NamedTuple):
+    """A model is fitted to the input. One part of the fit gives way to another, and the rest gains.
+
+    Attributes
+    ----------
+    added, removed : what some draws of noise give of those two parts, in (n, k) batches
+    gain : (n,) the factors on the rest
+    regional_means : (r, k) what all draws give of the atlas's means, which come from the model
+    """
+
+    added: Iterable[Floats]
+    removed: Iterable[Floats]
+    gain: Floats
+    regional_means: Floats
+
+    def applied(self, errors: Errors, noise_sd: Floats, atlas: Atlas | None) -> Errors:
+        """Return the `errors`, with the rest taken to be independent of the model."""
+        before = np.square(errors.se, dtype=float)
+        rest = np.maximum(before - _variance(self.removed), 0)
+        variance = _variance(self.added) + self.gain**2 * rest
+        squared_bias = self.gain**2 * before * (errors.widening**2 - 1)
+        widening = np.sqrt(1 + squared_bias / np.maximum(variance, 1e-300))
+        regional = errors.regional
+        if atlas and regional:
+            drawn = Regional.of(self.regional_means, self.regional_means, np.zeros(1), atlas)
+            regional = regional._replace(
+                variance=drawn.variance, with_reference=drawn.with_reference
+            )
+        return Errors(np.sqrt(variance).astype(np.float32), widening.astype(np.float32), regional)
+
+
+def _variance(batches: Iterable[Floats]) -> Floats:
+    squares = np.zeros(())
+    count = 0
+    for batch in batches:
+        squares = squares + np.square(batch, dtype=float).sum(axis=1)
+        count += batch.shape[1]
+    return np.asarray(squares / count)

@@ -1,0 +1,1 @@
+"""The one fit: its method, the plan for all images, and the way of one image through it."""

@@ -1,0 +1,1 @@
+"""Constraining a fit so that no value is below zero."""

@@ -1,0 +1,164 @@
+"""The corrected image and the regions' own uptake, after Thomas et al. (2011).
+
+The compartments' uptake m gives a sharp image Pm and its scan GPm. The result is Pm, plus what the
+denoised scan holds beyond GPm, times a gain. All weights come from the frames taken together, so
+each frame goes through the same matrices.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from neurotpst.arrays import Floats, mean_volume, rms
+from neurotpst.runtime.messages import note, progress
+from neurotpst.volume.atlas import Atlas
+from neurotpst.volume.stages.partial_volume.edges import Edges, find_width
+from neurotpst.volume.stages.partial_volume.tissues import Compartments, Tissues
+from neurotpst.volume.stages.partial_volume.transfer import Transfer
+
+# The gain goes to 1 where the uptake falls below this share of its RMS over the mask.
+_FAINT = 0.1
+
+
+class Regionally(NamedTuple):
+    """The regions' uptake, as (r, c) `of_uptake` times m, plus CSR (r, n) `of_scan` times y."""
+
+    of_uptake: Floats
+    of_scan: Any
+
+    def of(self, uptake: Floats, values: Floats) -> Floats:
+        """Return it for the `uptake` m and the `values` y, or for columns of each."""
+        return np.asarray(self.of_uptake @ uptake + self.of_scan @ values)
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The `transfer` matrix of the `tissues` at a (3,) `fwhm`, and what it gives for the frames.
+
+    Attributes
+    ----------
+    mean : (N,) that of the frames, NaN where none has a value
+    uptake : (frames, c) m of each frame
+    typical : (c,) m of their mean
+    misfit_mm : the RMS distance by which the labels lie off the scan
+    """
+
+    tissues: Tissues
+    transfer: Transfer
+    fwhm: Floats
+    mean: Floats
+    uptake: Floats
+    typical: Floats
+    misfit_mm: float
+    atlas: Atlas | None
+
+    @classmethod
+    def of(cls, tissues: Tissues, atlas: Atlas | None) -> Self:
+        """Find the width if none is given, and solve for every frame's uptake."""
+        progress("Correcting for partial volume")
+        mean, fwhm, compartments = mean_volume(tissues.read()), tissues.fwhm, None
+        if fwhm is None:
+            width, compartments = find_width(tissues, mean)
+            note(f"The tissues' edges show a blur of {width:.1f} mm FWHM.")
+            fwhm = np.full(3, width)
+        if compartments is None or compartments.scale != tissues.scale_of(fwhm):
+            compartments = Compartments.of(tissues, tissues.scale_of(fwhm))
+        summed = compartments.fractions.T
+        sums = np.transpose([summed @ _filled(values, mean) for values in tissues.read()])
+        transfer = Transfer.of(compartments, fwhm, mean, sums)
+        typical = transfer.uptake(summed @ np.nan_to_num(mean))
+        misfit = Edges.of(compartments, fwhm, transfer.blurred, mean).check_register()
+        return cls(tissues, transfer, fwhm, mean, transfer.uptake(sums).T, typical, misfit, atlas)
+
+    @cached_property
+    def sharp(self) -> Any:
+        """P on the mask's n voxels, with each label's share spread over its compartments as in GP.
+
+        So only the borders between labels are sharp. Those between blocks would be made up.
+        """
+        entries, label = sparse.coo_array(self.blurred), self.transfer.compartments.label
+        shares = self.tissues.fractions[self.tissues.mask.ravel()]
+        reached = self.blurred @ sparse.eye_array(shares.shape[1], format="csr", dtype="f4")[label]
+        reached.data = 1 / reached.data
+        factors = shares.multiply(reached).tocsr()[entries.row, label[entries.col]]
+        own = factors > 0
+        values = (entries.data * factors)[own].astype(np.float32)
+        return sparse.csr_array((values, (entries.row[own], entries.col[own])), entries.shape)
+
+    @cached_property
+    def blurred(self) -> Any:
+        """GP on the mask's n voxels."""
+        return self.transfer.blurred[self.tissues.mask.ravel()]
+
+    @cached_property
+    def gain(self) -> Floats:
+        """The (n,) factors on what the compartments do not account for."""
+        return self._gain(self.sharp @ self.typical, self._model)
+
+    @cached_property
+    def noise_around(self) -> float:
+        """The noise's level just outside the mask over that in it, by what the model leaves."""
+        misses = np.abs(self.mean - self.transfer.blurred @ self.typical)
+        inside, known = self.tissues.mask.ravel(), self.transfer.known
+        around = known & ~inside & self.transfer.compartments.is_near.ravel()
+        if not around.any():
+            return 0.0
+        return float(min(np.median(misses[around]) / (np.median(misses[known & inside]) or 1), 1))
+
+    def image(self, frame: int, denoised: Floats) -> Floats:
+        """Return the (n,) result for a `frame`, from its `denoised` scan."""
+        uptake = self.uptake[frame].astype(np.float32)
+        return np.asarray(self.sharp @ uptake + self.gain * (denoised - self.blurred @ uptake))
+
+    @cached_property
+    def regionally(self) -> Regionally:
+        """Each of the atlas's regions gets its compartments' uptake, and some of what they leave.
+
+        So a region need not be a label. It reads the scan as measured, which smoothing has not
+        biased.
+        """
+        atlas, overlap, label = self.atlas, self.tissues.overlap, self.transfer.compartments.label
+        assert atlas
+        assert overlap is not None
+        # Voxels tell which of a label's compartments a part lies in, and the overlap how much.
+        fractions = self.transfer.compartments.fractions[self.tissues.mask.ravel()]
+        shared = (atlas.shares @ fractions).toarray()
+        of_labels = shared @ sparse.eye_array(overlap.shape[1], format="csr")[label]
+        own = shared * (overlap / np.maximum(of_labels, 1e-12) + 1e-9)[:, label]
+        own /= own.sum(axis=1, keepdims=True)
+
+        known = self.transfer.known[self.tissues.mask.ravel()]
+        weights = sparse.coo_array(atlas.averaging[: len(own)])
+        parts, voxels = weights.coords
+        weights.data *= known[voxels] * self._gain((own @ self.typical)[parts], self._model[voxels])
+        of_scan = sparse.csr_array(weights)
+        return Regionally(atlas.weights @ (own - of_scan @ self.blurred), atlas.weights @ of_scan)
+
+    def means(self) -> Floats:
+        """Return the regions' (frames, r) uptake."""
+        inside = self.tissues.mask.ravel()
+        scans = (_filled(values, self.mean)[inside] for values in self.tissues.read())
+        return np.array(
+            [self.regionally.of(*each) for each in zip(self.uptake, scans, strict=True)]
+        )
+
+    def _gain(self, sharp: Floats, blurred: Floats) -> Floats:
+        """Their ratio, but never under 1: that would dim a lesion in cold tissue beside hot."""
+        faint = _FAINT * rms(self._model) or 1
+        return np.asarray(np.maximum((sharp + faint) / (np.maximum(blurred, 0) + faint), 1))
+
+    @cached_property
+    def _model(self) -> Floats:
+        return np.asarray(self.blurred @ self.typical)
+
+
+def _filled(values: Floats, mean: Floats) -> Floats:
+    """Fill a frame's gaps with the frames' `mean` at its own scale, or with 0 if that is NaN."""
+    if not (is_missing := np.isnan(values)).any():
+        return values
+    own = mean[~is_missing]
+    scale = values[~is_missing] @ own / (own @ own or 1)
+    return np.where(is_missing, scale * np.nan_to_num(mean), values)

@@ -1,0 +1,105 @@
+"""The stage that undoes the spill in a scan, once that is denoised as it is."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurotpst.arrays import Floats
+from neurotpst.runtime.compiled import beside
+from neurotpst.solve.protocol import BATCH
+from neurotpst.volume.errors.bootstrap import Bootstrap
+from neurotpst.volume.errors.propagation import Substitution
+from neurotpst.volume.fits import Change, Fits, FrameFit, drained
+from neurotpst.volume.frames import Frames
+from neurotpst.volume.stages.interface import Stage
+from neurotpst.volume.stages.partial_volume.correction import Correction
+from neurotpst.volume.stages.partial_volume.tissues import Tissues
+
+# The uptake's share of a voxel's variance needs no more draws than this.
+_DRAWS_FOR_VOXELS = 100
+
+
+class _OfNoise(NamedTuple):
+    """What k draws of a frame's noise give: the (c, k) `uptake`, and the atlas's (r, k) `means`."""
+
+    uptake: Floats
+    means: Floats
+
+
+class PartialVolume(Stage):
+    """By these `tissues`. They read the scan around the mask too, and so do the draws of noise."""
+
+    def __init__(self, tissues: Tissues, bootstrap: Bootstrap | None) -> None:
+        self._tissues = tissues
+        self._bootstrap = bootstrap
+
+    def prepare(self, frames: Frames) -> Frames:
+        """Return the `frames` as they are."""
+        self._solved = cache(partial(Correction.of, self._tissues, frames.atlas))
+        if frames.is_series:
+            # First, so that a width which cannot be found does not cost a long fit.
+            self._solved()
+        return frames
+
+    def correct(self, fits: Fits, frames: Frames) -> Fits:
+        """Return the corrected fits, with the regions' own uptake."""
+        denoised, correction = beside(lambda: list(fits.stream), self._solved)
+        of_noise = _of_noise(denoised, correction, self._bootstrap) if self._bootstrap else []
+
+        def corrected(number: int, fit: FrameFit) -> FrameFit:
+            propagation = _substitution(of_noise[number], correction) if of_noise else None
+            change = Change(correction.image(number, fit.fitted), propagation)
+            return fit.changed(change, frames.atlas)
+
+        entry = {
+            "fwhm_mm": correction.fwhm[frames.stored_axes],
+            "source": "estimated" if self._tissues.fwhm is None else "given",
+            "misregistration_mm": round(correction.misfit_mm, 2),
+            "n_compartments": len(correction.typical),
+        }
+        fits = fits.with_stream(map(corrected, range(frames.length), drained(denoised)), psf=entry)
+        return replace(fits, regional_means=correction.means() if frames.atlas else None)
+
+
+def _of_noise(fits: list[FrameFit], correction: Correction, bootstrap: Bootstrap) -> list[_OfNoise]:
+    """The frames share the draws, which are correlated as the noisiest frame's noise is."""
+    noise = max(fits, key=lambda fit: fit.noise_sd.mean() if fit.noise else -1).noise
+    if noise is None:
+        return []
+    transfer = correction.transfer
+    is_modelled = transfer.compartments.is_modelled
+    in_mask = correction.tissues.mask[is_modelled]
+    known = transfer.known[is_modelled.ravel()]
+    summing = transfer.compartments.fractions[is_modelled.ravel()].T
+
+    def of_draws(fit: FrameFit, unit_draws: Floats) -> _OfNoise:
+        around = correction.noise_around * np.median(fit.noise_sd)
+        levels = np.full(len(unit_draws), around, np.float32)
+        levels[in_mask] = fit.noise_sd
+        draws = unit_draws * (levels * known)[:, None]
+        uptake = transfer.uptake(summing @ draws)
+        means = correction.regionally.of(uptake, draws[in_mask]) if correction.atlas else uptake[:0]
+        return _OfNoise(uptake.astype(np.float32), means)
+
+    batches = map(np.ascontiguousarray, bootstrap.unit_draws(noise, is_modelled))
+    by_batch = [[of_draws(fit, unit_draws) for fit in fits] for unit_draws in batches]
+    return [
+        _OfNoise(*map(np.hstack, zip(*of_frame, strict=True)))
+        for of_frame in zip(*by_batch, strict=True)
+    ]
+
+
+def _substitution(of_noise: _OfNoise, correction: Correction) -> Substitution:
+    """The denoised scan's noise is that of GPm, which Pm's replaces, and a rest, which gains."""
+    uptake = of_noise.uptake[:, :_DRAWS_FOR_VOXELS]
+
+    def through(matrix: Any) -> Iterator[Floats]:
+        for first in range(0, uptake.shape[1], BATCH):
+            yield matrix @ uptake[:, first : first + BATCH]
+
+    sharp = through(correction.sharp)
+    blurred = through(correction.blurred)
+    return Substitution(sharp, blurred, correction.gain, of_noise.means)
