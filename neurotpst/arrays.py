@@ -36,8 +36,10 @@ def rows_of_product(weights: Floats, rows: Floats) -> Iterator[Floats]:
 
 def mean_volume(frames: Iterable[Floats]) -> Floats:
     """Each voxel's mean over the frames in which it is finite; NaN where there are none."""
-    total, count = np.zeros(()), np.zeros((), np.int32)
+    total = np.zeros(())
+    count = np.zeros((), np.int32)
     for frame in frames:
         finite = np.isfinite(frame)
-        total, count = total + np.where(finite, frame, 0), count + finite
+        total = total + np.where(finite, frame, 0)
+        count = count + finite
     return np.asarray(np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0))

@@ -23,8 +23,11 @@ from neurotpst.runtime.limits import MAX_MASK_VOXELS
 __all__ = ["Domain", "horseshoe", "slotted_cuboid"]
 
 # The radius of the centre line in a bend, and the horseshoe's half-width and arm length.
-_BEND, _HALF_WIDTH, _ARM = 0.5, 0.4, 3.0
-_SLOT_LENGTH, _SLOT_WIDTH = 3.5, 0.1
+_BEND = 0.5
+_HALF_WIDTH = 0.4
+_ARM = 3.0
+_SLOT_LENGTH = 3.5
+_SLOT_WIDTH = 0.1
 # Grid points on the boundary count as inside, whatever their rounding.
 _SLACK = 1e-12
 
@@ -45,7 +48,8 @@ class Domain(ABC):
 
     def contains(self, points: ArrayLike) -> Bools:
         """Which of the (n, 3) `points` lie in the solid."""
-        array, (lowest, highest) = checked_points(points), np.array(self._corners)
+        array = checked_points(points)
+        lowest, highest = np.array(self._corners)
         in_box = ((array >= lowest - _SLACK) & (array <= highest + _SLACK)).all(axis=1)
         return np.asarray(in_box & self._in_outline(array[:, 0], array[:, 1]))
 
@@ -62,7 +66,8 @@ class Domain(ABC):
     def sample(self, n_points: int, random_state: int | np.random.Generator | None = 0) -> Floats:
         """(n_points, 3) points, uniform in the solid."""
         count = whole_number(n_points, "n_points", 1, MAX_MASK_VOXELS)
-        rng, points = generator(random_state), np.empty((0, 3))
+        rng = generator(random_state)
+        points = np.empty((0, 3))
         while len(points) < count:
             drawn = rng.uniform(*self._corners, size=(count, 3))
             points = np.vstack([points, drawn[self.contains(drawn)]])
@@ -176,7 +181,8 @@ class _SlottedCuboid(Domain):
             half = np.vstack([np.column_stack([x, np.full(9, half_width)]), [half_length, 0]])
             return np.vstack([half, -half, half[:1]])
 
-        inner, outer = ring(_SLOT_LENGTH, _SLOT_WIDTH), ring(*self._corners[1][:2])
+        inner = ring(_SLOT_LENGTH, _SLOT_WIDTH)
+        outer = ring(*self._corners[1][:2])
         return self._band_mesh(inner, outer, 2 if fine else 1, 2)
 
     def _in_outline(self, x: Floats, y: Floats) -> Bools:

@@ -126,7 +126,7 @@ class _HashedWithSidecars(_base.BaseInterfaceInputSpec):  # type: ignore[misc,na
         groups = [files_beside(Path(image)) for image in images]
         for atlas in _files.ensure_list(self.atlas_file) if self.atlas_file else []:
             groups += filter(None, [files_beside(Path(atlas), NAME_TABLES)])
-        beside = [[(path.suffix, _files.hash_infile(path)) for path in each] for each in groups]
+        beside = [[(path.suffix, _files.hash_infile(path)) for path in group] for group in groups]
         key = hashlib.md5(f"{key}{beside}".encode(), usedforsecurity=False).hexdigest()
         return [*described, ("files_beside", beside)], key
 
@@ -202,13 +202,15 @@ class Denoise(_Interface):
     Every setting of that function is an input, with ``_file`` in the place of ``_img``.
     """
 
-    input_spec, output_spec = _DenoiseInputs, _DenoiseOutputs
+    input_spec = _DenoiseInputs
+    output_spec = _DenoiseOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
         from neurotpst.image.run import run
         from neurotpst.imagefiles.outputs import plan_outputs
 
-        inputs, settings = self.inputs, Settings(**_given(self.inputs))
+        inputs = self.inputs
+        settings = Settings(**_given(self.inputs))
         image = Path(runtime.cwd, inputs.out_file or f"{_stem(inputs.in_file)}_tpst.nii.gz")
         spline = image.with_name(f"{_stem(image.name)}_spline.npz") if inputs.save_spline else None
         noise = image.with_name(f"{_stem(image.name)}_noise.nii.gz") if inputs.save_noise else None
@@ -223,7 +225,8 @@ class Denoise(_Interface):
 class MeshFromMask(_Interface):
     """Mesh a mask, as `neurotpst.mesh_from_mask` does, for the ``mesh_file`` of `Denoise`."""
 
-    input_spec, output_spec = _MeshInputs, _MeshOutputs
+    input_spec = _MeshInputs
+    output_spec = _MeshOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
         from neurotpst.image.meshing import mesh_from_mask
@@ -246,7 +249,8 @@ class MeshFromMask(_Interface):
 class Metrics(_Interface):
     """RMSE, MAE, PSNR and MRAE of an image against a reference."""
 
-    input_spec, output_spec = _MetricsInputs, _MetricsOutputs
+    input_spec = _MetricsInputs
+    output_spec = _MetricsOutputs
 
     def _run_interface(self, runtime: Any) -> Any:
         from neurotpst.image.inputs import load_inputs

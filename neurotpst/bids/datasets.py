@@ -67,7 +67,8 @@ class Dataset:
 
     def inherited(self, name: Name, suffix: str, extension: str) -> list[Path]:
         """The files that apply to `name`, from the most general to the most specific."""
-        own, paths = name.without().items(), []
+        entities = name.without().items()
+        paths = []
         for folder in (*reversed(name.folder.parents), name.folder):
             near = sorted(
                 p
@@ -76,8 +77,10 @@ class Dataset:
             )
             names = {path: Name.parse(path.name) for path in near if not path.name.startswith(".")}
             keys = {p: n.without().items() for p, n in names.items() if n.suffix == suffix}
-            exact = [path for path in keys if keys[path] == own]
-            paths += exact or sorted((p for p in keys if keys[p] < own), key=lambda p: len(keys[p]))
+            exact = [path for path in keys if keys[path] == entities]
+            paths += exact or sorted(
+                (p for p in keys if keys[p] < entities), key=lambda p: len(keys[p])
+            )
         return paths
 
 

@@ -39,7 +39,8 @@ FRAME_TABLES = {"aslcontext": "aslcontext.tsv", "bval": "dwi.bval", "bvec": "dwi
 OF_THE_ATLAS = ("regions", "tacs", "tacs_sidecar", "suvr")
 
 # The entities that tell segmentations apart, and those that BIDS puts after them.
-OF_A_SEGMENTATION, _LATER = ("atlas", "seg", "scale"), ("res", "den", "label", "desc")
+OF_A_SEGMENTATION = ("atlas", "seg", "scale")
+_LATER = ("res", "den", "label", "desc")
 
 _INDICES = ("run", "echo", "flip", "inv", "chunk")
 
@@ -69,9 +70,11 @@ class Name:
     @property
     def segmentation(self) -> dict[str, str]:
         """Its entities that name a segmentation. sMRIPrep and early PETPrep say it by `desc`."""
-        own = {key: self.entities[key] for key in OF_A_SEGMENTATION if key in self.entities}
-        by_desc = self.suffix == "dseg" and "desc" in self.entities and not own
-        return {"seg": self.entities["desc"]} if by_desc else own
+        of_segmentation = {
+            key: self.entities[key] for key in OF_A_SEGMENTATION if key in self.entities
+        }
+        by_desc = self.suffix == "dseg" and "desc" in self.entities and not of_segmentation
+        return {"seg": self.entities["desc"]} if by_desc else of_segmentation
 
     def segmented(self, segmentation: dict[str, str]) -> Self:
         """With the entities of that `segmentation`, in their place."""

@@ -22,7 +22,7 @@ class Parser(argparse.ArgumentParser):
         for word in sys.argv[1:] if args is None else args:
             flag = words[-2] if len(words) > 1 else ""
             # argparse takes any start of a flag for the flag.
-            follows_width = len(flag) > 2 and any(each.startswith(flag) for each in flags)
+            follows_width = len(flag) > 2 and any(known.startswith(flag) for known in flags)
             if words[-1:] == [OPTIONS["rician"].flag] and not _is_width(word):
                 words += ["1", word]
             elif follows_width and _is_width(word):

@@ -47,8 +47,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--version", action="version", version=f"neurotpst {__version__}")
     add("-q", "--quiet", action="store_true", help="Show only warnings and errors.")
     _add_selection(parser.add_argument_group("which images"))
-    own = (*OF_ONE_IMAGE, *_APP_FLAGS, *OWN_FILES)
-    groups = add_options(parser, [name for name in OPTIONS if name not in own])
+    left_out = (*OF_ONE_IMAGE, *_APP_FLAGS, *OWN_FILES)
+    groups = add_options(parser, [name for name in OPTIONS if name not in left_out])
     for name, (word, meaning) in OWN_FILES.items():
         option = OPTIONS[name]
         text = f"{option.help} '{word}' is {meaning} in the image's space."
@@ -174,7 +174,7 @@ def _participant(
         if arguments.skip_absent_participants and selection.values("participant"):
             selection.warn_of_absent_participants(names)
         else:
-            selection.check_found(names, " or ".join(str(each.root) for each in datasets))
+            selection.check_found(names, " or ".join(str(dataset.root) for dataset in datasets))
         if not images:
             return "There is nothing to denoise."
         check_segmentations(options, images)

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from neurotpst.simulate.phantom import Phantom
 
 _IMAGES = ("truth", "noisy", "mask", "gaussian")
-_RESULT, _PICTURE = "denoised.nii.gz", "comparison.png"
+_RESULT = "denoised.nii.gz"
+_PICTURE = "comparison.png"
 
 
 def add_parser(subparsers: Any) -> None:

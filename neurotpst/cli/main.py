@@ -18,7 +18,8 @@ from neurotpst.version import __version__
 # Each is a module of this package, with `add_parser(subparsers)` and `run(arguments)`.
 COMMANDS = ("denoise", "demo", "metrics", "mesh", "points", "reconstruct")
 
-FAILED, BAD_INPUT = 1, 2
+FAILED = 1
+BAD_INPUT = 2
 
 
 class _Terminated(KeyboardInterrupt):

@@ -71,6 +71,6 @@ def run(arguments: argparse.Namespace) -> None:
             ("Volume (mm³)", mesh.volumes),
             ("Voxels per tetrahedron", points_held(mesh, scan.grid.to_world(voxels))),
         ):
-            figures = (f"{each:>10.5g}" for each in np.percentile(values, [0, 50, 100]))
+            figures = (f"{figure:>10.5g}" for figure in np.percentile(values, [0, 50, 100]))
             closing_line(f"{title:<44}{''.join(figures)}")
         closing_line(f"Wrote {arguments.output}")

@@ -77,7 +77,8 @@ def run(arguments: argparse.Namespace) -> None:
     # On an irregular mesh, exact smoothness leaves a lower degree almost no freedom.
     order = given.get("smoothness")
     given.setdefault("degree", min(3 + order, MAX_DEGREE) if isinstance(order, int) else 3)
-    level, interval = given.pop("confidence", None), None
+    level = given.pop("confidence", None)
+    interval = None
     if level or arguments.interval:
         interval = Interval(level or 0.95, new=arguments.interval == "new")
     settings = Settings(**given)

@@ -12,7 +12,8 @@ from neurotpst.solve.direct.system import DirectSystem
 _DECADES = np.arange(-5.0, 10.0)
 _HALVINGS = 3
 # A costly search starts at this power, and ends so many decades past its best score.
-_MIDDLE, _PATIENCE = 1, 3
+_MIDDLE = 1
+_PATIENCE = 3
 # Sums of squares come from differences, so below this share of the total they are rounding.
 _RESOLUTION = 1e-13
 # Scores that differ by less than this share are a tie.
@@ -83,7 +84,8 @@ class _SumsOfSquares:
     """Each tetrahedron's residual sum of squares for any spline, without visiting the points."""
 
     def __init__(self, system: DirectSystem, values: Floats) -> None:
-        self._numbering, self._gram = system.space.numbering, system.equations.gram
+        self._numbering = system.space.numbering
+        self._gram = system.equations.gram
         centred = system.centred(values)[0]
         self.moments = system.moments(centred)
         self.right_sides = system.space.sum_shared(self.moments)
@@ -100,7 +102,8 @@ class _SumsOfSquares:
 
 
 def _gcv(system: DirectSystem, sums: _SumsOfSquares) -> Criterion:
-    n_points, spectrum = int(np.count_nonzero(system.weights)), system.spectrum
+    n_points = int(np.count_nonzero(system.weights))
+    spectrum = system.spectrum
     power = np.empty(0) if spectrum is None else spectrum.power(sums.right_sides)
 
     def score(penalty: float) -> float:

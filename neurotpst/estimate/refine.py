@@ -89,7 +89,9 @@ class _Contest:
                 f"Choosing the mesh or the degree takes at least {_FEWEST_POINTS} points, not "
                 f"{count}. Give a mesh and a degree."
             )
-        self._sample, self._smoothness, self._rng = sample, smoothness, rng
+        self._sample = sample
+        self._smoothness = smoothness
+        self._rng = rng
         self._held_out = rng.permutation(count) < _HELD_OUT * count
         self._negligible = _NEGLIGIBLE * sample.columns.var(axis=0).sum() * sample.weights.mean()
         self.best: _Trial | None = None
@@ -99,7 +101,8 @@ class _Contest:
         """Try the meshes until `_PATIENCE` in a row, of about `least` or more, bring no gain."""
         idle = 0
         while idle < _PATIENCE and (mesh := next(meshes, None)) is not None:
-            idle, previous = idle + (2 * len(mesh.tetrahedra) > least), None
+            idle = idle + (2 * len(mesh.tetrahedra) > least)
+            previous = None
             for degree in degrees:
                 trial = self._try(mesh, degree, self._smoothness)
                 error = float(np.nanmean(trial.errors))
@@ -107,7 +110,8 @@ class _Contest:
                     {"n_tetrahedra": len(mesh.tetrahedra), "degree": degree, "error": error}
                 )
                 if self._gains(trial, self.best):
-                    self.best, idle = trial, 0
+                    self.best = trial
+                    idle = 0
                 elif not self._gains(trial, previous):
                     break
                 previous = trial
@@ -118,7 +122,8 @@ class _Contest:
             return self._gains(self._try(trial.mesh, 3, "soft"), trial, n_errors=2)
 
     def _try(self, mesh: Mesh, degree: int, smoothness: int | str) -> _Trial:
-        sample, held_out = self._sample, self._held_out
+        sample = self._sample
+        held_out = self._held_out
         messages.progress(f"Trying degree {degree} on {len(mesh.tetrahedra):,} tetrahedra")
         located = mesh.locate(sample.points)
         system = DirectSystem(mesh, degree, smoothness, located, sample.weights * ~held_out)
@@ -143,7 +148,8 @@ def _meshes(make_mesh: Callable[[int], Mesh], least: int, most: int) -> Iterator
 
     A mesher that cannot go as coarse as asked gives no repeats.
     """
-    asked, made = _COARSEST, 0
+    asked = _COARSEST
+    made = 0
     while not made or asked <= most:
         mesh = make_mesh(asked)
         if len(mesh.tetrahedra) > made or (asked == least and len(mesh.tetrahedra) != made):

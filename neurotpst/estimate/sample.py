@@ -29,7 +29,8 @@ class Sample:
 
         Rows with the same point and values become one, with the sum of their weights.
         """
-        where, what = checked_points(points), real_array(values, "values")
+        where = checked_points(points)
+        what = real_array(values, "values")
         if what.ndim not in (1, 2) or len(what) != len(where) or not what.size:
             raise InputError(
                 f"The values must have shape (n,) or (n, k), with a row for each of the "

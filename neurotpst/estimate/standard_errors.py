@@ -19,7 +19,8 @@ def corrected_residuals(system: DirectSystem, values: Floats, penalty: float) ->
 
     A residual keeps 1 − 2Hᵢᵢ + (H²)ᵢᵢ of the variance, and H² = H + λ dH/dλ.
     """
-    nudged, leverage = system.leverage(penalty * (1 + STEP)), system.leverage(penalty)
+    nudged = system.leverage(penalty * (1 + STEP))
+    leverage = system.leverage(penalty)
     share = np.maximum(1 - leverage + (nudged - leverage) / STEP, _LEAST_SHARE)
     residuals = values - system.fitted(system.coefficients(values, penalty))
     return np.where(system.weights[:, None] > 0, residuals / np.sqrt(share)[:, None], 0)
@@ -34,7 +35,8 @@ def standard_errors(
     rng: np.random.Generator,
 ) -> Floats:
     """The (m, k) standard errors at `targets` of the fits to (n, k) `values`, at this `penalty`."""
-    space, squares = system.space, np.zeros((len(targets.tetrahedra), values.shape[1]))
+    space = system.space
+    squares = np.zeros((len(targets.tetrahedra), values.shape[1]))
     for column, residuals in enumerate(corrected_residuals(system, values, penalty).T):
         for count in batches(n_draws):
             noise = residuals * mammen_weights(rng, (count, len(residuals)))

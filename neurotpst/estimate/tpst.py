@@ -107,7 +107,8 @@ class TPST:
 
     def _fit(self, sample: Sample) -> Self:
         degrees, smoothness = self._checked_orders()
-        penalty, rng = checked_penalty(self.penalty), generator(self.random_state)
+        penalty = checked_penalty(self.penalty)
+        rng = generator(self.random_state)
         chosen = self._choose_space(sample, degrees, smoothness, rng)
         located = chosen.mesh.locate(sample.points)
         _report_outside(located.tetrahedra < 0, sample, chosen.mesh)
@@ -115,18 +116,23 @@ class TPST:
         curve = None
         if isinstance(penalty, str):
             choice = choose_penalty(system, sample.columns, penalty, rng)
-            penalty, curve = choice.penalty, np.column_stack([choice.penalties, choice.scores])
+            penalty = choice.penalty
+            curve = np.column_stack([choice.penalties, choice.scores])
         coefficients = system.coefficients(sample.columns, penalty)
 
-        self.edf_, self.dimension_ = system.edf(penalty), system.dimension
-        self.penalty_, self.penalty_curve_, self.trials_ = penalty, curve, chosen.trials
+        self.edf_ = system.edf(penalty)
+        self.dimension_ = system.dimension
+        self.penalty_ = penalty
+        self.penalty_curve_ = curve
+        self.trials_ = chosen.trials
         self.spline_ = Spline(
             chosen.mesh,
             chosen.degree,
             coefficients.reshape(-1, *sample.values.shape[1:]),
             smoothness,
         )
-        self.n_features_in_, self._sample = 3, sample
+        self.n_features_in_ = 3
+        self._sample = sample
         self._scales = np.ones(3)
         return self
 
@@ -138,7 +144,8 @@ class TPST:
         spline = self.spline_
         mesh = Mesh(spline.mesh.vertices / scales, spline.mesh.tetrahedra)
         self.spline_ = Spline(mesh, spline.degree, spline.coefficients, spline.smoothness)
-        self._sample, self._scales = self._sample.scaled(1 / scales), scales
+        self._sample = self._sample.scaled(1 / scales)
+        self._scales = scales
         return self
 
     @property
@@ -155,7 +162,8 @@ class TPST:
         self, points: ArrayLike, values: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
         """R² at the points inside the mesh, averaged over the responses."""
-        spline, sample = self._fitted_spline(), Sample.checked(points, values, sample_weight)
+        spline = self._fitted_spline()
+        sample = Sample.checked(points, values, sample_weight)
         predicted = spline(sample.points).reshape(len(sample.points), -1)
         if predicted.shape != sample.columns.shape:
             raise InputError(
@@ -164,7 +172,8 @@ class TPST:
             )
         outside = np.isnan(predicted[:, 0])
         _report_outside(outside, sample, spline.mesh)
-        observed, weights = sample.columns[~outside], sample.weights[~outside]
+        observed = sample.columns[~outside]
+        weights = sample.weights[~outside]
         missed = weights @ np.square(observed - predicted[~outside])
         spread = weights @ np.square(observed - np.average(observed, axis=0, weights=weights))
         # As in scikit-learn, a constant response scores 1 if it is met and 0 if not.
@@ -181,9 +190,12 @@ class TPST:
         The noise may vary from place to place, but must be independent between points. The
         penalty is held at `penalty_`, and the bias of smoothing is not included.
         """
-        spline, rng = self._fitted_spline(), generator(random_state)
+        spline = self._fitted_spline()
+        rng = generator(random_state)
         n_draws = whole_number(n_bootstrap, "n_bootstrap", 2, MAX_DRAWS)
-        system, sample, targets = self._system(), self._sample, spline.mesh.locate(points)
+        system = self._system()
+        sample = self._sample
+        targets = spline.mesh.locate(points)
         errors = standard_errors(system, sample.columns, self.penalty_, targets, n_draws, rng)
         return errors.reshape(-1, *sample.values.shape[1:])
 
@@ -199,7 +211,8 @@ class TPST:
         fitted = self.predict(points)
         if isinstance(level, bool) or not (isinstance(level, Real) and 0 < float(level) < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        sample, targets = self._sample.scaled(self._scales), checked_points(points) * self._scales
+        sample = self._sample.scaled(self._scales)
+        targets = checked_points(points) * self._scales
         reach = half_widths(self._system(), sample, self.penalty_, targets, level, new)
         return fitted - reach.reshape(fitted.shape), fitted + reach.reshape(fitted.shape)
 
@@ -237,13 +250,15 @@ class TPST:
 
     def _checked_orders(self) -> tuple[list[int], int | str]:
         """The degrees to try, and the smoothness."""
-        automatic, highest = _is(self.degree, "auto"), MAX_DEGREE
+        automatic = _is(self.degree, "auto")
+        highest = MAX_DEGREE
         if not automatic:
             highest = whole_number(self.degree, "degree", 1, MAX_DEGREE, ', or "auto"')
         smoothness = self.smoothness
         if smoothness is None:
             smoothness = "soft" if _is(self.mesh, "auto") else 1
-        soft, order = _is(smoothness, "soft"), 0
+        soft = _is(smoothness, "soft")
+        order = 0
         if not soft:
             other = ', below the degree, or "soft"'
             order = whole_number(smoothness, "smoothness", 0, highest - 1, other)
@@ -269,7 +284,8 @@ class TPST:
 
     def _system(self) -> DirectSystem:
         """The equations of the fit, which are not kept, for its errors."""
-        spline, sample = self.spline_, self._sample
+        spline = self.spline_
+        sample = self._sample
         located = spline.mesh.locate(sample.points)
         mesh = spline.mesh
         if np.any(self._scales != 1):

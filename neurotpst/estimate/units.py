@@ -21,7 +21,8 @@ def fit_in_best_units(fit: Callable[[Floats], "TPST"], points: Floats) -> "TPST"
     `fit` gives the model of the points times (3,) scales. The one with the lower GCV score is
     returned, for points in their own units.
     """
-    spreads, plain = points.std(axis=0), fit(np.ones(3))
+    spreads = points.std(axis=0)
+    plain = fit(np.ones(3))
     if spreads.max() <= _MOST_UNEVEN * spreads.min():
         return plain
     scales = np.median(spreads) / spreads

@@ -9,19 +9,23 @@ from neurotpst.runtime.compiled import in_parallel
 # RFC 1952: deflate, no name and no time, so that the same content gives the same bytes.
 _HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x04\xff"
 _LAST_BLOCK = b"\x03\x00"
-_CHUNK_BYTES, _CHUNKS_AT_ONCE = 2**19, 32
+_CHUNK_BYTES = 2**19
+_CHUNKS_AT_ONCE = 32
 
 
 class GzipWriter:
     """One gzip member in `file`, made of chunks that were deflated apart. `close` ends it."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self._checksum, self._length = file, 0, 0
+        self._file = file
+        self._checksum = 0
+        self._length = 0
         file.write(_HEADER)
 
     def write(self, data: bytes | memoryview) -> None:
         """Append the bytes of `data`."""
-        self._checksum, self._length = zlib.crc32(data, self._checksum), self._length + len(data)
+        self._checksum = zlib.crc32(data, self._checksum)
+        self._length = self._length + len(data)
         chunks = [data[at : at + _CHUNK_BYTES] for at in range(0, len(data), _CHUNK_BYTES)]
         for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
             self._file.writelines(in_parallel(_deflated, chunks[first : first + _CHUNKS_AT_ONCE]))

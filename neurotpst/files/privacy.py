@@ -51,7 +51,9 @@ def without_folders(text: str, paths: Iterable[StrPath] = ()) -> str:
     for path in (os.fspath(path) for path in paths):
         located = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111  (raises on ~nobody)
         spellings = Path(path), located, Path(os.path.realpath(located))
-        folders |= {str(folder) for each in spellings for folder in each.parents if folder.name}
+        folders |= {
+            str(folder) for spelling in spellings for folder in spelling.parents if folder.name
+        }
         folders.add(os.path.dirname(path))  # noqa: PTH120  (as it was typed)
     known = map(re.escape, sorted(filter(None, folders), key=len, reverse=True))
     folder = r"[^\s/\\]+"

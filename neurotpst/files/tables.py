@@ -15,7 +15,8 @@ from neurotpst.runtime.messages import warn
 # In order of preference: a comma beside one of the first two is a decimal comma.
 _DELIMITERS = ("\t", ";", ",", " ", "|")
 # The delimiter is chosen on this many rows, within so many characters.
-_ROWS_TRIED, _CHARACTERS_TRIED = 500, 200_000
+_ROWS_TRIED = 500
+_CHARACTERS_TRIED = 200_000
 _NUMERIC = re.compile(r"[-+−]?[.,]?[0-9][0-9.,]*(?:[eE][-+−]?[0-9]+)?")
 
 

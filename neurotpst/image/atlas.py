@@ -47,23 +47,29 @@ class NamedAtlas:
 
 
 def load_atlas(
-    own: Scan, segmentation: Segmentation, mask: Bools, settings: Settings
+    atlas_scan: Scan, segmentation: Segmentation, mask: Bools, settings: Settings
 ) -> NamedAtlas:
-    """From its `own` scan, and the `segmentation` that this gives on the grid of the `mask`."""
-    labels, fractions = segmentation.labels[1:], segmentation.fractions[:, 1:]
+    """From its scan, and the `segmentation` that this gives on the grid of the `mask`."""
+    labels = segmentation.labels[1:]
+    fractions = segmentation.fractions[:, 1:]
     shares = sparse.csr_array(fractions[np.flatnonzero(mask)].T)
-    inside, everywhere = shares.sum(axis=1), fractions.sum(axis=0)
+    inside = shares.sum(axis=1)
+    everywhere = fractions.sum(axis=0)
     if not (is_present := inside > 0).any():
         raise InputError(
-            f"{own.title} misses the mask: it labels none of its voxels. "
+            f"{atlas_scan.title} misses the mask: it labels none of its voxels. "
             "Register it to the image, or check the mask."
         )
     if absent := _listed(labels[~is_present].tolist()):
-        note(f"{own.title} has labels with no voxel in the mask, which get no row: {absent}.")
+        note(
+            f"{atlas_scan.title} has labels with no voxel in the mask, which get no row: {absent}."
+        )
     if outside := round(float((everywhere - inside)[is_present].sum())):
         note(f"{outside:,} voxels of the atlas's regions lie outside the mask, and do not count.")
-    names = _names(own, settings, labels.tolist())
-    if names and (unnamed := [each for each in labels[is_present].tolist() if each not in names]):
+    names = _names(atlas_scan, settings, labels.tolist())
+    if names and (
+        unnamed := [label for label in labels[is_present].tolist() if label not in names]
+    ):
         warn(
             f"The table of names lacks the labels {_listed(unnamed)}. Check that it is the atlas's."
         )
@@ -110,15 +116,18 @@ class _Lookup:
 
     def called(self, word: str) -> Bools | None:
         """Return the labels that have this number, or else this name, or that in another case."""
-        word, known = " ".join(word.split()), [*self.labels, *self.names]
+        word = " ".join(word.split())
+        known = [*self.labels, *self.names]
         names = [self.names.get(label, "") for label in known]
-        for spellings, own in (
+        for spellings, wanted_spelling in (
             (map(str, known), word),
             (names, word),
             (map(str.casefold, names), word.casefold()),
         ):
             if found := [
-                label for label, each in zip(known, spellings, strict=True) if each == own
+                label
+                for label, spelling in zip(known, spellings, strict=True)
+                if spelling == wanted_spelling
             ]:
                 return np.isin(self.labels, found)
         return None
@@ -133,10 +142,10 @@ class _Lookup:
         )
 
 
-def _names(own: Scan, settings: Settings, labels: list[int]) -> dict[int, str]:
+def _names(atlas_scan: Scan, settings: Settings, labels: list[int]) -> dict[int, str]:
     if settings.atlas_names is not None:
         return read_names(Path(settings.atlas_names).expanduser(), labels)
-    for table in files_beside(own.paths[0], NAME_TABLES) if own.paths else ():
+    for table in files_beside(atlas_scan.paths[0], NAME_TABLES) if atlas_scan.paths else ():
         try:
             return read_names(table, labels)
         except InputError as error:
@@ -148,7 +157,8 @@ def _composites(settings: Settings, lookup: _Lookup, is_present: Bools) -> dict[
     """Return each composite's labels, for those that have a voxel in the mask."""
     if settings.composites is None:
         return {}
-    path, composites = Path(settings.composites).expanduser(), {}
+    path = Path(settings.composites).expanduser()
+    composites = {}
     for name, words in read_composites(path).items():
         if lookup.called(name) is not None:
             raise InputError(f"The composite {name} in {path} is called as a region is. Rename it.")
@@ -173,10 +183,8 @@ def _reference(
     settings: Settings, lookup: _Lookup, composites: dict[str, Bools], is_present: Bools
 ) -> Bools:
     """Return the labels of the SUVR's reference."""
-    members, unions = (
-        np.zeros(len(is_present), bool),
-        {k.casefold(): v for k, v in composites.items()},
-    )
+    members = np.zeros(len(is_present), bool)
+    unions = {k.casefold(): v for k, v in composites.items()}
     for word in settings.suvr_region or ():
         found = composites.get(word, unions.get(" ".join(word.split()).casefold()))
         found = lookup.called(word) if found is None else found

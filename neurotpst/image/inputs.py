@@ -7,6 +7,7 @@ from pathlib import Path, PurePath
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.errors import InputError
@@ -41,6 +42,15 @@ class Frame(NamedTuple):
     def evidence(self) -> Evidence:
         """What tells its noise besides its values."""
         return Evidence(self.replicate, self.noise_sd)
+
+    def cast(self, dtype: DTypeLike) -> "Frame":
+        """Return it read-only in this precision. One stated level stays one number in memory."""
+        return Frame._make(None if vector is None else _cast(vector, dtype) for vector in self)
+
+
+def _cast(vector: Floats, dtype: DTypeLike) -> Floats:
+    distinct = vector if vector.strides[0] else vector[:1]
+    return np.broadcast_to(distinct.astype(dtype, copy=False), vector.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +93,7 @@ class Inputs:
     _companions: dict[str, _Companion]
     _zeros_may_be_missing: bool
     _noise_sd: float | None = None
-    _only_frame: Frame | None = None
+    _held: list[Frame] | None = None
     frame_times: list[tuple[float, float]] | None = None
     fields: dict[str, Any] = field(default_factory=dict)
     _outside: list[Floats] | None = None
@@ -99,10 +109,23 @@ class Inputs:
         return int(np.count_nonzero(self.mask))
 
     def frames(self) -> Iterator[Frame]:
-        """Stream the frames. A series is read anew on each call; its frames may be all NaN."""
-        if self._only_frame is None:
+        """Stream the frames, from the file unless they are held. A series' may be all NaN."""
+        if self._held is None:
             return self._read()
-        return iter([Frame._make(v if v is None else v.copy() for v in self._only_frame)])
+        return (frame.cast(np.float64) for frame in self._held)
+
+    def holding_frames(self) -> Self:
+        """The same, with a series' masked frames in memory, so that its files are read once."""
+        if self._held is not None:
+            return self
+        n_vectors = self.n_frames * (1 + len(self._companions.keys() - {"missing"}))
+        check_memory(
+            4 * n_vectors * self.n_voxels,
+            f"Reading {self.n_frames:,} frames",
+            "Give it more, or give a smaller mask or fewer frames.",
+        )
+        # The output is no more precise.
+        return replace(self, _held=[frame.cast(np.float32) for frame in self._read()])
 
     def outside(self) -> Iterator[Floats]:
         """Stream each frame's float32 values outside the mask."""
@@ -122,7 +145,9 @@ class Inputs:
 
     def around(self, voxels: Bools) -> Callable[[], Iterator[Floats]]:
         """Return what streams each frame's values in other `voxels` than the mask's."""
-        marks = {name: each for name, each in self._companions.items() if name == "missing"}
+        marks = {
+            name: companion for name, companion in self._companions.items() if name == "missing"
+        }
         wider = replace(self, mask=voxels, _companions=marks, _noise_sd=None)
         is_gap = (_unmeasured(voxels, self.scan) & ~self.mask)[voxels]
         return lambda: (np.where(is_gap, np.nan, frame.values) for frame in wider._read())
@@ -169,7 +194,8 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
     }
     if OPTIONS["noise_sd"].is_file(settings.noise_sd):
         scans["noise_sd"] = load_scan(settings.noise_sd, "map of the noise")
-    labels, segmentation = None, None
+    labels = None
+    segmentation = None
     if settings.psf:
         segmentation = Segmentation.of(scans["labels"], scan)
     elif "labels" in scans:
@@ -186,10 +212,10 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
             "by. Register it to the image, or check the mask."
         )
     atlas = None
-    if own := scans.get("atlas"):
+    if atlas_scan := scans.get("atlas"):
         is_same = segmentation and _is_one_image(settings.atlas_img, settings.labels_img)
-        laid = segmentation if segmentation and is_same else Segmentation.of(own, scan)
-        atlas = load_atlas(own, laid, mask, settings)
+        laid = segmentation if segmentation and is_same else Segmentation.of(atlas_scan, scan)
+        atlas = load_atlas(atlas_scan, laid, mask, settings)
     inputs = Inputs(
         scan,
         mask,
@@ -198,8 +224,11 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         segmentation,
         _guide(scans["guide"], scan, mask) if "guide" in scans else None,
         atlas,
-        (*mask_paths, *(path for each in (scan, *scans.values()) for path in each.paths)),
-        tuple(each.name for each in (scan, *scans.values())),
+        (
+            *mask_paths,
+            *(path for opened_scan in (scan, *scans.values()) for path in opened_scan.paths),
+        ),
+        tuple(opened_scan.name for opened_scan in (scan, *scans.values())),
         {
             name: _companion(scans[name], scan, mask)
             for name in ("replicate", "missing", "reference", "noise_sd")
@@ -213,7 +242,7 @@ def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inpu
         return inputs
     if settings.outside == "keep":
         inputs = inputs.holding_outside()
-    return replace(inputs, scan=opened, _only_frame=first)
+    return replace(inputs, scan=opened, _held=[first])
 
 
 def _is_one_image(first: Any, second: Any) -> bool:
@@ -224,8 +253,12 @@ def _choose_mask(
     source: Any, scan: Scan, labels: Ints | None, find_mask: bool, tissues: Segmentation | None
 ) -> tuple[Bools, str, list[Path]]:
     if not (isinstance(source, str) and source == "auto"):
-        own, mask = mask_on_grid(source, scan)
-        return mask, PurePath(source if isinstance(source, str) else own.name).name, own.paths
+        mask_scan, mask = mask_on_grid(source, scan)
+        return (
+            mask,
+            PurePath(source if isinstance(source, str) else mask_scan.name).name,
+            mask_scan.paths,
+        )
     if labels is not None:
         note("No mask was given, so the mask is the labelled voxels.")
         return labels != 0, "labels", []
@@ -279,30 +312,30 @@ def _check_mask(mask: Bools, labels: Ints | None, scan: Scan) -> None:
         say(f"{unlabelled:,} of the mask's {count:,} voxels have no label. They form one region.")
 
 
-def _companion(own: Scan, scan: Scan, mask: Bools) -> _Companion:
-    is_replicate = own.role == "replicate"
-    if own.n_frames != scan.n_frames and (own.is_series or is_replicate):
+def _companion(companion: Scan, scan: Scan, mask: Bools) -> _Companion:
+    is_replicate = companion.role == "replicate"
+    if companion.n_frames != scan.n_frames and (companion.is_series or is_replicate):
         raise InputError(
-            f"{own.title} has {own.n_frames} frame(s), and the image has {scan.n_frames}. "
-            "Give one with as many."
+            f"{companion.title} has {companion.n_frames} frame(s), and the image has "
+            f"{scan.n_frames}. Give one with as many."
         )
-    resampler = Resampler.between(own, scan)
+    resampler = Resampler.between(companion, scan)
     if is_replicate and not resampler.is_exact:
         raise InputError(
-            f"{own.title} is not on the image's grid, and interpolating it would alter its noise. "
-            "Reconstruct both on one grid, or give --noise-fwhm instead."
+            f"{companion.title} is not on the image's grid, and interpolating it would alter "
+            "its noise. Reconstruct both on one grid, or give --noise-fwhm instead."
         )
-    _check_cover(resampler, own, mask)
-    is_marks = own.role == "map of missing voxels"
-    resampler.announce(own.title, "nearest neighbour" if is_marks else "trilinear")
-    return _Companion(own, resampler)
+    _check_cover(resampler, companion, mask)
+    is_marks = companion.role == "map of missing voxels"
+    resampler.announce(companion.title, "nearest neighbour" if is_marks else "trilinear")
+    return _Companion(companion, resampler)
 
 
-def _guide(own: Scan, scan: Scan, mask: Bools) -> Anatomy:
+def _guide(guide: Scan, scan: Scan, mask: Bools) -> Anatomy:
     """On its own grid, and finite everywhere: where the guide has no value, it takes its lowest."""
-    resampler = Resampler.between(own, scan)
-    _check_cover(resampler, own, mask)
-    volume = resampler.nearest(own.volume()) if resampler.by_index else own.volume()
+    resampler = Resampler.between(guide, scan)
+    _check_cover(resampler, guide, mask)
+    volume = resampler.nearest(guide.volume()) if resampler.by_index else guide.volume()
     if not (finite := np.isfinite(volume)).all():
         volume[~finite] = volume[finite].min() if finite.any() else 0.0
     volume /= max(-volume.min(), volume.max()) or 1
@@ -310,21 +343,21 @@ def _guide(own: Scan, scan: Scan, mask: Bools) -> Anatomy:
     inside = anatomy.nearest(scan.grid.to_world(np.argwhere(mask)))
     if not np.fmax.reduce(inside) > np.fmin.reduce(inside):
         raise InputError(
-            f"{own.title} is blank inside the mask, so it has no detail to lend. "
+            f"{guide.title} is blank inside the mask, so it has no detail to lend. "
             "Check that it is registered to the image."
         )
     return anatomy
 
 
-def _check_cover(resampler: Resampler, own: Scan, mask: Bools) -> None:
+def _check_cover(resampler: Resampler, companion: Scan, mask: Bools) -> None:
     share = Resampler(resampler.target, resampler.source).share_in_view(mask)
     if share == 0:
         raise InputError(
-            f"{own.title} misses the mask: they do not overlap in world coordinates. "
+            f"{companion.title} misses the mask: they do not overlap in world coordinates. "
             "Register it to the image, or check its affine."
         )
     if share < _LEAST_SHARE_COVERED:
-        warn(f"{own.title} covers only {share:.0%} of the mask.")
+        warn(f"{companion.title} covers only {share:.0%} of the mask.")
 
 
 def _first_frame_with_data(inputs: Inputs) -> Frame:

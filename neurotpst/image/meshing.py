@@ -49,10 +49,8 @@ def mesh_from_mask(
 
 def requested_mesh(inputs: Inputs, settings: Settings) -> Mesh | None:
     """Read or make the mesh that the resolved `settings` ask for; None if they leave it open."""
-    (degree, smoothness), sizes = (
-        settings.spline,
-        (settings.mesh, settings.cell_size, settings.n_tetrahedra),
-    )
+    degree, smoothness = settings.spline
+    sizes = (settings.mesh, settings.cell_size, settings.n_tetrahedra)
     if (
         smoothness == "soft"
         and settings.mesher == "lattice"
@@ -67,7 +65,9 @@ def requested_mesh(inputs: Inputs, settings: Settings) -> Mesh | None:
     progress("Meshing")
     if settings.mesh is not None:
         return read_mesh(settings.mesh)
-    mask, grid, mesher = inputs.mask, inputs.scan.grid, settings.mesher or "lattice"
+    mask = inputs.mask
+    grid = inputs.scan.grid
+    mesher = settings.mesher or "lattice"
 
     def of_count(count: int | None) -> Mesh:
         return mesh_voxels(

@@ -23,7 +23,8 @@ _COLUMNS = (
 )
 # A region is badly cut under this coverage. Its `mean` leans on filled voxels under that share of
 # measured ones.
-_MIN_COVERAGE, _MIN_MEASURED = 0.7, 0.9
+_MIN_COVERAGE = 0.7
+_MIN_MEASURED = 0.9
 # Any mask's edge cuts a few voxels off a tiny region.
 _FEWEST_LOST = 10
 
@@ -38,7 +39,8 @@ class InputMeans(NamedTuple):
     @classmethod
     def of(cls, regions: NamedAtlas, inputs: Inputs) -> Self:
         """Measure them, warn of regions that lack data, and refuse a reference that has none."""
-        atlas, rows = regions.atlas, []
+        atlas = regions.atlas
+        rows = []
         for frame in inputs.frames():
             known = ~np.isnan(frame.values)
             rows.append((*atlas.means_of(known, frame.values), atlas.means(known * 1.0)))
@@ -85,8 +87,8 @@ class Regions:
         if inputs.frame_times:
             columns |= dict(zip(_TIMES, np.hsplit(np.array(inputs.frame_times), 2), strict=True))
         if errors:
-            columns["se"] = np.sqrt([own.variance for own in errors])
-            columns["input_se"] = np.sqrt([own.input_variance for own in errors])
+            columns["se"] = np.sqrt([of_frame.variance for of_frame in errors])
+            columns["input_se"] = np.sqrt([of_frame.input_variance for of_frame in errors])
         if settings.confidence is not None:
             # Corrected uptake is read from the scan as measured, so it has no bias of smoothing.
             removed = before.means - after
@@ -179,21 +181,23 @@ def _suvrs(
     if not errors:
         return columns
     for name, means, moments in (
-        ("suvr", reference, [(own.variance, own.with_reference) for own in errors]),
+        ("suvr", reference, [(of_frame.variance, of_frame.with_reference) for of_frame in errors]),
         (
             "input_suvr",
             of_input,
-            [(own.input_variance, own.input_with_reference) for own in errors],
+            [(of_frame.input_variance, of_frame.input_with_reference) for of_frame in errors],
         ),
     ):
         frames = zip(columns[name], means, moments, strict=True)
         columns[f"{name}_se"] = np.array(
-            [se_of_ratios(r, m, *own, regions.atlas) for r, m, own in frames]
+            [se_of_ratios(r, m, *of_frame, regions.atlas) for r, m, of_frame in frames]
         )
     if (level := settings.confidence) is not None:
         # The input's ratio has no bias of smoothing, so the interval is made to hold its own.
         unbiased = "suvr" if settings.psf else "input_suvr"
-        own, plain = (interval(columns[k], columns[f"{k}_se"], level) for k in ("suvr", unbiased))
-        columns["suvr_lower"] = np.minimum(own["lower"], plain["lower"])
-        columns["suvr_upper"] = np.maximum(own["upper"], plain["upper"])
+        of_result, plain = (
+            interval(columns[k], columns[f"{k}_se"], level) for k in ("suvr", unbiased)
+        )
+        columns["suvr_lower"] = np.minimum(of_result["lower"], plain["lower"])
+        columns["suvr_upper"] = np.maximum(of_result["upper"], plain["upper"])
     return columns

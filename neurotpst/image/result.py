@@ -137,7 +137,8 @@ class DenoiseResult:
 
     @property
     def _record(self) -> dict[str, Any]:
-        inputs, stored = self._inputs, self._inputs.scan.layout.stored_grid
+        inputs = self._inputs
+        stored = self._inputs.scan.layout.stored_grid
         record = {
             "software": SOFTWARE,
             "version": __version__,
@@ -160,7 +161,7 @@ class DenoiseResult:
     def _named(self) -> list[StrPath]:
         """The files that a message may name, as they were given and as they were found."""
         given = (v for name, v in vars(self._settings).items() if OPTIONS[name].is_file(v))
-        names = [each for each in given if isinstance(each, str | PurePath)]
+        names = [source for source in given if isinstance(source, str | PurePath)]
         return [*self._inputs.names, *self._inputs.paths, *names]
 
     def generate_report(self) -> "HTMLReport":
@@ -195,7 +196,8 @@ class DenoiseResult:
         outputs = plan_outputs(path, self._settings, self._inputs.paths, **extras, force=force)
         for other in outputs.foreign:
             warn(f"{other} is not from this run, although its name says so. It was left alone.")
-        files, ledger = outputs.files, outputs.ledger
+        files = outputs.files
+        ledger = outputs.ledger
         with ledger.writing(files.values(), self.sidecar, outputs.stale) as temporary:
             for done, (kind, final) in enumerate(files.items()):
                 progress("Writing", done, len(files))
@@ -241,7 +243,8 @@ class DenoiseResult:
         return self._layout(kind).image(data)
 
     def _volumes(self, kind: str) -> Iterator[NDArray[np.float32]]:
-        mask, outside = self._inputs.mask, self._settings.outside
+        mask = self._inputs.mask
+        outside = self._settings.outside
         kept = self._inputs.outside() if kind in ("image", "suvr") and outside == "keep" else None
         for frame, values in enumerate(self._rows(kind)):
             volume = np.full(mask.shape, np.nan if outside == "nan" else 0, np.float32)
@@ -249,8 +252,8 @@ class DenoiseResult:
                 volume[~mask] = next(kept)
             volume[mask] = values
             if kind == "suvr" and self._regions and self._regions.reference is not None:
-                shown = mask | (kept is not None)
-                volume[shown] = volume[shown] / self._regions.reference[frame]
+                has_value = mask | (kept is not None)
+                volume[has_value] = volume[has_value] / self._regions.reference[frame]
             yield volume
 
     def _rows(self, kind: str) -> Iterable[Floats]:

@@ -16,7 +16,7 @@ from neurotpst.options import Settings
 from neurotpst.runtime import messages
 from neurotpst.runtime.cluster import connect
 from neurotpst.runtime.compiled import threads
-from neurotpst.runtime.log import shown
+from neurotpst.runtime.log import logged
 from neurotpst.spline.spline import Spline
 from neurotpst.spline.support import VoxelSupport
 from neurotpst.volume.frames import Frames
@@ -32,7 +32,7 @@ def run(
     Unless the result `outlives_input`, saving a series may read that again, which spares memory.
     """
     with (
-        shown(given.verbose > 0),
+        logged(given.verbose > 0),
         messages.collect() as said,
         threads(given.n_jobs),
         connect(given.scheduler) as workers,
@@ -42,6 +42,7 @@ def run(
         sidecar = sidecar or _sidecar_of(img, inputs)
         times = sidecar.frame_times(inputs.n_frames) if inputs.atlas else None
         inputs = replace(inputs, frame_times=times, fields=carried(sidecar.fields))
+        inputs = inputs.holding_frames()
         if outlives_input and inputs.scan.is_series and settings.outside == "keep":
             inputs = inputs.holding_outside()
         before = inputs.atlas and InputMeans.of(inputs.atlas, inputs)

@@ -22,10 +22,13 @@ def tissues_of(inputs: Inputs, settings: Settings) -> Tissues:
     """Cut the box around the mask out of the scan and its segmentation."""
     segmentation = inputs.segmentation
     assert segmentation
-    grid, mask = inputs.scan.grid, inputs.mask
-    own = ndimage.find_objects(mask.view(np.uint8))[0]
+    grid = inputs.scan.grid
+    mask = inputs.mask
+    of_mask = ndimage.find_objects(mask.view(np.uint8))[0]
     margins = np.ceil(_MARGIN_MM / grid.voxel_size).astype(int)
-    box = tuple(slice(max(s.start - m, 0), s.stop + m) for s, m in zip(own, margins, strict=True))
+    box = tuple(
+        slice(max(s.start - m, 0), s.stop + m) for s, m in zip(of_mask, margins, strict=True)
+    )
     in_box = np.zeros(mask.shape, bool)
     in_box[box] = True
     affine = grid.affine.copy()

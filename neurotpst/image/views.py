@@ -18,7 +18,8 @@ from neurotpst.report.series import SeriesViews
 from neurotpst.report.slices import Planes
 from neurotpst.volume.gather import Estimate
 
-_MOST_COMPONENTS, _MOST_PLACES = 8, 3
+_MOST_COMPONENTS = 8
+_MOST_PLACES = 3
 # In voxels. A region is small, so that its input curve is noisy enough to judge the result by.
 _RADIUS = 1.5
 
@@ -31,7 +32,9 @@ def views_of(
     Without a `mesh`, it is the finest lattice.
     """
     maps = estimate.maps
-    means, mask, grid = maps["fit"].mean(axis=1, dtype=np.float64), inputs.mask, inputs.scan.grid
+    means = maps["fit"].mean(axis=1, dtype=np.float64)
+    mask = inputs.mask
+    grid = inputs.scan.grid
     frame = int(means.argmax())
     planes = Planes.through(mask, grid.voxel_size).without_face(mask)
     if mesh is None:
@@ -49,12 +52,12 @@ def views_of(
     volumes["input"] = next(islice(inputs.scan.frames(), frame, None))
     series = None
     if components is not None:
-        series = _series_views(inputs, maps["fit"], components, sidecar["series"])
+        series = series_views(inputs, maps["fit"], components, sidecar["series"])
     cut = grid.to_indices(mesh.vertices), mesh.tetrahedra
     return Views(frame, means.tolist(), volumes, mask, planes, cut, series)
 
 
-def _series_views(
+def series_views(
     inputs: Inputs, fitted: Floats, images: Floats, record: dict[str, Any]
 ) -> SeriesViews:
     """From the `fitted` frames, the components' `images`, and the sidecar's `record` of them."""
@@ -74,7 +77,8 @@ def _series_views(
 
 def _regions(inputs: Inputs, images: Floats, places: Floats) -> Iterator[tuple[str, Ints]]:
     """Titles and voxels: where the first components are high or low, and the local components."""
-    grid, voxels = inputs.scan.grid, np.argwhere(inputs.mask)
+    grid = inputs.scan.grid
+    voxels = np.argwhere(inputs.mask)
     centres = [
         (f"Component {number} is {word}", voxels[np.argsort(image)[int(share * len(image))]])
         for number, image in enumerate(images[:2], start=1)

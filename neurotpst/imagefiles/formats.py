@@ -69,7 +69,8 @@ def _refuse_mgh_intent(path: Path, title: str) -> None:
 def _open_ecat(path: Path, start: bytes) -> Any:
     """nibabel does not find this format by itself, and follows a circular directory for ever."""
     link = np.dtype("i4").newbyteorder(EcatHeader(start[:BLOCK_SIZE]).endianness)
-    block, seen = 2, {2}
+    block = 2
+    seen = {2}
     while (block := int(np.fromfile(path, link, 2, offset=(block - 1) * BLOCK_SIZE)[1])) > 2:
         if block in seen:
             raise ValueError("its directory of frames is circular")

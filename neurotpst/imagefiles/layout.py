@@ -169,7 +169,8 @@ def in_c_order(volume: NDArray[Any], dtype: DTypeLike) -> NDArray[Any]:
     copy = np.empty(volume.shape, dtype)
     # The axis that is the quickest in neither array.
     axis = 0 if np.argmin(np.abs(volume.strides)) == 1 else 1
-    source, target = volume.swapaxes(0, axis), copy.swapaxes(0, axis)
+    source = volume.swapaxes(0, axis)
+    target = copy.swapaxes(0, axis)
 
     def fill(first: int) -> None:
         with np.errstate(invalid="ignore"):  # A signalling NaN is a NaN like any other.

@@ -21,11 +21,11 @@ _SPACE_UNIT_BITS = 0b111
 def choose_layout(spline: Spline, voxel_size: float | None, like: Scan | None) -> Layout:
     """The fitted image's own layout, or that with voxels of `voxel_size` mm, or that of `like`."""
     n_frames = math.prod(spline.coefficients.shape[1:])
-    own = None if spline.support is None else _own_layout(spline.support)
+    stored_layout = None if spline.support is None else _own_layout(spline.support)
     if like is not None:
-        layout = _with_timing(like.layout, own)
-    elif own is not None:
-        layout = own if voxel_size is None else _resized(own, voxel_size)
+        layout = _with_timing(like.layout, stored_layout)
+    elif stored_layout is not None:
+        layout = stored_layout if voxel_size is None else _resized(stored_layout, voxel_size)
     elif voxel_size is not None:
         layout = _around(spline.mesh.vertices, voxel_size)
     else:
@@ -55,7 +55,8 @@ def _with_timing(space: Layout, time: Layout | None) -> Layout:
     layout = Layout.from_bytes(space.to_bytes())
     if time is not None:
         header = layout.header
-        header["pixdim"][4], header["toffset"] = time.header["pixdim"][4], time.header["toffset"]
+        header["pixdim"][4] = time.header["pixdim"][4]
+        header["toffset"] = time.header["toffset"]
         space_unit = int(header["xyzt_units"]) & _SPACE_UNIT_BITS
         header["xyzt_units"] = space_unit | int(time.header["xyzt_units"]) & ~_SPACE_UNIT_BITS
     return layout
@@ -79,7 +80,8 @@ def _resized(layout: Layout, voxel_size: float) -> Layout:
 
 
 def _around(vertices: Floats, voxel_size: float) -> Layout:
-    low, high = vertices.min(axis=0), vertices.max(axis=0)
+    low = vertices.min(axis=0)
+    high = vertices.max(axis=0)
     shape = _shape((high - low) / voxel_size, voxel_size)
     first = (low + high - voxel_size * (np.array(shape) - 1)) / 2
     return _plain(Grid(shape, from_matvec(voxel_size * np.eye(3), first)))

@@ -34,7 +34,8 @@ class Resampler:
         resampler = cls(companion.grid, scan.grid)
         if (companion.is_placed and scan.is_placed) or resampler.is_identity:
             return resampler
-        ours, theirs = companion.layout.stored_grid, scan.layout.stored_grid
+        ours = companion.layout.stored_grid
+        theirs = scan.layout.stored_grid
         alike = ours.shape == theirs.shape and np.allclose(ours.voxel_size, theirs.voxel_size, 1e-3)
         how = "voxel by voxel, as stored" if alike else "by assumed coordinates"
         warn(
@@ -85,7 +86,8 @@ class Resampler:
 
     def in_view(self, voxels: Ints) -> Bools:
         """Which of the source's `voxels`, given by their flat indices, lie within the target."""
-        indices, inside = np.unravel_index(voxels, self.source.shape), np.ones(len(voxels), bool)
+        indices = np.unravel_index(voxels, self.source.shape)
+        inside = np.ones(len(voxels), bool)
         for (*row, offset), length in zip(
             np.linalg.inv(self._matrix), self.target.shape, strict=False
         ):
@@ -101,7 +103,8 @@ class Resampler:
         return np.linalg.solve(self.source.affine, self.target.affine)
 
     def _transform(self, volume: Floats, order: int, mode: str, nudge: float) -> Floats:
-        linear, offset = self._matrix[:3, :3], self._matrix[:3, 3] + nudge
+        linear = self._matrix[:3, :3]
+        offset = self._matrix[:3, 3] + nudge
         return np.asarray(
             ndimage.affine_transform(
                 volume, linear, offset, self.target.shape, order=order, mode=mode, cval=np.nan

@@ -45,7 +45,8 @@ class _Part:
     def frames(self) -> Iterator[Floats]:
         if nib.is_proxy(self.img.dataobj) and _stamps(self.img) != self.stamps:
             raise InputError(f"{self.title} has changed or gone since it was opened. Run again.")
-        shape, n_frames = self.layout.stored_grid.shape, math.prod(self.layout.shape[3:])
+        shape = self.layout.stored_grid.shape
+        n_frames = math.prod(self.layout.shape[3:])
         with formats.reading(self.title):
             for volume in formats.read_volumes(self.img, shape, n_frames):
                 yield in_c_order(self.layout.to_canonical(volume), np.float64)
@@ -128,7 +129,8 @@ def load_scan(source: ScanLike, role: str = "image") -> Scan:
         name = os.fspath(source)
         img = formats.open_image(Path(os.path.expanduser(name)).absolute(), f"The {role} {name}")  # noqa: PTH111
     elif isinstance(source, FileBasedImage):
-        name, img = source.get_filename() or "(in memory)", source
+        name = source.get_filename() or "(in memory)"
+        img = source
     else:
         raise InputError(
             f"The {role} must be a path or a nibabel image; got a {type(source).__name__}. "

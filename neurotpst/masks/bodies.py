@@ -13,12 +13,16 @@ from neurotpst.arrays import Bools, Floats
 # The volume is averaged into about this many blocks, in which an edge is a block or two wide.
 _BLOCKS = 64**3
 _FEWEST_ALONG_AN_AXIS = 16
-_THICKNESS, _REACH = 3, 5
+_THICKNESS = 3
+_REACH = 5
 # Within reach of a shoulder nothing is `_RISE` times brighter, and something `_FALL` times darker.
-_RISE, _FALL = 2, 4
-_LEAST_SHARE, _FEWEST_BLOCKS = 0.1, 20
+_RISE = 2
+_FALL = 4
+_LEAST_SHARE = 0.1
+_FEWEST_BLOCKS = 20
 # Below both these multiples of the bright body's, a dim one is its rind, as scalp is a brain's.
-_RIND_THICKNESS, _RIND_VOLUME = 0.7, 2
+_RIND_THICKNESS = 0.7
+_RIND_VOLUME = 2
 
 
 def hidden_body(heights: Floats, noise: float, cut: float) -> float | None:

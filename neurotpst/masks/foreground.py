@@ -21,14 +21,17 @@ _FAINTEST_RIM = 0.005
 _LARGEST_SPOT = 0.2
 _EVEN_FLOOR = 3
 # Air that is not dark is this many times as rough as tissue, and that share of the tissue's SD.
-_NOISIER_AIR, _SPANNING = 3, 0.3
+_NOISIER_AIR = 3
+_SPANNING = 0.3
 # Parts smaller than this share of the largest are noise.
 _SMALLEST_PART = 0.01
 # No value counts for more than so many times the range of all but that share at each end.
-_FURTHEST_EXTREME, _EXTREME = 5, 0.001
+_FURTHEST_EXTREME = 5
+_EXTREME = 0.001
 _MOST_SAMPLES = 200_000
 # A larger grid has voxels of about a millimetre or less, and every second one shows the object.
-_MOST_VOXELS, _THINNEST_HALVED = 8_000_000, 100
+_MOST_VOXELS = 8_000_000
+_THINNEST_HALVED = 100
 
 _IN_SPACE = ndimage.generate_binary_structure(3, 1)
 _IN_AXIAL_SLICES = _IN_SPACE & (np.arange(3) == 1)
@@ -133,12 +136,10 @@ def _amid_noise(volume: Floats, known: Bools, edges: Bools) -> Bools | None:
     """The calm part, if the rim is noise that spans the image's range, as in a phase or a ratio."""
     departures = np.abs(np.where(known, volume - _smoothed(volume, known, 0.7), 0))
     roughness = _smoothed(departures, known, 1) if departures.any() else departures
-    calm, rim = (
-        np.quantile(sampled(roughness[known]), 0.05),
-        np.quantile(roughness[known & edges], 0.1),
-    )
-    tissue = np.asarray(known & (roughness < np.sqrt(calm * rim)))
-    is_amid = rim > _NOISIER_AIR * calm > 0 and rim > _SPANNING * volume[tissue].std()
+    flat = np.quantile(sampled(roughness[known]), 0.05)
+    rim = np.quantile(roughness[known & edges], 0.1)
+    tissue = np.asarray(known & (roughness < np.sqrt(flat * rim)))
+    is_amid = rim > _NOISIER_AIR * flat > 0 and rim > _SPANNING * volume[tissue].std()
     return tissue if is_amid else None
 
 
@@ -164,7 +165,8 @@ def _is_tissue(level: float, spread: float, contrast: float, padding: float | No
 def _smoothed(volume: Floats, known: Bools, sd: float) -> Floats:
     """A Gaussian of `sd` voxels over the known voxels alone."""
     # Single precision serves once the rim's level and the scale are out of the values.
-    origin, scaled = volume.ravel()[known.argmax()], np.zeros(volume.shape, np.float32)
+    origin = volume.ravel()[known.argmax()]
+    scaled = np.zeros(volume.shape, np.float32)
     heights = volume - origin
     unit = np.abs(heights, out=np.zeros_like(heights), where=known).max()
     np.divide(heights, unit, out=scaled, where=known)
@@ -181,7 +183,8 @@ def _grown(mask: Bools) -> Bools:
     """The same as `ndimage.binary_dilation`, and far quicker."""
     grown = mask.copy()
     for axis in range(3):
-        along, out = np.moveaxis(mask, axis, 0), np.moveaxis(grown, axis, 0)
+        along = np.moveaxis(mask, axis, 0)
+        out = np.moveaxis(grown, axis, 0)
         out[1:] |= along[:-1]
         out[:-1] |= along[1:]
     return grown

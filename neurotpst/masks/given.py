@@ -34,8 +34,8 @@ def load_mask(source: ImageLike, role: str = "mask") -> tuple[Scan, Bools]:
 
 def mask_on_grid(source: ImageLike, scan: Scan) -> tuple[Scan, Bools]:
     """A mask's own scan, and its voxels on the grid of `scan`."""
-    own, mask = load_mask(source, "MNI152 mask" if _is_mni152(source) else "mask")
-    return own, _moved(mask.astype(np.float32), own, scan) > 0
+    mask_scan, mask = load_mask(source, "MNI152 mask" if _is_mni152(source) else "mask")
+    return mask_scan, _moved(mask.astype(np.float32), mask_scan, scan) > 0
 
 
 def labels_on_grid(labels: Scan, scan: Scan) -> Ints:
@@ -107,26 +107,27 @@ def _has_ramps(volume: Floats) -> bool:
     is_between = np.zeros(volume.shape, bool)
     for axis in range(3):
         line = np.moveaxis(volume, axis, 0)
-        rises, falls = line[1:] > line[:-1], line[1:] < line[:-1]
+        rises = line[1:] > line[:-1]
+        falls = line[1:] < line[:-1]
         np.moveaxis(is_between, axis, 0)[1:-1] |= rises[1:] & rises[:-1] | falls[1:] & falls[:-1]
     between = np.searchsorted(values, volume[is_between & (volume != 0)])
     shares = np.bincount(between, minlength=len(values)) / counts
     return bool(np.median(shares) > 0.5)
 
 
-def _moved(volume: Floats, own: Scan, scan: Scan) -> Floats:
+def _moved(volume: Floats, source: Scan, scan: Scan) -> Floats:
     """Resample a volume that is 0 outside its regions, and check that they meet the image."""
-    resampler = Resampler.between(own, scan)
+    resampler = Resampler.between(source, scan)
     moved = _without_gaps(resampler.nearest(volume))
     if not moved.any():
         raise InputError(
-            f"{own.title} misses the image {scan.name}: they do not overlap in world coordinates. "
-            "Register the two, or check their affines."
+            f"{source.title} misses the image {scan.name}: they do not overlap in world "
+            "coordinates. Register the two, or check their affines."
         )
-    resampler.announce(own.title, "nearest neighbour")
+    resampler.announce(source.title, "nearest neighbour")
     if (share := resampler.share_in_view(volume)) < _LEAST_SHARE_IN_VIEW:
         warn(
-            f"{own.title} lies {1 - share:.0%} outside the image's field of view. "
+            f"{source.title} lies {1 - share:.0%} outside the image's field of view. "
             "Check that the two are in the same space."
         )
     return moved

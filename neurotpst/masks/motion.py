@@ -26,7 +26,8 @@ def foreground_of_series(scan: Scan) -> Bools:
         return frame
 
     mean = mean_volume(map(noted, scan.frames()))
-    typical, positions = np.median(small, axis=0), defaultdict(list)
+    typical = np.median(small, axis=0)
+    positions = defaultdict(list)
     for number, thumbnail in enumerate(small):
         positions[_shift(thumbnail, typical)].append(number)
     if len(positions) == 1:

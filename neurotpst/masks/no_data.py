@@ -29,7 +29,8 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
     if np.count_nonzero(zeros) < _FEWEST_VOXELS:
         return np.zeros(mask.shape, bool)
     patches, count = ndimage.label(zeros, np.ones((3, 3, 3)))
-    data, numbers = np.pad(mask & ~zeros & np.isfinite(volume), 1), patches[zeros]
+    data = np.pad(mask & ~zeros & np.isfinite(volume), 1)
+    numbers = patches[zeros]
     # A zero with data on most of its sides was counted, as were the others of its patch.
     sides = ndimage.convolve(data.view(np.uint8), _FACES)[1:-1, 1:-1, 1:-1][zeros]
     specks = np.bincount(numbers, sides >= 4, count + 1)
@@ -45,13 +46,19 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
         volume[tuple(np.subtract(np.unravel_index(layer.places, data.shape), 1))]
         for layer in (first, second)
     )
-    sizes, neighbours = (np.bincount(each, None, count + 1) for each in (numbers, first.numbers))
-    height, faces = means(first, near), means(first, first.faces)
+    sizes, neighbours = (
+        np.bincount(patches, None, count + 1) for patches in (numbers, first.numbers)
+    )
+    height = means(first, near)
+    faces = means(first, first.faces)
     # Beside the zeros of a drawn shape or a label map there is no noise.
     varies = means(first, near - height[first.numbers] * np.sign(near)) > 1e-4 * height
     is_unmeasured = (
         (sizes >= _FEWEST_VOXELS)
-        & np.any([(neighbours < most * sizes) & (faces < each) for most, each in _SOLID], axis=0)
+        & np.any(
+            [(neighbours < most * sizes) & (faces < most_faces) for most, most_faces in _SOLID],
+            axis=0,
+        )
         & (height > _LEAST_HEIGHT * means(second, far))
         & varies
         & (specks < _MOST_SPECKS * neighbours)
@@ -73,7 +80,7 @@ class _Layer(NamedTuple):
         strides = among[0].size, among.shape[2], 1
         steps = [sign * stride for stride in strides for sign in (-1, 1)]
         touching = [np.flatnonzero(among.take(places + step)) for step in steps]
-        reached = [places[own] + step for own, step in zip(touching, steps, strict=True)]
+        reached = [places[touches] + step for touches, step in zip(touching, steps, strict=True)]
         found, which, faces = np.unique(np.hstack(reached), return_inverse=True, return_counts=True)
         highest = np.zeros(len(found), int)
         np.maximum.at(highest, which, numbers[np.hstack(touching)])

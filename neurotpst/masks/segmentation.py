@@ -40,27 +40,28 @@ class Segmentation:
         return np.asarray(self.fractions[:, 1:].sum(axis=1) > 0)
 
     @classmethod
-    def of(cls, own: Scan, scan: Scan) -> Self:
-        """Lay the segmentation in its `own` scan over the image's `scan`."""
-        volume, resampler = checked_labels(own), Resampler.between(own, scan)
-        volume, source = (
-            resampler.nearest(volume) if resampler.by_index else volume,
-            resampler.source,
-        )
+    def of(cls, labels_scan: Scan, scan: Scan) -> Self:
+        """Lay the segmentation in its `labels_scan` scan over the image's `scan`."""
+        volume = checked_labels(labels_scan)
+        resampler = Resampler.between(labels_scan, scan)
+        volume = resampler.nearest(volume) if resampler.by_index else volume
+        source = resampler.source
         labelled = np.flatnonzero(volume)
         values = volume.take(labelled)
-        labels, numbers = np.unique(values), np.zeros(volume.shape, np.int32)
+        labels = np.unique(values)
+        numbers = np.zeros(volume.shape, np.int32)
         numbers.put(labelled, 1 + np.searchsorted(labels, values))
         fractions = label_fractions(numbers, source, scan.grid)
         if not fractions.indices.any():
             raise InputError(
-                f"{own.title} misses the image {scan.name}: they do not overlap in world "
+                f"{labels_scan.title} misses the image {scan.name}: they do not overlap in world "
                 "coordinates. Register the two, or check their affines."
             )
-        resampler.announce(own.title, "each label's share of a voxel")
+        resampler.announce(labels_scan.title, "each label's share of a voxel")
         of_voxels = numbers.take(labelled)
         counts = np.bincount(of_voxels)
         seen = np.bincount(of_voxels, resampler.in_view(labelled)) / np.maximum(counts, 1)
-        labels, volumes = np.r_[0, labels].astype(np.int64), counts * source.voxel_volume
+        labels = np.r_[0, labels].astype(np.int64)
+        volumes = counts * source.voxel_volume
         numbers = numbers.astype(np.min_scalar_type(len(labels)))
         return cls(labels, fractions, volumes, seen, numbers, source)

@@ -74,9 +74,9 @@ class Coarsening:
         """For the (n,) voxels that are `reached`: their label's mean of `fine` less `coarse`'s."""
         excess = np.zeros(self.fine.count, np.float32)
         for region in self._regions:
-            own = fine[region.fine_rows]
-            if (counted := self.reached[region.fine_rows] & ~np.isnan(own)).any():
-                mean = own.mean(where=counted, dtype=float)
+            in_label = fine[region.fine_rows]
+            if (counted := self.reached[region.fine_rows] & ~np.isnan(in_label)).any():
+                mean = in_label.mean(where=counted, dtype=float)
                 excess[region.fine_rows] = mean - coarse[region.coarse_rows].mean()
         return excess * self.reached
 
@@ -124,11 +124,12 @@ class _Region:
         is_all = np.count_nonzero(self._inside) == fine.count
         self.fine_rows = slice(None) if is_all else fine.numbers[box][self._inside]
         self._strides = strides
-        self._lags, spans = [], []
-        for along, own, stride in zip(places, box, strides, strict=True):
-            first, last = _nearest(along[own][[0, -1]])
+        self._lags = []
+        spans = []
+        for along, span, stride in zip(places, box, strides, strict=True):
+            first, last = _nearest(along[span][[0, -1]])
             margin = _LOBES * (stride > 1)
-            self._lags.append(along[own, None] - np.arange(first - margin, last + margin + 1))
+            self._lags.append(along[span, None] - np.arange(first - margin, last + margin + 1))
             spans.append(slice(first - margin + _LOBES, last + margin + _LOBES + 1))
         self.coarse_box = tuple(spans)
         self._up = [_lanczos(lags) for lags in self._lags]
@@ -155,7 +156,9 @@ class _Region:
         origin = values[present].mean()
         volume = np.zeros(self._inside.shape, np.float32)
         volume[self._inside] = np.where(present, values - origin, 0)
-        known, weights, has_data = self._inside, self._weights, self._holds_any
+        known = self._inside
+        weights = self._weights
+        has_data = self._holds_any
         if not present.all():
             known = self._inside.copy()
             known[self._inside] = present

@@ -24,7 +24,8 @@ def ranked(columns: Iterable[Ints]) -> Ints:
     first = next(others := iter(columns))
     used = np.zeros(first.max() + 1, bool)
     used[first] = True
-    ranks, shape = (np.cumsum(used, dtype=np.int32) - 1)[first].ravel(), first.shape
+    ranks = (np.cumsum(used, dtype=np.int32) - 1)[first].ravel()
+    shape = first.shape
     for column in map(np.ravel, others):
         pairs = sparse.csr_array((np.ones(len(ranks), bool), (ranks, column)))
         pairs.data = np.arange(pairs.nnz, dtype=np.int32)
@@ -46,10 +47,12 @@ def faces_and_sides(tetrahedra: Ints, is_positive: Bools) -> tuple[Ints, Bools]:
 
 def interior_faces(faces: Ints, sides: Bools) -> Ints:
     """(F, 4): every two owners of a face that lie on opposite sides, with their local vertices."""
-    shape, starts = (faces.size, faces.max() + 1), np.arange(faces.size + 1, dtype=np.int32)
+    shape = (faces.size, faces.max() + 1)
+    starts = np.arange(faces.size + 1, dtype=np.int32)
     front, back = (
         sparse.csr_array((s.ravel(), faces.ravel(), starts), shape) for s in (sides, ~sides)
     )
     one, other = (front @ back.T).nonzero()
-    lower, higher = np.minimum(one, other), np.maximum(one, other)
+    lower = np.minimum(one, other)
+    higher = np.maximum(one, other)
     return np.column_stack([*np.divmod(lower, 4), *np.divmod(higher, 4)])

@@ -61,7 +61,7 @@ def mesh_paths(source: Any) -> list[Path]:
         return [path / name for name in _CSV_PAIR]
     for name in _CSV_PAIR:
         if path.name.endswith(name):
-            return [path.with_name(path.name.removesuffix(name) + each) for each in _CSV_PAIR]
+            return [path.with_name(path.name.removesuffix(name) + ending) for ending in _CSV_PAIR]
     return [path]
 
 
@@ -136,7 +136,8 @@ def _solid_cells(stored: Any, path: Path) -> tuple[Floats, Floats]:
 
 
 def _from_node_and_elem(node: Any, elem: Any) -> Mesh:
-    nodes, elements = real_array(node, "node"), real_array(elem, "elem")
+    nodes = real_array(node, "node")
+    elements = real_array(elem, "elem")
     if nodes.ndim != 2 or elements.ndim != 2 or not elements.size:
         raise InputError(
             f"node and elem must have shapes (V, 3) and (T, 4), not {nodes.shape} and "
@@ -147,7 +148,8 @@ def _from_node_and_elem(node: Any, elem: Any) -> Mesh:
 
 
 def _read_pair(vertices_path: Path, tetrahedra_path: Path) -> tuple[Floats, Floats]:
-    vertices, tetrahedra = _read_numbers(vertices_path), _read_numbers(tetrahedra_path)
+    vertices = _read_numbers(vertices_path)
+    tetrahedra = _read_numbers(tetrahedra_path)
     if tetrahedra.min() >= 1 and tetrahedra.max() == len(vertices):
         note(f"The vertices in {tetrahedra_path} count from 1.")
         return vertices, tetrahedra - 1

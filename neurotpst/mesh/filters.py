@@ -12,7 +12,8 @@ Slots = tuple[Ints, ...] | None
 
 FWHM_PER_SD = float(np.sqrt(8 * np.log(2)))
 # The rows of a matrix that are applied at once, and the numbers that stay in the cache meanwhile.
-_ROWS, _IN_CACHE = 32, 60_000
+_ROWS = 32
+_IN_CACHE = 60_000
 
 
 def blur(volume: Floats | Bools, sds: Floats | float, slots: Slots = None) -> Floats:
@@ -24,18 +25,32 @@ def gaussian_matrices(
     shape: tuple[int, ...], sds: Floats | float, slots: Slots = None
 ) -> list[Floats]:
     """One for each axis. None reaches from one of an axis's `slots` into another."""
-    matrices = [gaussian_matrix(*each) for each in zip(shape, np.broadcast_to(sds, 3), strict=True)]
+    matrices = [gaussian_matrix(*axis) for axis in zip(shape, np.broadcast_to(sds, 3), strict=True)]
     for matrix, numbers in zip(matrices, slots or (), strict=False):
         matrix *= numbers[:, None] == numbers
     return matrices
 
 
+class LocalMeans:
+    """Gaussian means of `sds` voxels over those that are `known`, within any `slots`."""
+
+    def __init__(self, known: Bools, sds: Floats | float, slots: Slots = None) -> None:
+        self._matrices = gaussian_matrices(known.shape, sds, slots)
+        self._weights = along_axes(known, self._matrices)
+
+    def of(self, volume: Floats, prior: float = 0.0, prior_weight: float = 1e-12) -> Floats:
+        """Those of a `volume` that is 0 where unknown. Far from data they are the `prior`."""
+        means = along_axes(volume, self._matrices)
+        means += np.float32(prior_weight) * np.float32(prior)
+        means /= self._weights + np.float32(prior_weight)
+        return means
+
+
 def local_mean(volume: Floats, known: Bools, sds: Floats | float) -> Floats:
     """The weighted mean of the `known` values nearby, and their overall mean where none is near."""
     values = np.asarray(volume * known, np.float32)
-    overall = np.float32(values.sum(dtype=float) / max(np.count_nonzero(known), 1))
-    prior = np.float32(1e-4)
-    return np.asarray((blur(values, sds) + prior * overall) / (blur(known, sds) + prior))
+    overall = values.sum(dtype=float) / max(np.count_nonzero(known), 1)
+    return LocalMeans(known, sds).of(values, overall, 1e-4)
 
 
 def sds_that_correlate(correlations: Floats) -> Floats:
@@ -51,7 +66,8 @@ def sds_that_correlate(correlations: Floats) -> Floats:
 def along_axes(volume: Floats | Bools, matrices: Sequence[Floats]) -> Floats:
     """Multiply each axis by its matrix, in float32. BLAS does it faster than a filter's loop."""
     first, second, third = map(_blocks, matrices)
-    (_, height, depth), shape = volume.shape, [len(matrix) for matrix in matrices]
+    _, height, depth = volume.shape
+    shape = [len(matrix) for matrix in matrices]
     result = np.empty(shape, np.float32)
 
     def fill(block: tuple[slice, slice, Floats]) -> None:

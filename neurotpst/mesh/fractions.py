@@ -26,7 +26,8 @@ def label_fractions(numbers: Ints, source: Grid, target: Grid) -> Any:
     steps = np.where(ratios == 2, 4, np.clip(ratios, 1, _MAX_SAMPLES_PER_EDGE))
     offsets = ((np.argwhere(np.ones(steps)) + 0.5) / steps - 0.5) @ to_source[:, :3].T
     points = np.ascontiguousarray(offsets + 0.5 + _TIE_BREAK)
-    volume, n_labels = np.ascontiguousarray(numbers, np.int32), int(numbers.max()) + 1
+    volume = np.ascontiguousarray(numbers, np.int32)
+    n_labels = int(numbers.max()) + 1
     _, height, depth = target.shape
 
     def of_plane(plane: int) -> Any:
@@ -50,21 +51,26 @@ def _count_labels(
     counts: Ints,
 ) -> None:
     """Fill the rows of a CSR array with how many of the `points` around a voxel have each label."""
-    (i, height, depth), end = plane, 0
+    i, height, depth = plane
+    end = 0
     for row in range(height * depth):
         j, k = divmod(row, depth)
         x0 = to_source[0, 0] * i + to_source[0, 1] * j + to_source[0, 2] * k + to_source[0, 3]
         y0 = to_source[1, 0] * i + to_source[1, 1] * j + to_source[1, 2] * k + to_source[1, 3]
         z0 = to_source[2, 0] * i + to_source[2, 1] * j + to_source[2, 2] * k + to_source[2, 3]
         for point in range(len(points)):
-            x, y, z, label = x0 + points[point, 0], y0 + points[point, 1], z0 + points[point, 2], 0
+            x = x0 + points[point, 0]
+            y = y0 + points[point, 1]
+            z = z0 + points[point, 2]
+            label = 0
             if 0 <= x < volume.shape[0] and 0 <= y < volume.shape[1] and 0 <= z < volume.shape[2]:
                 label = volume[np.uint64(x), np.uint64(y), np.uint64(z)]
             entry = starts[row]
             while entry < end and labels[entry] != label:
                 entry += 1
             if entry == end:
-                labels[end], counts[end] = label, 0
+                labels[end] = label
+                counts[end] = 0
                 end += 1
             counts[entry] += 1
         starts[row + 1] = end

@@ -36,7 +36,8 @@ class BoxTree:
         n_leaves = 2 ** int(np.log2(max(len(tetrahedra) / _LEAF_SIZE, 1)))
         self._starts = np.arange(n_leaves + 1) * len(tetrahedra) // n_leaves
         # The highest corner is negated, so that one minimum widens a box both ways.
-        signed, corners = np.hstack([vertices, -vertices]), tetrahedra[self._order].T
+        signed = np.hstack([vertices, -vertices])
+        corners = tetrahedra[self._order].T
         leaves = np.min([np.minimum.reduceat(signed[c], self._starts[:-1]) for c in corners], 0)
         levels = [leaves + 4 * _TOLERANCE * np.tile(leaves[:, :3] + leaves[:, 3:], 2)]
         while len(levels[0]) > 1:
@@ -96,8 +97,10 @@ def _holder(
     """The tetrahedron that shares most vertices with `hint`, then holds the point deepest."""
     order, starts, boxes = tree
     x, y, z = point
-    best, best_score = -1, -1.0
-    node, n_leaves = 1, len(starts) - 1
+    best = -1
+    best_score = -1.0
+    node = 1
+    n_leaves = len(starts) - 1
     while node:
         is_inside = (
             boxes[node, 0] <= x <= -boxes[node, 3]
@@ -123,7 +126,8 @@ def _holder(
             elif score >= 0:
                 return int(t)
             if score > best_score:
-                best, best_score = t, score
+                best = t
+                best_score = score
     return best
 
 

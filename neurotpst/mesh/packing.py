@@ -21,7 +21,7 @@ class Pack(NamedTuple):
     """
 
     inside: Bools
-    own: Ints | slice
+    rows: Ints | slice
     slots: tuple[Ints, ...] | None = None
 
 
@@ -30,13 +30,15 @@ def packs_of(regions: Ints, gap: int, block: int) -> Iterator[Pack]:
 
     Regions in one pack are at least `gap` voxels apart, and begin at multiples of `block`.
     """
-    mask, boxes = regions > 0, ndimage.find_objects(regions)
+    mask = regions > 0
+    boxes = ndimage.find_objects(regions)
     if len(boxes) == 1:
         yield Pack(mask, slice(None))
         return
     numbers = np.cumsum(mask, dtype=np.int32).reshape(mask.shape) - 1
     corners = np.array([[(axis.start, axis.stop) for axis in box] for box in boxes])
-    firsts, shapes = corners[..., 0], np.diff(corners)[..., 0]
+    firsts = corners[..., 0]
+    shapes = np.diff(corners)[..., 0]
     is_packed = shapes.max(axis=1) <= _LONGEST_EDGE
     is_packed &= is_packed.sum() >= _FEWEST_TO_PACK
     for number in np.flatnonzero(~is_packed):
@@ -44,14 +46,15 @@ def packs_of(regions: Ints, gap: int, block: int) -> Iterator[Pack]:
         yield Pack(inside, numbers[boxes[number]][inside])
     if not is_packed.any():
         return
-    shifts, slots = np.zeros_like(firsts), []
+    shifts = np.zeros_like(firsts)
+    slots = []
     for axis, ranks in enumerate(_in_a_cube(shapes[is_packed])):
         widths = np.zeros(ranks.max() + 1, int)
         np.maximum.at(widths, ranks, -(-(shapes[is_packed, axis] + gap) // block) * block)
         shifts[is_packed, axis] = (np.cumsum(widths) - widths)[ranks] - firsts[is_packed, axis]
         slots.append(np.repeat(np.arange(len(widths)), widths))
     places = np.argwhere(np.r_[False, is_packed][regions])
-    packed = np.full([len(each) for each in slots], -1, np.int32)
+    packed = np.full([len(along) for along in slots], -1, np.int32)
     packed[tuple((places + shifts[regions[tuple(places.T)] - 1]).T)] = numbers[tuple(places.T)]
     yield Pack(packed >= 0, packed[packed >= 0], tuple(slots))
 
@@ -59,7 +62,8 @@ def packs_of(regions: Ints, gap: int, block: int) -> Iterator[Pack]:
 def _in_a_cube(shapes: Ints) -> Ints:
     """The (3, k) places of boxes of (k, 3) `shapes`. Those in one layer are about as thick."""
     count = len(shapes)
-    side, order = int(np.ceil(np.cbrt(count))), np.arange(count)
+    side = int(np.ceil(np.cbrt(count)))
+    order = np.arange(count)
     for axis in range(3):
         order = order[np.lexsort((shapes[order, axis], np.arange(count) // side ** (3 - axis)))]
     return np.array(np.unravel_index(np.argsort(order), (side,) * 3))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.mesh.filters import blur
+from neurotpst.mesh.filters import LocalMeans, blur
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.packing import Pack, packs_of
 
@@ -45,7 +45,8 @@ class Voxels:
     @cached_property
     def surface_share(self) -> float:
         """The share of the voxels that have a face on the edge of the mask or of their region."""
-        padded, is_inner = np.pad(self.regions, 1), self.mask.copy()
+        padded = np.pad(self.regions, 1)
+        is_inner = self.mask.copy()
         for axis in range(3):
             for side in (slice(2, None), slice(-2)):
                 beside = tuple(side if a == axis else slice(1, -1) for a in range(3))
@@ -61,9 +62,9 @@ class Voxels:
     def blurred(self, values: Floats | Bools, sds: Floats | float) -> Floats:
         """(n,) `values` through a Gaussian of `sds` voxels, each region with 0 around it."""
         pieces = []
-        for inside, own, slots in self.packs:
+        for inside, rows, slots in self.packs:
             volume = np.zeros(inside.shape, np.float32)
-            volume[inside] = values[own]
+            volume[inside] = values[rows]
             pieces.append(blur(volume, sds, slots)[inside])
         return self.joined(self.packs, pieces)
 
@@ -71,9 +72,16 @@ class Voxels:
         self, values: Floats, sds: Floats | float, known: Bools | None = None
     ) -> Floats:
         """The same over the weight of the `known` values nearby, and 0 where there are none."""
-        weights = np.ones(self.count, bool) if known is None else known
-        total = self.blurred(np.where(weights, values, 0), sds)
-        return np.asarray(total / np.maximum(self.blurred(weights, sds), 1e-6))
+        pieces = []
+        for inside, rows, slots in self.packs:
+            counted = inside.copy()
+            if known is not None:
+                counted[inside] = known[rows]
+            volume = np.zeros(inside.shape, np.float32)
+            volume[inside] = values[rows]
+            volume[~counted] = 0
+            pieces.append(LocalMeans(counted, sds, slots).of(volume)[inside])
+        return self.joined(self.packs, pieces)
 
     @cached_property
     def packs(self) -> list[Pack]:
@@ -83,11 +91,11 @@ class Voxels:
 
     def joined(self, packs: list[Pack], pieces: list[Floats]) -> Floats:
         """One array over the mask, from the rows of each of the `packs`."""
-        if isinstance(packs[0].own, slice):
+        if isinstance(packs[0].rows, slice):
             return pieces[0]
         whole = np.empty((self.count, *pieces[0].shape[1:]), pieces[0].dtype)
         for pack, piece in zip(packs, pieces, strict=True):
-            whole[pack.own] = piece
+            whole[pack.rows] = piece
         return whole
 
     @cached_property

@@ -21,7 +21,8 @@ _BALL_RADIUS = 1.25
 _VOXELS_PER_RADIUS = 3
 _MOST_VOXELS = 4_000_000
 # In voxels: the room for closing, and how far from the solid the middle of a slot lies at least.
-_ROOM, _VOID_DEPTH = 2, 1.9
+_ROOM = 2
+_VOID_DEPTH = 1.9
 # The middle of a slot is where this share of the voxels around lie in it.
 _MIDDLE = 0.8
 
@@ -38,7 +39,8 @@ def mesh_from_points(points: ArrayLike, n_tetrahedra: int = DEFAULT_TETRAHEDRA) 
     mask, grid = _solid(cloud, most_parts=max(5, count // 30))
     # The spacing that the ball was sized for, which is never under the points' own.
     spacing = grid.voxel_size[0] * _VOXELS_PER_RADIUS / _BALL_RADIUS
-    solid, voids = closed(np.pad(mask, _ROOM), 1.5)[(slice(_ROOM, -_ROOM),) * 3], None
+    solid = closed(np.pad(mask, _ROOM), 1.5)[(slice(_ROOM, -_ROOM),) * 3]
+    voids = None
     slots = find_slots(cloud, solid, grid, spacing)
     if slots.any() and _is_bridged(solid, cut := _cut(solid, slots, cloud, grid), slots):
         mask = cut
@@ -111,7 +113,8 @@ def _unreached(cloud: Floats, radius: float) -> tuple[Bools, Grid, float]:
 
 def _around(cloud: Floats, grid: Grid) -> Bools:
     """The eight voxels around each point."""
-    cells, mask = np.floor(grid.to_indices(cloud)).astype(int), np.zeros(grid.shape, bool)
+    cells = np.floor(grid.to_indices(cloud)).astype(int)
+    mask = np.zeros(grid.shape, bool)
     for corner in product((0, 1), repeat=3):
         mask[tuple((cells + corner).T)] = True
     return mask

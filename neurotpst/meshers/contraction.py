@@ -17,7 +17,8 @@ FAIR_QUALITY = 0.45
 # Two triangles on one edge may not fold closer than about 20 degrees.
 SHARPEST_FOLD = -0.94
 # Neighbours are found in slabs along x that are this many voxels thick, each sorted by y.
-_SLAB, _SLAB_STRIDE = 4.0, 1e7
+_SLAB = 4.0
+_SLAB_STRIDE = 1e7
 
 
 def search_keys(points: Floats) -> Floats:
@@ -52,7 +53,8 @@ def contract(
     face_keys, guard_keys = keys
     scratch = np.empty(max(len(faces), len(guards)), np.int64)
     for i in range(len(pairs)):
-        a, b = pairs[i, 0], pairs[i, 1]
+        a = pairs[i, 0]
+        b = pairs[i, 1]
         if changed[a] or changed[b]:
             continue
         patch = _patch(faces, fans, a, b)
@@ -107,7 +109,8 @@ def _rim(faces: Ints, patch: Ints, a: int, b: int) -> Ints:
     count = 0
     for face in patch:
         for corner in range(3):
-            start, end = faces[face, corner], faces[face, (corner + 1) % 3]
+            start = faces[face, corner]
+            end = faces[face, (corner + 1) % 3]
             if start in (a, b) or end in (a, b):
                 continue
             for earlier in range(count):
@@ -149,7 +152,8 @@ def _is_shapely(vertices: Floats, faces: Ints, patch: Ints, rim: Ints, place: Ve
         p, q, r = _corners(vertices, faces[face])
         least = min(least, _quality(p, q, r))
     for i in range(len(rim)):
-        start, end = _at(vertices, rim[i, 0]), _at(vertices, rim[i, 1])
+        start = _at(vertices, rim[i, 0])
+        end = _at(vertices, rim[i, 1])
         normal = _normal(start, end, place)
         p, q, r = _corners(vertices, faces[rim[i, 2]])
         if _quality(start, end, place) < least or _cosine(normal, _normal(p, q, r)) < 0:
@@ -173,15 +177,18 @@ def _is_clear(
             continue
         p, q, r = _corners(vertices, corners)
         for i in range(len(rim)):
-            start, end = _at(vertices, rim[i, 0]), _at(vertices, rim[i, 1])
-            has_start, has_end = _has(corners, rim[i, 0]), _has(corners, rim[i, 1])
+            start = _at(vertices, rim[i, 0])
+            end = _at(vertices, rim[i, 1])
+            has_start = _has(corners, rim[i, 0])
+            has_end = _has(corners, rim[i, 1])
             if has_start and has_end:
                 if _cosine(_normal(start, end, place), _normal(p, q, r)) < SHARPEST_FOLD:
                     return False
             elif not has_start and _pierces(start, place, p, q, r):
                 return False
             for corner in range(3):
-                u, v = corners[corner], corners[(corner + 1) % 3]
+                u = corners[corner]
+                v = corners[(corner + 1) % 3]
                 apart = u != rim[i, 0] and u != rim[i, 1] and v != rim[i, 0] and v != rim[i, 1]
                 if apart and _pierces(_at(vertices, u), _at(vertices, v), start, end, place):
                     return False
@@ -203,9 +210,11 @@ def _fit_box(box: Floats, vertices: Floats, face: Ints, centre: Floats) -> float
 @kernel
 def _swept_box(boxes: Floats, patch: Ints, target: Floats, lifts: Floats) -> Floats:
     box = np.empty(6)
-    first, last = _along(target, lifts[0]), _along(target, lifts[-1])
+    first = _along(target, lifts[0])
+    last = _along(target, lifts[-1])
     for axis in range(3):
-        box[axis], box[axis + 3] = min(first[axis], last[axis]), max(first[axis], last[axis])
+        box[axis] = min(first[axis], last[axis])
+        box[axis + 3] = max(first[axis], last[axis])
         for face in patch:
             box[axis] = min(box[axis], boxes[face, axis])
             box[axis + 3] = max(box[axis + 3], boxes[face, axis + 3])
@@ -238,7 +247,10 @@ def _pierces(start: Vector, end: Vector, p: Vector, q: Vector, r: Vector) -> boo
 
 @kernel
 def _quality(p: Vector, q: Vector, r: Vector) -> float:
-    u, v, w, normal = _minus(q, p), _minus(r, q), _minus(p, r), _normal(p, q, r)
+    u = _minus(q, p)
+    v = _minus(r, q)
+    w = _minus(p, r)
+    normal = _normal(p, q, r)
     return float(np.sqrt(12 * _dot(normal, normal)) / (_dot(u, u) + _dot(v, v) + _dot(w, w)))
 
 
@@ -250,7 +262,8 @@ def _volume(p: Vector, q: Vector, r: Vector, apex: Vector) -> float:
 
 @kernel
 def _normal(p: Vector, q: Vector, r: Vector) -> Vector:
-    u, v = _minus(q, p), _minus(r, p)
+    u = _minus(q, p)
+    v = _minus(r, p)
     return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
 
 
@@ -271,7 +284,8 @@ def _minus(u: Vector, v: Vector) -> Vector:
 
 @kernel
 def _along(target: Floats, lift: float) -> Vector:
-    start, step = _at(target, 0), _at(target, 1)
+    start = _at(target, 0)
+    step = _at(target, 1)
     return start[0] + lift * step[0], start[1] + lift * step[1], start[2] + lift * step[2]
 
 

@@ -35,7 +35,8 @@ def lattice_mesh(
     a mask voxel. Returns the mesh in world mm, and the mask's voxels (in C order) located in it.
     """
     voxels = np.argwhere(mask)
-    low, high = voxels.min(axis=0), voxels.max(axis=0)
+    low = voxels.min(axis=0)
+    high = voxels.max(axis=0)
     step = np.asarray(steps, dtype=float)
     anchor = np.asarray(low if origin is None else origin, dtype=float)
     # Moving by whole pairs of boxes keeps the mirror pattern.
@@ -44,7 +45,8 @@ def lattice_mesh(
     _check_size(max(len(voxels) / step.prod(), boxes.prod() / 20))
 
     kept = np.zeros((*boxes.astype(int), 6), dtype=bool)
-    holders, barycentric = np.empty(len(voxels), dtype=np.int64), np.empty((len(voxels), 4))
+    holders = np.empty(len(voxels), dtype=np.int64)
+    barycentric = np.empty((len(voxels), 4))
     _locate_voxels((voxels - first) / step, kept, holders, barycentric)
     _keep_centred_in_mask(np.ascontiguousarray(mask), first, step, kept)
 
@@ -78,13 +80,16 @@ def _locate_voxels(positions: Floats, kept: Bools, holders: Ints, barycentric: F
                 for k in range(max(0, int(z - _ON_FACE)), min(int(z + _ON_FACE) + 1, n_z)):
                     along[2] = k + 1 - z if k % 2 else z - k
                     for walk in range(6):
-                        a, b = along[_WALKS[walk, 0]], along[_WALKS[walk, 1]]
+                        a = along[_WALKS[walk, 0]]
+                        b = along[_WALKS[walk, 1]]
                         c = along[_WALKS[walk, 2]]
                         if a + _ON_FACE >= b and b + _ON_FACE >= c:
                             kept[i, j, k, walk] = True
                             holders[point] = ((i * n_y + j) * n_z + k) * 6 + walk
-                            barycentric[point, 0], barycentric[point, 1] = 1 - a, a - b
-                            barycentric[point, 2], barycentric[point, 3] = b - c, c
+                            barycentric[point, 0] = 1 - a
+                            barycentric[point, 1] = a - b
+                            barycentric[point, 2] = b - c
+                            barycentric[point, 3] = c
 
 
 def _keep_centred_in_mask(mask: Bools, first: Floats, step: Floats, kept: Bools) -> None:
@@ -103,7 +108,8 @@ def _keep_centred_in_mask(mask: Bools, first: Floats, step: Floats, kept: Bools)
 
 def _corner_numbers(tetrahedra: Ints, n_corners: Ints) -> Ints:
     """The (T, 4) flat lattice indices of the corners of tetrahedra given as (i, j, k, walk)."""
-    boxes, walks = tetrahedra[:, :3], tetrahedra[:, 3]
+    boxes = tetrahedra[:, :3]
+    walks = tetrahedra[:, 3]
     strides = np.array([n_corners[1] * n_corners[2], n_corners[2], 1])
     odd = boxes % 2
     moves = np.take_along_axis((1 - 2 * odd) * strides, _WALKS[walks], axis=1)

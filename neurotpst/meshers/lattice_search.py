@@ -18,7 +18,7 @@ _STRETCH = 1.2
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _TrialLattice:
     """Cells of `steps` voxels, with a vertex `phase` cells from the mask's middle."""
 
     steps: Floats
@@ -40,7 +40,7 @@ def lattice_of_count(mask: Bools, grid: Grid, n_tetrahedra: int) -> Mesh:
     edge = (6 * np.count_nonzero(mask) * grid.voxel_volume / n_tetrahedra) ** (1 / 3)
     search = _Search(mask, grid, edge / grid.voxel_size)
 
-    def cost(trial: _Trial) -> float:
+    def cost(trial: _TrialLattice) -> float:
         off_count = max(0.0, miss(trial.count, n_tetrahedra) - _TOLERANCE)
         return float(np.log(trial.count * trial.steps.prod()) + 3 * off_count)
 
@@ -67,7 +67,9 @@ class _Search:
     """Counts the tetrahedra of lattices with cells of about `steps` voxels."""
 
     def __init__(self, mask: Bools, grid: Grid, steps: Floats) -> None:
-        self.mask, self.grid, self.steps = mask, grid, steps
+        self.mask = mask
+        self.grid = grid
+        self.steps = steps
         # A coarse tetrahedron that holds a voxel holds an outer one or one of a sparse sample.
         self._sample = outer_voxels(mask)
         sparse = tuple(slice(None, None, max(1, int(step / 4))) for step in steps)
@@ -78,10 +80,12 @@ class _Search:
         n_cells = np.count_nonzero(mask) / steps.prod()
         self.n_trials = int(min(200, 30_000 / max(n_cells, 1)))
 
-    def trial(self, steps: Floats, phase: Floats) -> _Trial:
-        return _Trial(steps, phase, len(self._lattice(self._sample, steps, phase).tetrahedra))
+    def trial(self, steps: Floats, phase: Floats) -> _TrialLattice:
+        return _TrialLattice(
+            steps, phase, len(self._lattice(self._sample, steps, phase).tetrahedra)
+        )
 
-    def mesh(self, trial: _Trial) -> Mesh:
+    def mesh(self, trial: _TrialLattice) -> Mesh:
         return self._lattice(self.mask, trial.steps, trial.phase)
 
     def _lattice(self, mask: Bools, steps: Floats, phase: Floats) -> Mesh:

@@ -17,7 +17,8 @@ from neurotpst.meshers.split import connected_parts, separate_regions, split_mes
 from neurotpst.runtime.machine import check_memory
 
 # The peak of laying a mask in a lattice, with what the run holds meanwhile.
-_BYTES_PER_VOXEL, _BYTES_PER_CELL = 200, 1200
+_BYTES_PER_VOXEL = 200
+_BYTES_PER_CELL = 1200
 
 
 class Lattice(NamedTuple):
@@ -79,13 +80,16 @@ class MeshedMask(Voxels):
 
     @cached_property
     def _laid(self) -> tuple[Mesh, Located, bool]:
-        mask, grid, plan = self.mask, self.grid, self.plan
+        mask = self.mask
+        grid = self.grid
+        plan = self.plan
         if isinstance(plan, Lattice):
             n_bytes = self.count * (_BYTES_PER_VOXEL + _BYTES_PER_CELL / plan.steps.prod())
             check_memory(n_bytes, "The spline's mesh", "Give it more, or give a smaller mask.")
             mesh, located = lattice_mesh(mask, grid, plan.steps)
         else:
-            mesh, located = plan, _located(plan, mask, grid)
+            mesh = plan
+            located = _located(plan, mask, grid)
         if self.soft:
             split, located = split_mesh(mesh, located, self.regions, grid)
         else:

@@ -9,17 +9,22 @@ from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.grid import Grid
 
 # A place is in a slot if an empty slab through it parts its neighbours, with some on each side.
-_N_NEIGHBOURS, _FEWEST_ON_A_SIDE, _N_DIRECTIONS = 40, 6, 200
+_N_NEIGHBOURS = 40
+_FEWEST_ON_A_SIDE = 6
+_N_DIRECTIONS = 200
 # The slab's half-width over the farthest neighbour's distance. One in 25,000 is empty by chance.
 _HALF_WIDTH = 0.15
 # In spacings of the points: the least distance of such a place from any, and a slot's least volume.
-_CLEAR, _LEAST_VOLUME = 0.6, 8.0
+_CLEAR = 0.6
+_LEAST_VOLUME = 8.0
 # Gaps that take up more of the solid than this are how it was sampled, as between slices.
 _MAX_SHARE = 0.1
 # In a cloud with more such places, a gap of two spacings is far finer than any mesh.
-_MAX_PLACES, _AT_ONCE = 200_000, 500
+_MAX_PLACES = 200_000
+_AT_ONCE = 500
 # In voxels, of which a spacing has about two and a half.
-_DISC_RADIUS, _DISC_HALF_WIDTH = 3, 0.75
+_DISC_RADIUS = 3
+_DISC_HALF_WIDTH = 0.75
 
 
 def find_slots(cloud: Floats, solid: Bools, grid: Grid, spacing: float) -> Bools:
@@ -28,7 +33,8 @@ def find_slots(cloud: Floats, solid: Bools, grid: Grid, spacing: float) -> Bools
 
     # A gap that is open in parts counts whole.
     voxels = np.argwhere(ndimage.distance_transform_edt(~solid, grid.voxel_size) < spacing)
-    slots, tree = np.zeros_like(solid), KDTree(cloud)
+    slots = np.zeros_like(solid)
+    tree = KDTree(cloud)
     nearest = tree.query(grid.to_world(voxels), distance_upper_bound=_CLEAR * spacing)[0]
     voxels = voxels[np.isinf(nearest)]
     if len(cloud) < 4 * _N_NEIGHBOURS or not 0 < len(voxels) <= _MAX_PLACES:
@@ -73,7 +79,8 @@ def _discs(centres: Ints, normals: Floats, shape: tuple[int, ...]) -> Bools:
 def _directions() -> Floats:
     """(3, k) unit vectors spread evenly over a hemisphere, along a Fibonacci spiral."""
     steps = np.arange(_N_DIRECTIONS) + 0.5
-    z, angles = steps / _N_DIRECTIONS, np.pi * (3 - np.sqrt(5)) * steps
+    z = steps / _N_DIRECTIONS
+    angles = np.pi * (3 - np.sqrt(5)) * steps
     return np.array(
         [np.sqrt(1 - z**2) * np.cos(angles), np.sqrt(1 - z**2) * np.sin(angles), z], "f4"
     )

@@ -42,11 +42,13 @@ def split_mesh(mesh: Mesh, located: Located, regions: Ints, grid: Grid) -> tuple
 
     def vertex_copies(holders: Ints, voxels: Ints) -> Ints:
         corners = tetrahedra[holders]
-        copies, (rows, columns) = first_copy[corners], np.nonzero(divided[corners])
-        own, places = corners[rows, columns], np.zeros(len(rows), int)
+        copies = first_copy[corners]
+        rows, columns = np.nonzero(divided[corners])
+        chosen = corners[rows, columns]
+        places = np.zeros(len(rows), int)
         for axis, (low, high) in enumerate(boxes.T):
-            places = places * (high - low)[own] + voxels[rows, axis] - low[own]
-        copies[rows, columns] += parts[starts[own] + places]
+            places = places * (high - low)[chosen] + voxels[rows, axis] - low[chosen]
+        copies[rows, columns] += parts[starts[chosen] + places]
         return np.asarray(copies)
 
     affected = np.asarray(divided[tetrahedra].any(axis=1))
@@ -72,7 +74,8 @@ def separate_regions(mesh: Mesh, located: Located, regions: Ints) -> tuple[Mesh,
     """Give each of the points' (n,) `regions` its own copy of the tetrahedra that it meets."""
     if regions.max() == regions.min():
         return mesh, located
-    n_tetrahedra, n_vertices = len(mesh.tetrahedra), len(mesh.vertices)
+    n_tetrahedra = len(mesh.tetrahedra)
+    n_vertices = len(mesh.vertices)
     pairs, owners = np.unique(
         regions * np.int64(n_tetrahedra) + located.tetrahedra, return_inverse=True
     )
@@ -85,7 +88,8 @@ def separate_regions(mesh: Mesh, located: Located, regions: Ints) -> tuple[Mesh,
 
 def connected_parts(regions: Ints) -> Ints:
     """Number the face-connected parts of the regions from 0. Outside the mask it is -1."""
-    parts, whole = np.empty(regions.size, dtype=np.int32), np.array([[(0, 0, 0), regions.shape]])
+    parts = np.empty(regions.size, dtype=np.int32)
+    whole = np.array([[(0, 0, 0), regions.shape]])
     _number_parts(regions, whole, np.zeros(1, dtype=np.int64), parts)
     return parts.reshape(regions.shape)
 
@@ -120,8 +124,9 @@ def _star_boxes(positions: Floats, tetrahedra: Ints, shape: tuple[int, ...]) -> 
     stops = np.clip(np.ceil(positions - _ON_FACE), 0, last).astype(np.int64) + 1
     boxes = np.stack([starts, stops], axis=1)
     for end, axis in np.ndindex(2, 3):
-        extreme, own = np.maximum if end else np.minimum, boxes[:, end, axis]
-        extreme.at(own, tetrahedra.T.ravel(), np.tile(extreme.reduce(own[tetrahedra.T]), 4))
+        extreme = np.maximum if end else np.minimum
+        bound = boxes[:, end, axis]
+        extreme.at(bound, tetrahedra.T.ravel(), np.tile(extreme.reduce(bound[tetrahedra.T]), 4))
     return boxes
 
 
@@ -135,7 +140,8 @@ def _number_parts(regions: Ints, boxes: Ints, starts: Ints, parts: Ints) -> Ints
 @kernel
 def _label_boxes(regions: Ints, boxes: Ints, starts: Ints, parts: Ints, counts: Ints) -> None:
     for box in range(len(boxes)):
-        low, high = boxes[box, 0], boxes[box, 1]
+        low = boxes[box, 0]
+        high = boxes[box, 1]
         block = regions[low[0] : high[0], low[1] : high[1], low[2] : high[2]]
         counts[box] = _label_block(block, parts[starts[box] :])
 
@@ -217,7 +223,9 @@ def _list_held(
                     b = x * inverse[0, 1] + y * inverse[1, 1] + z * inverse[2, 1]
                     c = x * inverse[0, 2] + y * inverse[1, 2] + z * inverse[2, 2]
                     if regions[i, j, k] and min(a, b, c, 1 - a - b - c) >= -_ON_FACE:
-                        pairs[count, 0], pairs[count, 1] = holder, i
-                        pairs[count, 2], pairs[count, 3] = j, k
+                        pairs[count, 0] = holder
+                        pairs[count, 1] = i
+                        pairs[count, 2] = j
+                        pairs[count, 3] = k
                         count += 1
     return count

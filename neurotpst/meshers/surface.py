@@ -15,7 +15,8 @@ _CONTRACTION_LIFTS = np.array([0.0, 0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.45])
 _RELAXATION_LIFTS = np.array([-0.08, -0.04, -0.02, 0.0, 0.02])
 _TIGHTENING_LIFTS = np.array([-0.06, -0.02])
 # A fine surface is tight already, and gets fewer rounds of tightening.
-_MOST_SHAKES, _SHAKEN_FACES = 30, 20_000
+_MOST_SHAKES = 30
+_SHAKEN_FACES = 20_000
 # Voxels that the surface keeps from the outermost centres, so that a sheet keeps a thickness.
 _CLEARANCE = 0.3
 
@@ -157,7 +158,8 @@ def _apply(
     vertices = surface.vertices.copy()
     centres = vertices[surface.faces].mean(axis=1)
     order = np.argsort(search_keys(centres), kind="stable")
-    faces, centres = surface.faces[order], centres[order]
+    faces = surface.faces[order]
+    centres = centres[order]
     keys = search_keys(centres), search_keys(guards)
     incidence = _incidence(faces, len(vertices))
     fans = incidence.indptr.astype(np.int64), incidence.indices.astype(np.int64)

@@ -23,7 +23,8 @@ def read_asl_context(path: Path) -> AslContext:
     table = open_table(path, lambda row: _COLUMN in row.titles).rows()
     if not (table and _COLUMN in table[0].titles):
         raise InputError(f"{path} does not start with a header that has the column {_COLUMN}.")
-    header, column = table[0].stripped, table[0].titles.index(_COLUMN)
+    header = table[0].stripped
+    column = table[0].titles.index(_COLUMN)
     header[column] = _COLUMN
     while not header[-1]:
         header.pop()

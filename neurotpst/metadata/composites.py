@@ -30,7 +30,8 @@ def _gathered(rows: list[list[str]], titles: list[str], path: Path) -> dict[str,
     spellings: dict[str, str] = {}
     for row in rows:
         cells = dict(zip(titles, (" ".join(cell.split()) for cell in row), strict=False))
-        name, region = cells.get("name"), cells.get("region")
+        name = cells.get("name")
+        region = cells.get("region")
         if not (name and region) or any(row[len(titles) :]):
             line = " ".join(row)[:60]
             raise InputError(f"The line {line!r} in {path} is not one name and one region. {_FORM}")

@@ -34,7 +34,8 @@ def read_names(path: Path, labels: Collection[int] = ()) -> dict[int, str]:
     for label, name in _under_a_header(table, labels) or _without_a_header(table.text, path):
         if not _LABEL.fullmatch(label):
             raise InputError(f"{label[:40]!r} in {path} is not a region's number. Correct it.")
-        number, name = _number(label), " ".join(name.split())
+        number = _number(label)
+        name = " ".join(name.split())
         if name not in ("", "n/a") and names.setdefault(number, name) != name:
             raise InputError(
                 f"{path} calls label {number} both {names[number]} and {name}. Keep one line."
@@ -83,7 +84,8 @@ def _labels_among(columns: list[list[str]], labels: Collection[int]) -> list[str
     def fit(cells: list[str]) -> int:
         return len(set(numbers(cells)) & set(labels))
 
-    first, count = numbers(columns[0]), len(columns[0])
+    first = numbers(columns[0])
+    count = len(columns[0])
     if first not in (list(range(count)), list(range(1, count + 1))):
         return columns[0]
     # A column of labels with a faulty cell is still chosen, and that cell is then refused.
@@ -127,10 +129,10 @@ def _without_tails(entries: list[str]) -> list[str]:
     ['Area 17', 'Area 18']
     """
     counts = [
-        len(found[0].split()) if (found := _NUMBERS_AFTER.search(each)) else 0 for each in entries
+        len(found[0].split()) if (found := _NUMBERS_AFTER.search(entry)) else 0 for entry in entries
     ]
     usual = min(
-        Counter(counts).most_common(), key=lambda each: (-each[1], each[0]), default=(0, 0)
+        Counter(counts).most_common(), key=lambda counted: (-counted[1], counted[0]), default=(0, 0)
     )[0]
     for length in _TAIL_LENGTHS:
         # One number may be part of a name, unless every line has it.
@@ -138,8 +140,8 @@ def _without_tails(entries: list[str]) -> list[str]:
             # A line of PetSurfer's may lack the tissue type.
             dropped = [min(length, count) if count >= min(length, 4) else 0 for count in counts]
             names = [
-                each.rsplit(None, n)[0] if n else each
-                for each, n in zip(entries, dropped, strict=True)
+                entry.rsplit(None, n)[0] if n else entry
+                for entry, n in zip(entries, dropped, strict=True)
             ]
             if len(set(names)) > 0.8 * len(names):
                 return names

@@ -67,8 +67,8 @@ class Sidecar:
             if isinstance(v, list) and len(v) == n_frames
         ]
         return [
-            (("pair" if kind in _SIGNS else kind, *map(str, own)), _SIGNS.get(kind, 0))
-            for kind, *own in zip(self.volume_types, *lists, strict=True)
+            (("pair" if kind in _SIGNS else kind, *map(str, of_volume)), _SIGNS.get(kind, 0))
+            for kind, *of_volume in zip(self.volume_types, *lists, strict=True)
         ]
 
     def frame_times(self, n_frames: int) -> list[tuple[float, float]] | None:
@@ -78,7 +78,9 @@ class Sidecar:
             return None
         starts, durations = map(_numbers, given)
         if len(starts) == len(durations) == n_frames and min(durations) > 0:
-            times = [(start, start + own) for start, own in zip(starts, durations, strict=True)]
+            times = [
+                (start, start + duration) for start, duration in zip(starts, durations, strict=True)
+            ]
             _check_overlap(sorted(times))
             return times
         warn(
@@ -99,10 +101,13 @@ def files_beside(
     """Those of the image's name, beside it or beside a link's target. Endings may be upper case."""
     for path in (image, image.resolve()):
         spellings = [
-            [path.with_name(_stem(path) + s) for s in (each, each.upper())] for each in suffixes
+            [path.with_name(_stem(path) + s) for s in (ending, ending.upper())]
+            for ending in suffixes
         ]
         # A link whose content was never fetched still says what kind of image this is.
-        if found := [each for own in spellings for each in list(filter(os.path.lexists, own))[:1]]:
+        if found := [
+            cases for existing in spellings for cases in list(filter(os.path.lexists, existing))[:1]
+        ]:
             return found
     return []
 
@@ -152,7 +157,7 @@ def _kind(image: Path, fields: dict[str, Any]) -> str | None:
 def _numbers(value: Any) -> list[float]:
     """Empty unless all are finite. Converters write one frame's as a bare number."""
     try:
-        numbers = [float(each) for each in (value if isinstance(value, list) else [value])]
+        numbers = [float(item) for item in (value if isinstance(value, list) else [value])]
     except (TypeError, ValueError, OverflowError):
         return []
     return numbers if all(map(math.isfinite, numbers)) else []

@@ -15,7 +15,9 @@ _STRIDES = np.r_[1, np.arange(1.5, 6.1, 0.25)]
 # Interpolation passes this share of the frequencies that a grid holds.
 _PASSBAND = 0.45
 # Lines of the first length resolve a spectrum better. Those of the second fit in thinner masks.
-_LINE_LENGTHS, _N_LINES, _FEWEST_LINES = (32, 16), 8000, 30
+_LINE_LENGTHS = (32, 16)
+_N_LINES = 8000
+_FEWEST_LINES = 30
 _FREQUENCIES = fft.rfftfreq(256)[1:]
 # Waves that are shorter than this many voxels count as detail.
 _LONGEST_DETAIL = 32

@@ -26,12 +26,13 @@ def members(frequencies: Floats) -> Floats:
 
 def binned_logs(spectrum: Spectrum) -> tuple[Floats, Floats]:
     """In each bin the log of the mean power, and the mean of the log. A peak parts the two."""
-    power, sums = spectrum.at([_SAMPLES] * 3), members(_SAMPLES)
+    power = spectrum.at([_SAMPLES] * 3)
+    sums = members(_SAMPLES)
     means = [sums / sums.sum(axis=1, keepdims=True)] * 3
     return np.log(along_axes(power, means)), along_axes(np.log(power), means)
 
 
 def interpolated(values: Floats, spectrum: Spectrum) -> Floats:
     """The bins' `values` in the cells of a `spectrum`."""
-    matrices = [interpolation(each, CENTRES) for each in spectrum.centres]
+    matrices = [interpolation(centres, CENTRES) for centres in spectrum.centres]
     return along_axes(values, matrices).astype(float)

@@ -21,13 +21,16 @@ _FEWEST_VALUES = 600
 # An axis is used if second differences along it fit at this share of the voxels.
 _LEAST_SHARE = 0.1
 # SDs, in grains: of the taper at the mask's edge, and of the neighbourhoods for energy and size.
-_TAPER, _NEAR, _BROAD = 2.0, 1.5, 4.0
+_TAPER = 2.0
+_NEAR = 1.5
+_BROAD = 4.0
 # Gradients with this many times the typical energy are edges or hot spots.
 _OUTSTANDING = 3.0
 # A box of this edge holds a 2 mm brain, and shows a spectrum well. Oversampling lengthens it.
 _SAMPLE_EDGE = 100
 # A slice's roughness has an SE of 0.85 / √n, here 5%. It is held against that many on each side.
-_FEWEST_IN_A_SLICE, _SLICES_AROUND = 300, 7
+_FEWEST_IN_A_SLICE = 300
+_SLICES_AROUND = 7
 # The Laplacian's response to a wave that is 16 voxels long.
 _LEAST_RESPONSE = 0.15
 
@@ -58,7 +61,8 @@ class Curvature:
         self.spacing = np.full(3, np.inf)
         self.grain = np.ones(3)
 
-        self.valid, self._slopes = self.known.copy(), np.zeros(volume.shape, np.float32)
+        self.valid = self.known.copy()
+        self._slopes = np.zeros(volume.shape, np.float32)
         inner = self.known.copy()
         lengths = voxels.grid.voxel_size / voxels.voxel_edge
         for axis in np.argsort(volume.shape, kind="stable")[::-1]:
@@ -77,14 +81,16 @@ class Curvature:
     @property
     def sample(self) -> "Curvature":
         """That of the part of a large image which shows the most, or else this one."""
-        voxels, edges = self._voxels, (_SAMPLE_EDGE * np.sqrt(self.grain)).astype(int)
+        voxels = self._voxels
+        edges = (_SAMPLE_EDGE * np.sqrt(self.grain)).astype(int)
         if np.prod(voxels.grid.shape) <= edges.prod():
             return self
         box = fullest_box(self.laplacian != 0, edges)
         regions = voxels.regions[box]
         values = np.where(self.known[box], self.volume[box], np.nan)[regions > 0]
         part = Curvature(Voxels(Grid(regions.shape, voxels.grid.affine), regions), values)
-        part.unit, part._box = part.unit * self.unit, box
+        part.unit = part.unit * self.unit
+        part._box = box
         return part
 
     def coarsened(self, strides: Floats) -> "Curvature":
@@ -126,7 +132,7 @@ class Curvature:
         )
 
     @cached_property
-    def calm(self) -> Floats:
+    def flatness(self) -> Floats:
         """Weights that fall from 1 around outstanding structure, and are 0 where not `valid`."""
         energy = local_mean(self._slopes, self.valid, _NEAR * self.grain) / self._scale**2
         typical = np.median(sampled(energy[self.valid])) + 1e-20
@@ -136,7 +142,7 @@ class Curvature:
     @cached_property
     def window(self) -> Floats:
         """The part of the image that is typical of it."""
-        return np.asarray(self.taper * self.calm)
+        return np.asarray(self.taper * self.flatness)
 
     @cached_property
     def by_slice(self) -> Floats:
@@ -158,11 +164,11 @@ class Curvature:
 
     @cached_property
     def unevenness(self) -> tuple[float, float]:
-        """The SD of the log of the local size, and the share of the image that is not `calm`."""
+        """The SD of the log of the local size, and the share of the image that lacks `flatness`."""
         taper = self.taper
         logs = np.log(self._scale)
         variance = np.average(np.square(logs - np.average(logs, weights=taper)), weights=taper)
-        return float(np.sqrt(variance)), float(1 - np.average(self.calm, weights=taper))
+        return float(np.sqrt(variance)), float(1 - np.average(self.flatness, weights=taper))
 
     @cached_property
     def n_independent(self) -> float:
@@ -190,7 +196,8 @@ class Curvature:
 
         What a window spreads only adds power, so the lesser is taken.
         """
-        fourier, weights = self.fourier, self.window / self._scale
+        fourier = self.fourier
+        weights = self.window / self._scale
         centred = volume - np.float32(np.average(volume, weights=weights))
         plain = fourier.periodogram(fourier.forward(centred * weights), self.window)
         power = fourier.periodogram(curved, self.window).power / self._gain.power
@@ -202,11 +209,11 @@ class Curvature:
         return float(np.linalg.norm(seen) / np.linalg.norm(self.window))
 
     def filtered(self, gains: Spectrum) -> Floats:
-        """The image times the `gains` at each frequency, as far as `calm` sees it."""
+        """The image times the `gains` at each frequency, weighted by its `flatness`."""
         # The Laplacian cannot be undone at the lowest frequencies, where it passes next to nothing.
         undone = self._response / (np.square(self._response) + np.float32(_LEAST_RESPONSE**2))
         response = gains.at(self.fourier.frequencies) * undone
-        return self.fourier.inverse(self.fourier.forward(self.laplacian * self.calm) * response)
+        return self.fourier.inverse(self.fourier.forward(self.laplacian * self.flatness) * response)
 
     def sds_shown(self, spectrum: Spectrum) -> tuple[Floats, int]:
         """Readings of the SD of noise with this `spectrum`, and the voxels that the last rests on.
@@ -214,11 +221,13 @@ class Curvature:
         They come from the mean and the median size of the Laplacian, and from the median of the
         difference along every axis at once. Anatomy, or another spectrum, makes them disagree.
         """
-        corners, power = np.where(self.known, self.volume, np.nan), spectrum.power
+        corners = np.where(self.known, self.volume, np.nan)
+        power = spectrum.power
         for axis in np.flatnonzero(np.isfinite(self.spacing)).tolist():
             corners = np.diff(corners, axis=axis)
             power = power * np.square(2 * np.sin(np.pi * spectrum.frequencies(np.ones(3))[axis]))
-        sizes, finest = np.abs(self.laplacian[self.valid]), np.abs(corners[np.isfinite(corners)])
+        sizes = np.abs(self.laplacian[self.valid])
+        finest = np.abs(corners[np.isfinite(corners)])
         unit = np.sqrt(spectrum.with_power(spectrum.power * self._gain.power).variance)
         readings = [
             np.sqrt(np.pi / 2) * sizes.mean(dtype=float),
@@ -248,15 +257,18 @@ class Curvature:
     def _laplacian_of(self, volume: Floats) -> Floats:
         total = np.zeros(volume.shape, np.float32)
         for axis in np.flatnonzero(np.isfinite(self.spacing)):
-            along, own = np.moveaxis(volume, axis, 0), np.moveaxis(total, axis, 0)
-            own[1:-1] -= np.diff(along, 2, axis=0) / np.float32(self.spacing[axis] ** 2)
+            along = np.moveaxis(volume, axis, 0)
+            total_along = np.moveaxis(total, axis, 0)
+            total_along[1:-1] -= np.diff(along, 2, axis=0) / np.float32(self.spacing[axis] ** 2)
         total *= self.valid
         return total
 
     def _measure_axis(self, axis: int) -> None:
-        volume, valid = np.moveaxis(self.volume, axis, 0), np.moveaxis(self.valid, axis, 0)[1:-1]
+        volume = np.moveaxis(self.volume, axis, 0)
+        valid = np.moveaxis(self.valid, axis, 0)[1:-1]
         steps = np.diff(volume, axis=0)
-        ahead, behind = steps[1:] * valid, steps[:-1] * valid
+        ahead = steps[1:] * valid
+        behind = steps[:-1] * valid
         first, second = (np.abs(d).sum(dtype=float) for d in (ahead, ahead - behind))
         # The ratio is the same however finely a smooth image is sampled, but for the spacing.
         self.grain[axis] = np.clip(0.85 * first / (second or np.inf), 1, 4)
@@ -266,7 +278,8 @@ class Curvature:
 
 def _run_of_three(regions: Ints | Bools, axis: int) -> Bools:
     """Where a voxel and both its neighbours along `axis` lie in one region."""
-    along, fits = np.moveaxis(regions, axis, 0), np.zeros(regions.shape, bool)
+    along = np.moveaxis(regions, axis, 0)
+    fits = np.zeros(regions.shape, bool)
     middle = along[1:-1]
     np.moveaxis(fits, axis, 0)[1:-1] = (middle > 0) & (middle == along[2:]) & (middle == along[:-2])
     return fits

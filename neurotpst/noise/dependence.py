@@ -25,7 +25,8 @@ N_STATISTICS = 10
 ODD = (7, 8, 9)
 _ZOOMS = 2 ** (-np.arange(6) / 2)
 # In cycles a voxel of each grid: the middles of the band that is judged, and of the lower one.
-_UPPER, _LOWER = 0.36, 0.15
+_UPPER = 0.36
+_LOWER = 0.15
 # A bin's statistics are shrunk as if it had this many frequencies more, which show nothing.
 _PRIOR_COUNT = 30
 _TINY = np.float32(1e-12)
@@ -63,8 +64,8 @@ class _Grid:
     def __init__(self, curvature: Curvature, whitened: Complexes, zoom: float) -> None:
         whole = curvature.fourier.shape
         self._shape = tuple(min(n, fft.next_fast_len(int(np.ceil(zoom * n)), True)) for n in whole)
-        own = zip(frequencies_of(self._shape), self._shape, strict=True)
-        steps = [np.rint(f * m).astype(int) for f, m in own]
+        by_axis = zip(frequencies_of(self._shape), self._shape, strict=True)
+        steps = [np.rint(f * m).astype(int) for f, m in by_axis]
         self._transform = whitened if zoom == 1 else whitened[tuple(steps)]
         axes = [(step / n).astype(np.float32) for step, n in zip(steps, whole, strict=True)]
         self._members = [bins.members(axis) for axis in axes]
@@ -89,13 +90,16 @@ class _Grid:
     def weighted_transforms(self) -> Iterator[Complexes]:
         """The image's transform, and then that of what each statistic compares it with."""
         yield self._transform
-        upper, lower = self._inverse(self._transform * self._upper), self._transform * self._lower
+        upper = self._inverse(self._transform * self._upper)
+        lower = self._transform * self._lower
         # A band's Riesz transform points across its crests (Felsberg and Sommer, 2001).
-        even, turned = self._inverse(lower), lower * np.complex64(1j)
+        even = self._inverse(lower)
+        turned = lower * np.complex64(1j)
         odd = [self._inverse(turned * direction) for direction in self._directions]
-        across = sum(each * each for each in odd)
+        across = sum(part * part for part in odd)
         energy = even * even + across
-        cover, pooled = blur(self._cover, 2.5) + _TINY, blur(energy, 2.5) + _TINY
+        cover = blur(self._cover, 2.5) + _TINY
+        pooled = blur(energy, 2.5) + _TINY
         usual = pooled / cover * self._cover + _TINY
         near = blur(upper * upper, 1.0) / (blur(self._cover, 1.0) + _TINY)
         x, y, z = (
@@ -121,7 +125,8 @@ class _Grid:
 
     def _oriented(self, upper: Floats, odd: list[Floats], total: Floats) -> Complexes:
         """Each frequency is weighted by how nearly the lower band runs its way."""
-        result, scaled = np.zeros_like(self._transform), [each / total for each in odd]
+        result = np.zeros_like(self._transform)
+        scaled = [part / total for part in odd]
         third = sum(a * b for a, b in zip(odd, scaled, strict=True)) / 3
         for a, b in combinations_with_replacement(range(3), 2):
             entry = odd[a] * scaled[b] - third if a == b else 2 * odd[a] * scaled[b]

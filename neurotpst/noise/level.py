@@ -44,7 +44,7 @@ def level_in(curvature: Curvature, log_shares: Floats, cells: Spectrum) -> Level
     """
     gains = cells.with_power(_gains(log_shares))
     squares = np.square(curvature.filtered(gains) / curvature.by_slice)
-    return measure_level(squares, curvature.calm, curvature.intensity, POOLED * curvature.grain)
+    return measure_level(squares, curvature.flatness, curvature.intensity, POOLED * curvature.grain)
 
 
 def purity(log_shares: Floats, noise: Spectrum) -> float:
@@ -85,7 +85,8 @@ def measure_level(squares: Floats, weights: Floats, intensity: Floats | None, sd
         variance = pooled_part = pooled(capped / trend)
     logs = np.log(variance) / 2
     mean = logs.ravel()[counted].mean()
-    broadly, around = np.zeros_like(logs), blur(weights, _BROAD * sds) + prior
+    broadly = np.zeros_like(logs)
+    around = blur(weights, _BROAD * sds) + prior
     # The second pass puts back what the first has flattened of a steady slope.
     for _ in range(2):
         broadly += blur((logs - mean - broadly) * weights, _BROAD * sds) / around
@@ -97,14 +98,16 @@ def _trend(intensity: Floats, ratios: Floats, counted: Ints) -> Floats:
 
     It cannot peak at middling intensities, where the edges are.
     """
-    own = intensity.ravel()[counted]
-    low, high = np.quantile(own, [0.002, 0.998])
-    if high <= low or len(own) < 20 * _N_BINS or not ratios.any():
+    intensities = intensity.ravel()[counted]
+    low, high = np.quantile(intensities, [0.002, 0.998])
+    if high <= low or len(intensities) < 20 * _N_BINS or not ratios.any():
         return np.ones(1, np.float32)
     scaled = np.maximum(intensity - np.float32(low), 0) / np.float32(high - low)
-    own = np.minimum(scaled.ravel()[counted], 1)
-    bins = np.searchsorted(np.quantile(own, np.arange(1, _N_BINS) / _N_BINS), own)
-    counts, means, *powers = (np.bincount(bins, x) for x in (None, ratios, own, own**2))
+    intensities = np.minimum(scaled.ravel()[counted], 1)
+    bins = np.searchsorted(np.quantile(intensities, np.arange(1, _N_BINS) / _N_BINS), intensities)
+    counts, means, *powers = (
+        np.bincount(bins, x) for x in (None, ratios, intensities, intensities**2)
+    )
     known = means > 0
     terms = np.column_stack([counts, *powers])[known] / means[known, None]
     a, b, c = _non_negative_fit(terms, np.ones(len(terms))).astype(np.float32)

@@ -45,7 +45,7 @@ def noise_of_image(
     found = (
         separating()
         if whole is curvature
-        else beside(separating, lambda: (whole.calm, whole.intensity))[0]
+        else beside(separating, lambda: (whole.flatness, whole.intensity))[0]
     )
     level = _level(whole, curvature, found)
     shape = normalised(found.noise, curvature.n_independent)
@@ -65,7 +65,8 @@ def noise_of_image(
 
 def noise_of_replicate(voxels: Voxels, values: Floats, replicate: Floats) -> NoiseModel:
     """The noise in `values`, from their difference to a second measurement that is as noisy."""
-    difference, mean = (values - replicate) / np.sqrt(2), (values + replicate) / 2
+    difference = (values - replicate) / np.sqrt(2)
+    mean = (values + replicate) / 2
     both = ~np.isnan(difference)
     if both.any() and np.ptp(mean[both]):
         # What an unequal scale leaves of the signal is no noise.
@@ -82,7 +83,8 @@ def noise_of_samples(
 
     Its level may follow an (n,) `intensity`.
     """
-    fourier, known = Fourier(voxels.mask.shape), np.asarray(~np.isnan(samples).any(axis=1))
+    fourier = Fourier(voxels.mask.shape)
+    known = np.asarray(~np.isnan(samples).any(axis=1))
     centred = np.where(known[:, None], samples, 0)
     centred = centred - known[:, None] * centred.sum(axis=0) / max(np.count_nonzero(known), 1)
     if not (unit := float(np.sqrt(np.mean(np.square(centred, dtype=float))))):
@@ -103,7 +105,7 @@ def noise_of_samples(
         fourier.periodogram(fourier.forward(voxels.volume(sample) * (window / level)), window)
         for sample in centred.T
     ]
-    spectrum = spectra[0].with_power(np.mean([each.power for each in spectra], axis=0))
+    spectrum = spectra[0].with_power(np.mean([of_sample.power for of_sample in spectra], axis=0))
     shape = normalised(spectrum, len(spectra) * float(window.sum()))
     return NoiseModel(voxels.mask, shape, unit * level[voxels.mask].astype(float), "estimated")
 
@@ -133,7 +135,8 @@ def of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -
     if curvature.has_any:
         readings, count = curvature.sds_shown(shape)
         # A median is 0 where counts are few. Anatomy only adds to a reading, and so does chance.
-        readings, chance = readings[readings > 1e-3 * readings[0]], _CHANCE / np.sqrt(count)
+        readings = readings[readings > 1e-3 * readings[0]]
+        chance = _CHANCE / np.sqrt(count)
         sd = float(min(readings[0], readings.min() * np.exp(chance)))
         uncertainty = float(2 * max(np.ptp(np.log(readings)) - chance, 0))
     level = np.full(voxels.count, sd * curvature.unit)
@@ -144,7 +147,8 @@ def of_few_voxels(voxels: Voxels, curvature: Curvature, stated: Floats | None) -
 
 def _level(whole: Curvature, sample: Curvature, found: Separation) -> Floats:
     """A volume of the SD of the noise that was `found` in a `sample` of the `whole` image."""
-    factors, exponents = level_in(whole, found.log_shares, found.noise), found.exponents.copy()
+    factors = level_in(whole, found.log_shares, found.noise)
+    exponents = found.exponents.copy()
     # The network is not shown the map, so it shrinks even a slope that is plainly the noise's.
     exponents[0] += (1 - exponents[0]) * purity(found.log_shares, found.noise) ** 2
     level = whole.by_slice * factors.combined(exponents)

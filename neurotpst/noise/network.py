@@ -12,7 +12,7 @@ from neurotpst.arrays import Floats
 N_BLOCKS = 3
 
 
-class Outputs(NamedTuple):
+class Prediction(NamedTuple):
     """For k images. A `doubt` is the log of the mean absolute error that is to be expected.
 
     Attributes
@@ -29,7 +29,7 @@ class Outputs(NamedTuple):
     exponents: Floats
 
 
-class Network:
+class NoiseNetwork:
     """Bins of frequency exchange features along each axis and with their shells, in a few blocks.
 
     Besides what is trained, the `weights` hold the matrices `shells` and `shell_means`.
@@ -41,7 +41,7 @@ class Network:
     def __init__(self, weights: Mapping[str, Floats]) -> None:
         self._weights = weights
 
-    def __call__(self, of_bins: Floats, of_shells: Floats, of_whole: Floats) -> Outputs:
+    def __call__(self, of_bins: Floats, of_shells: Floats, of_whole: Floats) -> Prediction:
         """From a view's features."""
         whole = self.rectified(self._dense(of_whole, "whole"))
         bins: Floats = self._dense(of_bins, "bins") + self._dense(whole, "whole_to_bins")
@@ -55,23 +55,27 @@ class Network:
         free = last[..., 0] * 2 - logs * (0.5 + last[..., 1] / 4).clip(0, 1)
         # A smooth minimum with about 0. The measured power errs a little, so it may be passed.
         log_shares = (free - (free * free + 0.05) ** 0.5) / 2 + last[..., 2].clip(-2, 2) / 8
-        return Outputs(log_shares, last[..., 3] - 2, summary[:, :2] - 2, summary[:, 2:] / 4 + 0.7)
+        return Prediction(
+            log_shares, last[..., 3] - 2, summary[:, :2] - 2, summary[:, 2:] / 4 + 0.7
+        )
 
     def _block(self, bins: Floats, shells: Floats, name: str) -> tuple[Floats, Floats]:
-        weights, count = self._weights, len(bins)
+        weights = self._weights
+        count = len(bins)
         pooled = self._dense(weights["shell_means"] @ bins, f"{name}.pool")
-        own = _normalised(shells + pooled)
+        merged = _normalised(shells + pooled)
         mixed = (
-            (weights[f"{name}.across"] @ own[:, None])
+            (weights[f"{name}.across"] @ merged[:, None])
             .swapaxes(1, 2)
-            .reshape(count, own.shape[1], -1)
+            .reshape(count, merged.shape[1], -1)
         )
         hidden = self.rectified(
-            self._dense(own, f"{name}.own") + self._dense(mixed, f"{name}.others")
+            self._dense(merged, f"{name}.own") + self._dense(mixed, f"{name}.others")
         )
         shells = shells + self._dense(hidden, f"{name}.shells")
 
-        along, side = weights[f"{name}.along"], len(weights[f"{name}.along"])
+        along = weights[f"{name}.along"]
+        side = len(weights[f"{name}.along"])
         x, y, z = (
             (along @ bins.reshape(count * side**axis, side, -1)).reshape(bins.shape)
             for axis in range(3)

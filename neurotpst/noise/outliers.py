@@ -9,7 +9,9 @@ from neurotpst.noise.chance import FALSE_ALARMS
 
 # The fences lie beyond the first and last deciles: by so many times the range between those, or so
 # many SDs of neighbours' differences, or so many steps of the values, whichever is furthest.
-_RANGES, _SDS, _STEPS = 2.5, 15, 8
+_RANGES = 2.5
+_SDS = 15
+_STEPS = 8
 # A wild voxel departs from its neighbours by this many times the furthest of them. In a
 # scanner's last slices they are all far out.
 _OVER_NEIGHBOURS = 5
@@ -20,7 +22,8 @@ _PLACES_TO_GROW = 40
 # Single precision cannot fit an image beside values that are this many times further out.
 _BEYOND_PRECISION = 1e4
 # A ceiling holds this many times as many voxels as any of the few values beneath it.
-_PILED_UP, _BENEATH = 5, 8
+_PILED_UP = 5
+_BENEATH = 8
 
 _OFFSETS = np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1, 13, axis=0)
 _IS_FACE = np.abs(_OFFSETS).sum(axis=1) == 1
@@ -41,7 +44,8 @@ def despiked(voxels: Voxels, values: Floats) -> Floats:
     is_small = is_out & (sizes <= _largest_by_chance(np.sum(is_out & (sizes == 1)), len(values)))
     chosen = np.flatnonzero(is_huge | is_small)
     around = _neighbours(voxels, np.where(is_huge | is_small, np.nan, values), chosen)
-    base, faces = _medians(around), _medians(around[:, _IS_FACE])
+    base = _medians(around)
+    faces = _medians(around[:, _IS_FACE])
     has_shoulder = (faces - base) / (values[chosen] - base + 1e-300) > _SHOULDER
     spreads = np.fmax.reduce(np.abs(around - base[:, None]), axis=1)
     stands_out = np.abs(values[chosen] - base) > _OVER_NEIGHBOURS * spreads
@@ -93,7 +97,8 @@ def _largest_by_chance(n_alone: int, n_voxels: int) -> float:
 
 def _neighbours(voxels: Voxels, values: Floats, chosen: Ints) -> Floats:
     """The (m, 26) `values` around the `chosen` voxels, and NaN outside their own regions."""
-    regions, numbers = np.pad(voxels.regions, 1), np.pad(voxels.numbers, 1)
+    regions = np.pad(voxels.regions, 1)
+    numbers = np.pad(voxels.numbers, 1)
     places = np.flatnonzero(regions)[chosen, None]
     around = places + _OFFSETS @ (regions[0].size, regions.shape[2], 1)
     is_own: Bools = regions.take(around) == regions.take(places)
@@ -102,6 +107,7 @@ def _neighbours(voxels: Voxels, values: Floats, chosen: Ints) -> Floats:
 
 def _medians(rows: Floats) -> Floats:
     """Of each row's values that are not NaN, or NaN."""
-    counts, ordered = np.count_nonzero(~np.isnan(rows), axis=1), np.sort(rows, axis=1)
+    counts = np.count_nonzero(~np.isnan(rows), axis=1)
+    ordered = np.sort(rows, axis=1)
     middles = np.column_stack([(counts - 1) // 2, counts // 2])
     return np.asarray(np.take_along_axis(ordered, middles, axis=1).mean(axis=1))

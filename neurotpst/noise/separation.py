@@ -12,9 +12,9 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.filters import along_axes
 from neurotpst.noise import bins
 from neurotpst.noise.curvature import Curvature
-from neurotpst.noise.network import Network
+from neurotpst.noise.network import NoiseNetwork
 from neurotpst.noise.spectrum import Spectrum, interpolation
-from neurotpst.noise.view import View
+from neurotpst.noise.view import NoiseView
 
 # The answers are averaged over a swap of the axes within a slice and over the image's sign, so
 # neither matters.
@@ -49,7 +49,7 @@ def shipped_members() -> list[dict[str, Floats]]:
     file = resources.files(__package__).joinpath("weights.npz")
     with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
         stacks = {name: array.astype(np.float32) for name, array in arrays.items()}
-    return [dict(zip(stacks, own, strict=True)) for own in zip(*stacks.values(), strict=True)]
+    return [dict(zip(stacks, member, strict=True)) for member in zip(*stacks.values(), strict=True)]
 
 
 class _Reading(NamedTuple):
@@ -72,7 +72,8 @@ class _Reading(NamedTuple):
 
 def separate(curvature: Curvature, voxel_size: Floats) -> Separation:
     """Find the noise in the image that has this `curvature`."""
-    reading, image = _read(curvature, voxel_size), curvature.spectrum
+    reading = _read(curvature, voxel_size)
+    image = curvature.spectrum
     is_fine = finest_axes(voxel_size) & np.isfinite(curvature.spacing)
     strides = 1.0 + is_fine
     if is_fine.any() and (coarse := curvature.coarsened(strides)).shows_a_spectrum:
@@ -95,7 +96,7 @@ def finest_axes(voxel_size: Floats) -> Bools:
 
 
 def _read(curvature: Curvature, voxel_size: Floats) -> _Reading:
-    view = View.of(curvature, voxel_size)
+    view = NoiseView.of(curvature, voxel_size)
     answers = [_answer(weights, view, *how) for weights in shipped_members() for how in _SYMMETRIES]
     log_shares, bin_doubts, doubts, exponents = map(np.array, zip(*answers, strict=True))
     log_power = view.spectra[0, ..., 0]
@@ -117,7 +118,7 @@ def _checked(fine: _Reading, coarse: _Reading, strides: Floats) -> _Reading:
     the second changes adds to the uncertainty.
     """
     matrices = [interpolation(stride * bins.CENTRES, bins.CENTRES) for stride in strides]
-    shares, spread = (along_axes(each, matrices) for each in coarse[1:3])
+    shares, spread = (along_axes(cube, matrices) for cube in coarse[1:3])
     is_held = np.all(bins.FREQUENCIES * strides < 0.5, axis=-1)
     weights = is_held / (1 + np.square(spread / fine.bin_uncertainty))
     gaps = shares - fine.log_shares
@@ -135,10 +136,10 @@ def _log_sd(log_power: Floats) -> Floats:
 
 
 def _answer(
-    weights: dict[str, Floats], view: View, axes: tuple[int, ...], sign: int
+    weights: dict[str, Floats], view: NoiseView, axes: tuple[int, ...], sign: int
 ) -> tuple[Floats, ...]:
-    outputs = Network(weights)(*view.turned(axes, sign).features(weights["of_noise"]))
-    cubes = (each.reshape(bins.SHAPE).transpose(np.argsort(axes)) for each in outputs[:2])
+    outputs = NoiseNetwork(weights)(*view.turned(axes, sign).features(weights["of_noise"]))
+    cubes = (output.reshape(bins.SHAPE).transpose(np.argsort(axes)) for output in outputs[:2])
     return *cubes, outputs.doubts[0], outputs.exponents[0]
 
 

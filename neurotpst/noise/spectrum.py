@@ -58,8 +58,8 @@ class Spectrum:
     def at(self, frequencies: list[Floats]) -> Floats:
         """The float32 power on the grid of three axes' `frequencies`, interpolated in the log."""
         matrices = [
-            interpolation(abs(f.ravel()), own)
-            for f, own in zip(frequencies, self.centres, strict=True)
+            interpolation(abs(f.ravel()), centres)
+            for f, centres in zip(frequencies, self.centres, strict=True)
         ]
         logs = np.log(np.maximum(self.power, 1e-12 * self.power.max() + 1e-30))
         return np.asarray(np.exp(along_axes(logs, matrices)))
@@ -69,7 +69,8 @@ class Spectrum:
 
         A further cell along each such axis holds the new frequencies, which have no power.
         """
-        centres, shares = list(self.centres), list(self.shares)
+        centres = list(self.centres)
+        shares = list(self.shares)
         for axis in np.flatnonzero(strides > 1):
             stride = strides[axis]
             # Far enough out that interpolation in the log leaves the last real cell its share.
@@ -114,7 +115,9 @@ class Fourier:
 
     def in_cells(self, power: Floats) -> Spectrum:
         """The means over cells of values at every frequency of the transform."""
-        means, centres, shares = [], [], []
+        means = []
+        centres = []
+        shares = []
         for axis, n in enumerate(self.shape):
             sizes = abs(self.frequencies[axis].ravel())
             n_cells = int(np.clip(n // _FREQUENCIES_IN_A_CELL, 1, _MOST_CELLS))

@@ -13,7 +13,8 @@ from neurotpst.noise.spectrum import Spectrum
 from neurotpst.runtime.messages import warn
 
 # An image contradicts a level that is off by this factor, beyond so many SDs of its own reading.
-_FLATLY, _SDS = 1.5, 2.0
+_FLATLY = 1.5
+_SDS = 2.0
 # The log of a reading may be off by this much at every frequency alike, through the level's map.
 _COMMON_ERROR = 0.15
 # Single precision holds no noise that is this many times below an image's SD, or the reverse.
@@ -33,7 +34,8 @@ def stated_noise(
     If they show none, it is that of any `recorded_fwhm`.
     """
     whole = Curvature(voxels, values)
-    curvature, sizes = whole.sample, voxels.grid.voxel_size
+    curvature = whole.sample
+    sizes = voxels.grid.voxel_size
     if fwhm is None and not curvature.shows_a_spectrum:
         fwhm = recorded_fwhm
     sd = np.clip(sd, whole.unit / _FLOAT32_RANGE, whole.unit * _FLOAT32_RANGE)

@@ -24,7 +24,7 @@ _THICK = 24
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class NoiseView:
     """Each array has a first axis of images.
 
     Attributes
@@ -48,7 +48,7 @@ class View:
         count = np.log(min(curvature.n_independent / _MOST_VALUES, 1))
         spectra = np.stack(bins.binned_logs(curvature.spectrum), axis=-1)
         arrays = spectra, dependence(curvature), by_axis, [count / 2 + 1, *curvature.unevenness]
-        return cls(*(np.array([each], np.float32) for each in arrays))
+        return cls(*(np.array([array], np.float32) for array in arrays))
 
     def turned(self, axes: tuple[int, ...], sign: int) -> Self:
         """The view of the image with its `axes` in another order, times a `sign`."""
@@ -71,7 +71,8 @@ class View:
 
         `of_noise` are the statistics that white noise has.
         """
-        count, cube = len(self.spectra), self.spectra[..., 0]
+        count = len(self.spectra)
+        cube = self.spectra[..., 0]
         logs = (self.log_power - self.log_power.mean(axis=1, keepdims=True))[..., None]
         radial = SHELL_MEANS @ logs
         statistics = self.statistics.reshape(count, -1, N_STATISTICS) - of_noise
@@ -97,7 +98,7 @@ class View:
         ]
         of_whole = [self.by_axis.reshape(count, 1, -1), self.overall[:, None]]
         first, second, third = (
-            np.concatenate(each, axis=-1, dtype=np.float32)
-            for each in (of_bins, of_shells, of_whole)
+            np.concatenate(parts, axis=-1, dtype=np.float32)
+            for parts in (of_bins, of_shells, of_whole)
         )
         return first, second, third

@@ -129,7 +129,8 @@ def _meshio_table(path: Path) -> Table:
     stored = read_with_meshio(path, "cloud")
     if np.ndim(stored.points) != 2 or stored.points.shape[1] != 3 or not len(stored.points):
         raise InputError(f"The cloud {path} has no points with x, y and z.")
-    names, columns = list(XYZ), stored.points.T.tolist()
+    names = list(XYZ)
+    columns = stored.points.T.tolist()
     for name, data in stored.point_data.items():
         parts = np.reshape(data, (len(stored.points), -1)).T.tolist()
         names += [name] if len(parts) == 1 else [f"{name}_{i + 1}" for i in range(len(parts))]

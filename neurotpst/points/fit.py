@@ -41,9 +41,12 @@ def fit_cloud(cloud: Cloud, settings: Settings) -> TPST:
 
 def _fit(covered: Floats, sample: Sample, settings: Settings) -> TPST:
     resolved: Any = settings.resolved()
-    degree, smoothness, penalty = resolved.degree, resolved.smoothness, resolved.penalty
+    degree = resolved.degree
+    smoothness = resolved.smoothness
+    penalty = resolved.penalty
     if settings.n_tetrahedra == "auto":
-        make_mesh, rng = partial(mesh_from_points, covered), generator(settings.random_state)
+        make_mesh = partial(mesh_from_points, covered)
+        rng = generator(settings.random_state)
         mesh = refine(make_mesh, sample, [degree], smoothness, rng, is_cloud=True).mesh
     else:
         mesh = _mesh(covered, len(sample.points), settings)

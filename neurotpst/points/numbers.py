@@ -60,7 +60,8 @@ def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
     seen = unsure | sure
     if len(seen) == 2:
         usual = min(sure or seen, key=lambda mark: seen[mark][0].line)
-        (first, example), (row, cell) = seen[usual], seen[_OTHER[usual]]
+        first, example = seen[usual]
+        row, cell = seen[_OTHER[usual]]
         raise table.fault(
             row,
             f"{cell!r} does not use the decimal mark of {example!r} in row {first.line}. Correct "

@@ -54,22 +54,22 @@ def fit_table(
     ledger.claim(files.outputs, inputs, force)
     cloud = load_cloud(files.table, reading)
     targets = files.predict and load_cloud(files.predict, reading, with_values=False)
-    points = np.vstack([each.points for each in (cloud, targets) if each])
+    points = np.vstack([table.points for table in (cloud, targets) if table])
     try:
         model = fit_cloud(cloud, settings)
         columns = estimates(model, points, settings, interval)
     except InputError as error:
         raise InputError(f"The table {files.table} cannot be fitted. {error}") from error
-    own = {name: column[: len(cloud.points)] for name, column in columns.items()}
+    at_data = {name: column[: len(cloud.points)] for name, column in columns.items()}
     others = {name: column[len(cloud.points) :] for name, column in columns.items()}
-    metrics = fit_metrics(model, cloud, own["fitted"])
-    _warn_if_outside(own["fitted"][np.isnan(cloud.values)], f"missing values in {files.table}")
+    metrics = fit_metrics(model, cloud, at_data["fitted"])
+    _warn_if_outside(at_data["fitted"][np.isnan(cloud.values)], f"missing values in {files.table}")
     _warn_if_outside(others["fitted"], f"points in {files.predict}")
     is_read = any(is_same_file(files.predicted, path) for path in inputs if path)
     stale = [] if targets or is_read else [files.predicted]
     with ledger.writing(files.outputs, stale=stale) as temporary:
-        residuals = {"residual": cloud.values - own["fitted"]}
-        write_cloud(temporary[files.output], cloud, own | residuals)
+        residuals = {"residual": cloud.values - at_data["fitted"]}
+        write_cloud(temporary[files.output], cloud, at_data | residuals)
         temporary[files.metrics].write_text(metrics_table([metrics]), encoding="utf-8")
         if targets:
             write_cloud(temporary[files.predicted], targets, others)

@@ -35,7 +35,8 @@ class Table:
 def read_table(path: Path, coordinates: Sequence[str], encoding: str | None = None) -> Table:
     """Read a table whose header, if it has one, should name the `coordinates`."""
     table = open_table(path, lambda row: row.count_numbers() >= 3, encoding, "give its --encoding")
-    rows, delimiter = table.rows(), table.delimiter
+    rows = table.rows()
+    delimiter = table.delimiter
     header, body = _header_and_body(rows, coordinates, delimiter)
     body = [row for row in body if not _is_comment(row)]
     if not body:

@@ -45,7 +45,8 @@ def criterion_chart(curve: dict[str, Any], chosen: float | None) -> Figure:
 def spectrum_chart(spectrum: dict[str, Any]) -> Figure:
     """A sidecar's `noise_model.spectrum`: the image's power, with the noise's beneath it."""
     figure, panel = _chart((6.6, 3.4), "Cycles a millimetre", "Power, in noise variances")
-    frequencies, noise = np.array(spectrum["cycles_per_mm"]), np.array(spectrum["noise"])
+    frequencies = np.array(spectrum["cycles_per_mm"])
+    noise = np.array(spectrum["noise"])
     floor = max(noise.min() / 3, noise.max() / 1e5)
     panel.plot(frequencies, spectrum["image"], color=_LINE, label="The image")
     panel.fill_between(frequencies, floor, noise, color=_MARK, alpha=0.3, label="Taken for noise")

@@ -22,12 +22,14 @@ def error_metrics(values: Floats | Ints, reference: Floats | Ints) -> dict[str, 
     >>> error_metrics(np.array([1, 5]), np.array([0, 4]))["mrae"]
     0.25
     """
-    sums, peak = np.zeros(5), 0.0
+    sums = np.zeros(5)
+    peak = 0.0
     for first in range(0, len(values), _VALUES_AT_ONCE):
-        found, truth = (each[first : first + _VALUES_AT_ONCE] for each in (values, reference))
+        found, truth = (vector[first : first + _VALUES_AT_ONCE] for vector in (values, reference))
         both = np.isfinite(found) & np.isfinite(truth)
         truth = truth[both].astype(np.float64)
-        error, nonzero = np.abs(found[both] - truth), truth != 0
+        error = np.abs(found[both] - truth)
+        nonzero = truth != 0
         relative = error[nonzero] / np.abs(truth[nonzero])
         sums += error.size, relative.size, error.sum(), np.square(error).sum(), relative.sum()
         peak = float(truth.max(initial=peak))

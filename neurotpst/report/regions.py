@@ -14,20 +14,20 @@ _MOST_SHOWN = 250
 
 def regions_section(columns: dict[str, Any], frame: int) -> dict[str, Any]:
     """What regions.html shows of the table's (frames, r) `columns`. Places are in percent."""
-    shown = {key: column[:, :_MOST_SHOWN] for key, column in columns.items()}
-    means = shown["mean"]
-    se = shown.get("se", 0)
-    drawn = {"before": shown["input_mean"], "after": means}
-    drawn |= {"low": shown.get("lower", means - se), "high": shown.get("upper", means + se)}
+    listed = {key: column[:, :_MOST_SHOWN] for key, column in columns.items()}
+    means = listed["mean"]
+    se = listed.get("se", 0)
+    drawn = {"before": listed["input_mean"], "after": means}
+    drawn |= {"low": listed.get("lower", means - se), "high": listed.get("upper", means + se)}
     curves = np.array(list(drawn.values()))
     places = dict(zip(drawn, _in_percent(curves[:, frame]), strict=True))
-    times = shown["frame"][:, 0]
-    if "frame_start" in shown:
-        times = (shown["frame_start"] + shown["frame_end"])[:, 0] / 2
+    times = listed["frame"][:, 0]
+    if "frame_start" in listed:
+        times = (listed["frame_start"] + listed["frame_end"])[:, 0] / 2
     rows = []
     for region in range(means.shape[1]):
-        row = {key: column[frame].tolist()[region] for key, column in shown.items()}
-        row["at"] = {key: own[region] for key, own in places.items()}
+        row = {key: column[frame].tolist()[region] for key, column in listed.items()}
+        row["at"] = {key: along[region] for key, along in places.items()}
         if len(means) > 1:
             row["curves"] = _curves(_in_percent(times), curves[..., region])
             row["top"] = np.nanmax(curves[..., region])
@@ -49,5 +49,6 @@ def _curves(across: Floats, curves: Floats) -> dict[str, str]:
 
 
 def _in_percent(values: Floats) -> Floats:
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     return np.asarray(np.round(100 * (values - low) / (high - low or 1), 1))

@@ -33,7 +33,8 @@ class Views(NamedTuple):
 
 def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | None) -> HTMLReport:
     """The page for a run's `sidecar`, and for the (frames, r) columns of its `regions`."""
-    frame, metrics = views.frame, sidecar["metrics"]
+    frame = views.frame
+    metrics = sidecar["metrics"]
     keys = "penalty_curve", "penalty", "guide", "noise_model"
     curve, chosen, guide, noise = (_of_frame(sidecar.get(key), frame) for key in keys)
     columns = [value if isinstance(value, list) else [value] for value in metrics.values()]
@@ -61,12 +62,10 @@ def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | 
 
 
 def _pictures(views: Views) -> dict[str, Any]:
-    planes, volumes, before, after = (
-        views.planes,
-        views.volumes,
-        views.volumes["input"],
-        views.volumes["fit"],
-    )
+    planes = views.planes
+    volumes = views.volumes
+    before = views.volumes["input"]
+    after = views.volumes["fit"]
     low, high = scale = colour_scale(np.concatenate([before[views.mask], after[views.mask]]))
     around_zero = ((low - high) / 2, (high - low) / 2)
     figures = {

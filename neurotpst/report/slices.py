@@ -16,13 +16,17 @@ from neurotpst.arrays import Bools, Floats, Ints
 
 OUTLINE = "#ffb000"
 
-_SAGITTAL, _AXIAL = 0, 2
+_SAGITTAL = 0
+_AXIAL = 2
 # A face lies in this front share of a head's length, and further than the second share of that
 # length below its top. Nothing that is shorter than the third, in mm, has a person's face.
-_FACE_FRONT, _FACE_BELOW, _SHORTEST_HEAD = 0.4, 0.55, 100
+_FACE_FRONT = 0.4
+_FACE_BELOW = 0.55
+_SHORTEST_HEAD = 100
 _MARGIN = 0.08
 _SIDES = ("PA", "LR", "LR")
-_TITLE_INCHES, _WIDTH_INCHES = 0.4, 7.5
+_TITLE_INCHES = 0.4
+_WIDTH_INCHES = 7.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +121,8 @@ class Planes:
             aspect=self.voxel_size[up] / self.voxel_size[across],
         )
         if axis == _SAGITTAL and self.face:
-            (back, top), far = self.face, max(volume.shape) + 1
+            back, top = self.face
+            far = max(volume.shape) + 1
             # Above the mask's outline too, which follows the skin.
             panel.fill([back, far, far, back], [top, top, -1, -1], "black", zorder=2.5)
         panel.set(xlim=self.box[:, across] - 0.5, ylim=self.box[:, up] - 0.5)
@@ -130,7 +135,8 @@ def comparison(volumes: Mapping[str, Floats], mask: Bools, voxel_size: Floats) -
     """Three planes of each canonical volume under its title, two to a line, on one grey scale."""
     planes = Planes.through(mask, voxel_size)
     scale = colour_scale(np.concatenate([volume[mask] for volume in volumes.values()]))
-    n_lines, heights = -(-len(volumes) // 2), (_TITLE_INCHES, _WIDTH_INCHES * planes.row_aspect)
+    n_lines = -(-len(volumes) // 2)
+    heights = (_TITLE_INCHES, _WIDTH_INCHES * planes.row_aspect)
     figure = Figure(figsize=(2 * _WIDTH_INCHES, n_lines * sum(heights)), facecolor="black")
     cells = np.ravel(figure.subfigures(n_lines, 2))  # type: ignore[arg-type]
     for cell, (title, volume) in zip(cells, volumes.items(), strict=False):

@@ -26,12 +26,12 @@ def amount_of_smoothing(sidecar: dict[str, Any]) -> str:
         return "not at all, as --fwhm 0 asks"
     if is_joint(sidecar):
         return f"jointly in space and time, as {_components(sidecar['series'])}"
-    each = "frame by frame, " if "series" in sidecar else ""
+    by_frames = "frame by frame, " if "series" in sidecar else ""
     if widths := sidecar.get("fwhm_by_axis_mm"):
-        return f"{each}as much as by a Gaussian of {_by_axis(widths)} mm FWHM"
+        return f"{by_frames}as much as by a Gaussian of {_by_axis(widths)} mm FWHM"
     if width := span(sidecar.get("equivalent_fwhm_mm"), ".1f"):
-        return f"{each}as much as by a Gaussian of {width} mm FWHM"
-    return f"{each}with the penalty {span(sidecar.get('penalty')) or 'unset'}"
+        return f"{by_frames}as much as by a Gaussian of {width} mm FWHM"
+    return f"{by_frames}with the penalty {span(sidecar.get('penalty')) or 'unset'}"
 
 
 def is_joint(sidecar: dict[str, Any]) -> bool:
@@ -96,7 +96,8 @@ def _on_the_series(sidecar: dict[str, Any]) -> Iterator[str]:
 
 
 def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
-    settings, curves = sidecar["settings"], by_frame(sidecar.get("penalty_curve"))
+    settings = sidecar["settings"]
+    curves = by_frame(sidecar.get("penalty_curve"))
     if is_joint(sidecar):
         curves = [component["penalty_curve"] for component in sidecar["series"]["components"]]
     criteria = dict.fromkeys(criterion_name(curve) for curve in curves if curve)
@@ -122,13 +123,13 @@ def _on_the_penalty(sidecar: dict[str, Any]) -> Iterator[str]:
         if settings["penalty"] == "block-cv":
             yield f"The overall strength was then adjusted by {_CRITERIA['block-cv']}."
     else:
-        each = "for each component" if is_joint(sidecar) else "for each frame"
-        scope = "once for all frames" if settings["shared_penalty"] else each
+        for_each = "for each component" if is_joint(sidecar) else "for each frame"
+        scope = "once for all frames" if settings["shared_penalty"] else for_each
         scope = f" {scope}" if sidecar["input"]["n_frames"] > 1 else ""
         by = f"by {' or '.join(criteria)}" if criteria else "from the data"
         yield f"The roughness penalty was chosen{scope} {by}."
     if is_joint(sidecar):
-        widths = [each["equivalent_fwhm_mm"] for each in sidecar["series"]["components"]]
+        widths = [component["equivalent_fwhm_mm"] for component in sidecar["series"]["components"]]
         width = span(widths, ".1f")
         yield f"The components were smoothed as much as by Gaussians of {width} mm FWHM."
     elif width := span(sidecar.get("equivalent_fwhm_mm"), ".1f"):
@@ -142,7 +143,7 @@ def _on_the_options(sidecar: dict[str, Any]) -> Iterator[str]:
             f"The image was fitted on voxels of {_by_axis(sizes)} mm, which suited its resolution, "
             "and was interpolated back to its own."
         )
-    if any(each["share_explained"] for each in by_frame(sidecar.get("guide"))):
+    if any(guide["share_explained"] for guide in by_frame(sidecar.get("guide"))):
         yield (
             "A co-registered anatomical image entered as covariates in a partially linear model: "
             "functions of its intensity, blurred to the image's estimated resolution, were "
@@ -176,7 +177,7 @@ def _on_partial_volume(sidecar: dict[str, Any]) -> Iterator[str]:
 def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
     """The noise's source is as it was recorded, since an image can overrule what it is told."""
     settings = sidecar["settings"]
-    sources = {each["source"] for each in by_frame(sidecar["noise_model"])}
+    sources = {model["source"] for model in by_frame(sidecar["noise_model"])}
     if "replicate" in sources:
         yield "The noise was measured from a second, independent measurement."
     elif (sd := settings["noise_sd"]) is not None:
@@ -210,7 +211,7 @@ def regions_in_words(regions: list[str]) -> str:
     parts = list(dict.fromkeys(word for word in regions if not word.isdecimal()))
     runs = [[n for _, n in run] for _, run in groupby(enumerate(labels), lambda at: at[1] - at[0])]
     spans = [
-        each for run in runs for each in ([f"{run[0]} to {run[-1]}"] if run[2:] else map(str, run))
+        part for run in runs for part in ([f"{run[0]} to {run[-1]}"] if run[2:] else map(str, run))
     ]
     if spans:
         parts.append(f"the atlas's region{'s' * (len(labels) > 1)} {_joined(spans)}")
@@ -223,4 +224,8 @@ def _joined(words: list[str]) -> str:
 
 def by_frame(entry: Any) -> list[Any]:
     """A sidecar's entry as a list, for a volume too, without the frames that lack it."""
-    return [each for each in (entry if isinstance(entry, list) else [entry]) if each is not None]
+    return [
+        of_frame
+        for of_frame in (entry if isinstance(entry, list) else [entry])
+        if of_frame is not None
+    ]

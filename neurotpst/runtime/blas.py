@@ -20,7 +20,8 @@ class _Limit:
     """It is set by the first of any number of overlapping runs, and undone by the last."""
 
     def __init__(self) -> None:
-        self._n_runs, self._stack = 0, ExitStack()
+        self._n_runs = 0
+        self._stack = ExitStack()
 
     def hold(self) -> None:
         self._n_runs += 1

@@ -197,7 +197,10 @@ class _Task:
     """An object, so that Dask does not search the item for tasks or futures."""
 
     def __init__(self, function: Callable[..., Any], item: Any, name: str | None) -> None:
-        self._function, self._item, self._name, self._version = function, item, name, __version__
+        self._function = function
+        self._item = item
+        self._name = name
+        self._version = __version__
 
     def __call__(self) -> tuple[Any, messages.Messages]:
         if self._version != __version__:

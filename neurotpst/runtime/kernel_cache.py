@@ -62,7 +62,8 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        module, settings = function.__module__, (numba.config.BOUNDSCHECK, int(numba.config.OPT))
+        module = function.__module__
+        settings = (numba.config.BOUNDSCHECK, int(numba.config.OPT))
         names = module.rpartition(".")[2], function.__name__, sys.implementation.cache_tag
         self._stem = ".".join(names)
         # Now, while the files are the ones that were imported.
@@ -74,7 +75,8 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
             rtsys.initialize(context)
             path = self._path(signature, context.codegen())
             stored = path.read_bytes()
-            checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            checksum = stored[:_CHECKSUM_BYTES]
+            payload = stored[_CHECKSUM_BYTES:]
             if checksum == _checksum(path, payload):
                 return self._impl.rebuild(context, pickle.loads(payload))
         _tell_of_compiling()
@@ -110,7 +112,7 @@ def _sources(module: str) -> frozenset[str]:
         name
         for parent, imported in _IMPORT.findall(text)
         if parent.partition(".")[0] == module.partition(".")[0]
-        for name in (parent, *(f"{parent}.{each}" for each in re.findall(r"\w+", imported)))
+        for name in (parent, *(f"{parent}.{child}" for child in re.findall(r"\w+", imported)))
         if name in sys.modules and not hasattr(sys.modules[name], "__path__")
     }
     return frozenset([_digest(text)]).union(*map(_sources, names))

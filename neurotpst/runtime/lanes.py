@@ -33,7 +33,8 @@ class Lanes(types.Type):  # type: ignore[misc]
     """numba's type for `width` numbers of one `dtype`."""
 
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"Lanes({dtype}, {width})")
 
 

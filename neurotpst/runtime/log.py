@@ -24,7 +24,8 @@ class Statements(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._start, self._due = time.monotonic(), _SECONDS_BEFORE_PROGRESS
+        self._start = time.monotonic()
+        self._due = _SECONDS_BEFORE_PROGRESS
 
     @property
     def age(self) -> float:
@@ -51,7 +52,7 @@ class Statements(logging.Handler):
 
 
 @contextmanager
-def shown(verbose: bool) -> Iterator[None]:
+def logged(verbose: bool) -> Iterator[None]:
     """If `verbose`, print notes, progress and the time taken on standard error."""
     if not verbose:
         yield

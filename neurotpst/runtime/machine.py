@@ -49,13 +49,15 @@ def group_memory(root: Path = Path("/")) -> float:
 
     Those above count too. A container may see its own group as the top, whatever it is called.
     """
-    limits, top = [math.inf], root / "sys/fs/cgroup"
+    limits = [math.inf]
+    top = root / "sys/fs/cgroup"
     with suppress(OSError):
         memberships = (root / "proc/self/cgroup").read_text(errors="surrogateescape")
         for is_v1, group in re.findall(
             r"^\d+:([^:]*memory[^:]*)?:/(.*)", memberships, re.MULTILINE
         ):
-            folder, name = (top / is_v1, "memory.limit_in_bytes" if is_v1 else "memory.max")
+            folder = top / is_v1
+            name = "memory.limit_in_bytes" if is_v1 else "memory.max"
             for level in (Path(group), *Path(group).parents):
                 # "max" is no limit.
                 with suppress(OSError, ValueError):
@@ -95,7 +97,8 @@ def tune_process() -> None:
         # In a virtual machine, a fresh huge page can take longer to get than it ever saves.
         os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
         # Freed arrays are then reused, in place of fresh pages that the kernel must clear.
-        trim_threshold, mmap_max = -1, -4
+        trim_threshold = -1
+        mmap_max = -4
         with suppress(AttributeError):
             ctypes.CDLL(None).mallopt(mmap_max, 0)
             ctypes.CDLL(None).mallopt(trim_threshold, 2**28)

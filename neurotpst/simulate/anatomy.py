@@ -10,7 +10,9 @@ from neurotpst.arrays import Bools, Floats, Ints
 
 # Uptake in grey matter, white matter, and the scalp and fluid.
 TRACERS = {"fdg": (4.0, 1.0, 0.4), "amyloid": (1.3, 2.4, 0.7)}
-GREY, WHITE, OTHER = 1, 2, 3
+GREY = 1
+WHITE = 2
+OTHER = 3
 FIELD_MM = (224, 224, 160)
 SCALP_MM = 10
 
@@ -75,8 +77,10 @@ def template_head(voxel: tuple[int, int, int] = (2, 2, 2), person: int = 0) -> H
     fluid = 1 - grey - white
     if person:
         folds = random_folds(grey.shape, np.random.default_rng(person))
-        white, fluid = white + 1.2 * folds * grey * white, fluid - 1.5 * folds * grey * fluid
-        white, fluid = white + 0.25 * grey * (folds - 0.5), fluid - 0.25 * grey * (folds + 1)
+        white = white + 1.2 * folds * grey * white
+        fluid = fluid - 1.5 * folds * grey * fluid
+        white = white + 0.25 * grey * (folds - 0.5)
+        fluid = fluid - 0.25 * grey * (folds + 1)
     likeliest = np.where(
         grey >= np.maximum(white, fluid), GREY, np.where(white > fluid, WHITE, OTHER)
     )

@@ -76,7 +76,8 @@ class Scanner:
 
     def osem(self, data: Sinograms, start: float, iterations: int, models_blur: bool) -> Floats:
         """The image after so many `iterations` from the level `start`."""
-        (prompts, background, gain), projector = data, self._projector
+        prompts, background, gain = data
+        projector = self._projector
         blur = self._blur_by_matrices if models_blur else np.asarray
         seen = [blur(projector.backward(gain[subset], subset)) for subset in range(N_SUBSETS)]
         image = np.full(seen[0].shape, start, np.float32)
@@ -90,7 +91,8 @@ class Scanner:
 
 def fdg_scan(head: Head) -> Phantom:
     """12 million counts, 4 iterations and a 4 mm filter. The truth has the expected counts."""
-    scanner, activity = Scanner(head.density, np.array(head.voxel)), head.uptake(TRACERS["fdg"])
+    scanner = Scanner(head.density, np.array(head.voxel))
+    activity = head.uptake(TRACERS["fdg"])
     counts = 12e6 * np.count_nonzero(head.brain) / BRAIN_MM3
     truth, noisy = (
         gaussian(

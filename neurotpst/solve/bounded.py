@@ -8,7 +8,8 @@ import numpy as np
 from neurotpst.arrays import Floats, Ints
 from neurotpst.runtime.messages import progress, warn
 
-_MOST_STEPS, _STEPS_BETWEEN_TESTS = 5000, 20
+_MOST_STEPS = 5000
+_STEPS_BETWEEN_TESTS = 20
 # Of the whole correction, in the matrix's norm: what the steps between two tests may still change.
 _TOLERANCE = 2e-3
 
@@ -61,7 +62,8 @@ def nearest_non_negative(matrix: Any, start: Floats, sums: Sums) -> Floats:
         latest = sums.projected(ahead - matrix @ (ahead - start) / bound, rates)
         change = latest - current
         run = 0 if (bound * (ahead - latest)) @ change > 0 else run + 1
-        current, ahead = latest, latest + run / (run + 3) * change
+        current = latest
+        ahead = latest + run / (run + 3) * change
         if step % _STEPS_BETWEEN_TESTS == 0:
             progress("Keeping the fit non-negative")
             moved, whole = (v @ (matrix @ v) for v in (current - tested, current - start))

@@ -22,7 +22,8 @@ class Archive:
     """The arrays in an open zip file of `n_bytes`. Whatever is wrong raises `ValueError`."""
 
     def __init__(self, zipped: zipfile.ZipFile, n_bytes: int) -> None:
-        self._zipped, self._n_bytes = zipped, n_bytes
+        self._zipped = zipped
+        self._n_bytes = n_bytes
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._zipped.namelist()

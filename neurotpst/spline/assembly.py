@@ -44,9 +44,10 @@ class Assembler:
     """
 
     def __init__(self, members: Sequence[Ints], couplings: Sequence[Blocks], size: int) -> None:
-        self.size, self._members = size, [np.ascontiguousarray(m, np.uint32) for m in members]
+        self.size = size
+        self._members = [np.ascontiguousarray(m, np.uint32) for m in members]
         places = [_places(*family, size) for family in zip(members, couplings, strict=True)]
-        self._by_row = [each.tocsc() for each in places]
+        self._by_row = [matrix.tocsc() for matrix in places]
         acts = sparse.vstack(places, format="csr", dtype=bool)
         by_row = acts.T.tocsr()
 
@@ -59,7 +60,8 @@ class Assembler:
             return linked.copy()
 
         lower = sparse.vstack(in_parallel(pattern, range(0, size, _ROWS_AT_ONCE))).tocsc()
-        self.starts, self.columns = lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32)
+        self.starts = lower.indptr.astype(np.uint32)
+        self.columns = lower.indices.astype(np.uint32)
 
     def values(self, families: Sequence[Blocks]) -> Floats:
         """The entries of the sum, in the precision of the weights. Later families may be absent."""
@@ -106,7 +108,8 @@ def _add_blocks(
     members, firsts, owners, places = family
     terms, kinds, weights = blocks
     _, n_places, n_vectors, n_terms, _ = terms.shape
-    dense_row, block_row = np.zeros(len(starts)), np.empty(n_vectors * len(_WIDTH), out.dtype)
+    dense_row = np.zeros(len(starts))
+    block_row = np.empty(n_vectors * len(_WIDTH), out.dtype)
     for row in range(span[0], span[1]):
         for entry in range(starts[row], starts[row + 1]):
             dense_row[columns[entry]] = out[entry]

@@ -30,14 +30,16 @@ def finest_lattice_counts(regions: Ints) -> tuple[int, int, int]:
 
     Only a shell is meshed. Deeper in a region nothing is split, and the lattice is regular.
     """
-    deep, grid = _deep(regions), Grid(regions.shape, np.eye(4))
+    deep = _deep(regions)
+    grid = Grid(regions.shape, np.eye(4))
     shell, located = lattice_mesh((regions > 0) & ~deep, grid, FINEST.steps, np.zeros(3))
     split = split_mesh(shell, located.subset(np.arange(0)), regions, grid)[0]
 
     # Cells jut out by up to two voxels. Four more on each side keep the lattice's pattern.
     deep = np.pad(deep, 4)
     vertices = np.ravel_multi_index(tuple(np.rint(shell.vertices.T).astype(int) + 4), deep.shape)
-    corners, rest = vertices[shell.tetrahedra.T], deep.copy()
+    corners = vertices[shell.tetrahedra.T]
+    rest = deep.copy()
     for one, other in combinations_with_replacement(corners, 2):
         rest.ravel()[(one + other) // 2] = False
     around_deep = _AROUND_AN_EVEN_VERTEX * np.count_nonzero(deep[::4, ::4, ::4])
@@ -52,7 +54,9 @@ def _deep(regions: Ints) -> Bools:
     """The voxels whose region fills the cube of five around them."""
     deep = regions > 0
     for axis in (0, 0, 1, 1, 2, 2):
-        inside, along = np.moveaxis(deep, axis, 0), np.moveaxis(regions, axis, 0)
+        inside = np.moveaxis(deep, axis, 0)
+        along = np.moveaxis(regions, axis, 0)
         linked = inside[1:] & inside[:-1] & (along[1:] == along[:-1])
-        inside[1:-1], inside[[0, -1]] = linked[1:] & linked[:-1], False
+        inside[1:-1] = linked[1:] & linked[:-1]
+        inside[[0, -1]] = False
     return deep

@@ -15,7 +15,8 @@ from neurotpst.spline.bernstein import (
     raised_indices,
 )
 
-_POINTS_PER_RUN, _POINTS_PER_SUM = 125_000, 5
+_POINTS_PER_RUN = 125_000
+_POINTS_PER_SUM = 5
 
 
 def evaluate(
@@ -48,7 +49,8 @@ def _de_casteljau(
     """Each step lowers the degree by one: along an axis for a derivative, else to the point."""
     degree, raised, numbering, coefficients = spline
     tetrahedra, barycentric = located
-    work, weights = np.empty(numbering.shape[1]), np.empty((degree, 4))
+    work = np.empty(numbering.shape[1])
+    weights = np.empty((degree, 4))
     for i in range(span[0], span[1]):
         t = tetrahedra[i]
         if t < 0:
@@ -74,13 +76,15 @@ def _de_casteljau(
 
 def moments(located: Located, numbering: Ints, degree: int, values: Floats) -> Floats:
     """(n_coefficients, k): Σ valueᵢ·Bⱼ(pᵢ) for (n, k) `values`. It is `evaluate`'s transpose."""
-    shape, columns = (numbering.max() + 1, values.shape[1]), np.ascontiguousarray(values, float)
+    shape = (numbering.max() + 1, values.shape[1])
+    columns = np.ascontiguousarray(values, float)
     basis = degree, multinomials(multi_indices(degree)), numbering
     # Each run of points has sums of its own. The cut ignores the threads, and so does the result.
     step = max(_POINTS_PER_RUN, _POINTS_PER_SUM * shape[0])
 
     def of_run(first: int) -> Floats:
-        sums, run = np.zeros(shape), slice(first, first + step)
+        sums = np.zeros(shape)
+        run = slice(first, first + step)
         _add_moments(basis, located.tetrahedra[run], located.barycentric[run], columns[run], sums)
         return sums
 
@@ -126,7 +130,8 @@ def quadratic_form_coefficients(blocks: Floats, degree: int) -> Floats:
 def _products(degree: int) -> tuple[Ints, Floats]:
     """BⱼBₗ is ``factors[j, l]`` times basis polynomial ``index[j, l]`` of twice the degree."""
     exponents = multi_indices(degree)
-    sums, single = exponents[:, None] + exponents, multinomials(exponents)
+    sums = exponents[:, None] + exponents
+    single = multinomials(exponents)
     return index_of(sums), np.outer(single, single) / multinomials(sums)
 
 

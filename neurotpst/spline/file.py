@@ -103,7 +103,8 @@ def _read(archive: Archive) -> StoredSpline:
         )
     if version < 1:
         raise ValueError(f"its version is {version}")
-    degree, smoothness = int(archive.read("degree", "iu", ())), _text(archive, "smoothness")
+    degree = int(archive.read("degree", "iu", ()))
+    smoothness = _text(archive, "smoothness")
     if not 1 <= degree <= limits.MAX_DEGREE:
         raise ValueError(f"its degree is {degree}")
     if smoothness not in ("soft", *map(str, range(degree + 1))):
@@ -128,7 +129,8 @@ def _text(archive: Archive, name: str) -> str:
 
 def _mesh(archive: Archive) -> Mesh:
     """Not `Mesh`'s full check, because an image's mesh may hold overlapping copies of a cell."""
-    most, packing = limits.MAX_TETRAHEDRA, _TIGHTEST_MESH_PACKING
+    most = limits.MAX_TETRAHEDRA
+    packing = _TIGHTEST_MESH_PACKING
     vertices = archive.read("vertices", "f", (range(4, 4 * most + 1), 3), packing=packing)
     tetrahedra = archive.read("tetrahedra", "iu", (range(1, most + 1), 4), packing=packing)
     mesh = Mesh.unchecked(*checked_arrays(vertices, tetrahedra))

@@ -18,11 +18,13 @@ def interpolating(mesh: Mesh, located: Located, values: Floats) -> Floats:
 
     Where the mesh juts out beyond those, the spline goes on as a plane would.
     """
-    numbering, places = number_coefficients(mesh, 2), np.rint(2 * located.barycentric)
+    numbering = number_coefficients(mesh, 2)
+    places = np.rint(2 * located.barycentric)
     nodes = numbering[located.tetrahedra, index_of(places.astype(np.int8))]
     at_nodes = np.zeros((numbering.max() + 1, values.shape[1]), values.dtype)
     known = np.zeros(len(at_nodes), bool)
-    at_nodes[nodes], known[nodes] = values, True
+    at_nodes[nodes] = values
+    known[nodes] = True
     unfinished = numbering
     while len(unfinished := unfinished[~known[unfinished].all(axis=1)]):
         if not _extend(at_nodes, known, unfinished):
@@ -47,7 +49,8 @@ def _extend(values: Floats, known: Bools, tetrahedra: Ints) -> bool:
 
     Those that complete a parallelogram come first. Only if there are none are values copied.
     """
-    lacks, weights = ~known[tetrahedra], _parallelograms()
+    lacks = ~known[tetrahedra]
+    weights = _parallelograms()
     rows, kinds = np.nonzero(lacks.astype(np.float32) @ (weights != 0).T == 1)
     if len(rows):
         places = (lacks[rows] & (weights[kinds] != 0)).argmax(axis=1)

@@ -9,7 +9,8 @@ from neurotpst.arrays import Ints
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.spline.bernstein import basis_values, multi_indices, places_of
 
-FRONT, BACK = 0, 1
+FRONT = 0
+BACK = 1
 
 
 class Across:
@@ -20,11 +21,10 @@ class Across:
     """
 
     def __init__(self, mesh: Mesh, numbering: Ints) -> None:
-        self.sides, apexes = mesh.interior_faces.T[::2], mesh.interior_faces.T[1::2]
-        self._numbering, ascending = (
-            numbering,
-            np.argsort(mesh.tetrahedra).astype(np.int8)[self.sides],
-        )
+        self.sides = mesh.interior_faces.T[::2]
+        apexes = mesh.interior_faces.T[1::2]
+        self._numbering = numbering
+        ascending = np.argsort(mesh.tetrahedra).astype(np.int8)[self.sides]
         others = ascending[ascending != apexes[..., None]].reshape(2, -1, 3)
         self._corners = np.dstack([apexes.astype(np.int8), others])
         base, tip = mesh.vertices[mesh.tetrahedra[self.sides, apexes]]
@@ -50,7 +50,9 @@ def smoothness_conditions(
     A coefficient k layers behind a face must equal k de Casteljau steps, towards the vertex
     behind the face, on the coefficients of the tetrahedron in front.
     """
-    across, blocks, owners = Across(mesh, numbering), [], []
+    across = Across(mesh, numbering)
+    blocks = []
+    owners = []
     for layer in range(1, smoothness + 1):
         on_face = on_a_face(degree - layer)[:, None]
         sources = across.numbers(FRONT, on_face + multi_indices(layer))

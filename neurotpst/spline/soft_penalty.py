@@ -28,8 +28,10 @@ class SoftPenalty:
     """The penalty as two families of blocks: one on the tetrahedra and one on the faces."""
 
     def __init__(self, mesh: Mesh, degree: int, numbering: Ints) -> None:
-        self.mesh, self.degree = mesh, degree
-        across, beside = Across(mesh, numbering), on_a_face(degree - 1)
+        self.mesh = mesh
+        self.degree = degree
+        across = Across(mesh, numbering)
+        beside = on_a_face(degree - 1)
         # The coefficients on a face and next to it come last among a tetrahedron's.
         near = across.numbers(FRONT, multi_indices(degree)[n_basis(degree - 2) :])
         near_faces = np.hstack([near, across.numbers(BACK, beside + np.array([1, 0, 0, 0]))])
@@ -69,7 +71,8 @@ class SoftPenalty:
 def soft_penalty_matrix(mesh: Mesh, degree: int) -> Any:
     """The unsteered penalty as a symmetric CSR array, in the numbering of `number_coefficients`."""
     numbering = number_coefficients(mesh, degree)
-    penalty, size = SoftPenalty(mesh, degree, numbering), int(numbering.max()) + 1
+    penalty = SoftPenalty(mesh, degree, numbering)
+    size = int(numbering.max()) + 1
     assembler = Assembler(penalty.members, penalty.couplings, size)
     return symmetric(assembler.matrix(assembler.values(penalty.blocks(None, np.float64))))
 
@@ -92,7 +95,8 @@ def _kinds(rows: Floats) -> tuple[Ints, Ints]:
 def _jump_tables(degree: int, apexes: Floats) -> Floats:
     """∫ (miss of the C¹ condition)² over a face of unit area, for each far apex's coordinates."""
     sources = index_of(on_a_face(degree - 1)[:, None] + multi_indices(1)) - n_basis(degree - 2)
-    rows, n_near = np.arange(len(sources)), sources.max() + 1
+    rows = np.arange(len(sources))
+    n_near = sources.max() + 1
     misses = np.zeros((len(apexes), len(rows), n_near + len(rows)))
     misses[:, rows, n_near + rows] = -1
     # Rounding leaves specks where the geometry has zeros, and they would fill the matrix.

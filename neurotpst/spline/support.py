@@ -83,7 +83,8 @@ def _along_voxel_axes(
 ) -> dict[tuple[int, ...], float]:
     """The chain rule: a derivative in the world is a weighted sum of those along the grid."""
     to_indices = np.linalg.inv(support.grid.affine[:3, :3])
-    world, parts = np.repeat(np.arange(3), orders), defaultdict[tuple[int, ...], float](float)
+    world = np.repeat(np.arange(3), orders)
+    parts = defaultdict[tuple[int, ...], float](float)
     for axes in product(range(3), repeat=len(world)):
         if factor := to_indices[list(axes), world].prod():
             parts[tuple(map(axes.count, range(3)))] += factor

@@ -18,7 +18,8 @@ from neurotpst.volume.amount.spectral import spectral_choice
 from neurotpst.volume.frames import Evidence
 
 # In a smaller or thinner mask the spline is too unlike a filter, and solves are cheap.
-_FEWEST_VOXELS, _MOST_SURFACE = 20_000, 0.6
+_FEWEST_VOXELS = 20_000
+_MOST_SURFACE = 0.6
 
 
 class NoiseWidths(NamedTuple):

@@ -63,6 +63,7 @@ class Atlas:
 
     def means_of(self, known: Bools, values: Floats) -> tuple[Floats, Floats]:
         """The same over the `known` voxels, and the reference's. A region that has none is NaN."""
-        sums, shares = self.means(np.where(known, values, 0)), self.means(known * 1.0)
+        sums = self.means(np.where(known, values, 0))
+        shares = self.means(known * 1.0)
         with np.errstate(invalid="ignore"):
             return sums / shares, self.reference @ sums / (self.reference @ shares)

@@ -15,7 +15,8 @@ from neurotpst.volume.amount.width import nominal_fwhm
 from neurotpst.volume.check import left_by_a_filter, structures_in
 
 # A cell's edge over the nominal FWHM. A linear fit must stay the filter that its penalty names.
-_LINEAR, _ADAPTIVE = 0.47, 0.93
+_LINEAR = 0.47
+_ADAPTIVE = 0.93
 # Whatever the noise's filter blurred, cells of this many times its FWHM can follow.
 _OVER_NOISE_FWHM = 1.3
 _FEWEST_CELLS_ACROSS = 8
@@ -80,6 +81,6 @@ def _within_the_mask(voxels: Voxels, steps: Floats) -> Floats:
 def _softening(voxels: Voxels, steps: Floats, fwhm: float) -> float:
     """Kinks stiffen a wave of f cycles a cell by 1 + 6 f². The filter halves 0.42 cycles a FWHM."""
     fine, coarse = (
-        np.mean((0.42 * each * voxels.grid.voxel_size / fwhm) ** 2) for each in (2, steps)
+        np.mean((0.42 * edges * voxels.grid.voxel_size / fwhm) ** 2) for edges in (2, steps)
     )
     return float((1 + 6 * fine) / (1 + 6 * coarse))

@@ -26,13 +26,15 @@ _WORTH_A_SOLVE = CLEAR + 1
 _HEAVIEST = 0.97
 # The SD of the first Gaussian that looks for blobs, in voxels of the thinned grid. Each further one
 # is twice as wide. A filter loses nothing much wider than this share of its FWHM.
-_FINEST, _LOST_OF_FWHM = 0.9, 0.45
+_FINEST = 0.9
+_LOST_OF_FWHM = 0.45
 # At some place or scale, the noise may be this many times what its model says.
 _MODEL_ERROR = 1.5
 # A thin structure is made of voxels whose finest detail is this many SDs. Noise gives a fortieth of
 # all voxels as much, too few to join up. Their squares, less that one's, must add up to the second,
 # beyond what one clear peak of the noise gives.
-_THIN, _LEAST_MASS = 2.0, 120
+_THIN = 2.0
+_LEAST_MASS = 120
 # The SD, in voxels of the thinned grid, over which the residual's squares are pooled.
 _POOLING = 2.0
 # One count is this many SDs where there is a count in every hundredth voxel.
@@ -115,9 +117,13 @@ class _Check:
     """A residual as a volume, in SDs of the noise at each voxel."""
 
     def __init__(self, voxels: Voxels, residual: Floats, noise: NoiseModel, strides: Ints) -> None:
-        self._voxels, self._noise, self._strides = voxels, noise, strides
-        scores, self._unit = (residual / noise.sd).clip(-1e12, 1e12), float(noise.sd.mean())
-        self._volume, sample = voxels.volume(scores), sampled(scores)
+        self._voxels = voxels
+        self._noise = noise
+        self._strides = strides
+        scores = (residual / noise.sd).clip(-1e12, 1e12)
+        self._unit = float(noise.sd.mean())
+        self._volume = voxels.volume(scores)
+        sample = sampled(scores)
         self._thinned = tuple(slice(None, None, stride) for stride in strides)
         self._edge = float(np.median(strides * voxels.grid.voxel_size))
         # Counts come in jumps of one step of the values, and are as skewed. Rounding is not.
@@ -126,15 +132,14 @@ class _Check:
 
     def thin(self) -> Iterator[Structure]:
         """Large clusters of one sign in the finest band, as a dimmed thread or sheet leaves."""
-        spectrum, sd = self._noise.spectrum, _FINEST * self._voxels.grid.voxel_size.min()
+        spectrum = self._noise.spectrum
+        sd = _FINEST * self._voxels.grid.voxel_size.min()
         band = self._volume - blur(self._volume, sd / self._voxels.grid.voxel_size)
         power = spectrum.power * np.square(1 - self._gains(sd))
-        own = np.median(np.abs(sampled(band[self._voxels.mask]))) / sds_holding(0.5)
-        spread = max(np.sqrt(variance := np.vdot(spectrum.weights, power) + 1e-12), own)
-        least, n_alike = (
-            self._bound(_THIN, spread, 1.0),
-            np.vdot(spectrum.weights, power**2) / variance**2,
-        )
+        measured = np.median(np.abs(sampled(band[self._voxels.mask]))) / sds_holding(0.5)
+        spread = max(np.sqrt(variance := np.vdot(spectrum.weights, power) + 1e-12), measured)
+        least = self._bound(_THIN, spread, 1.0)
+        n_alike = np.vdot(spectrum.weights, power**2) / variance**2
         scores = np.zeros(band.shape, np.float32)
         for sign in (1, -1):
             # Under a wide filter the band holds little of the noise, and a loss must matter too.
@@ -149,12 +154,16 @@ class _Check:
 
     def blobs(self, fwhm: Floats | float) -> Iterator[Structure]:
         """Peaks of the residual through Gaussians, up to a scale that a filter of `fwhm` keeps."""
-        inside, heavy, deviate = self._voxels.mask[self._thinned], np.zeros(0, int), CLEAR
+        inside = self._voxels.mask[self._thinned]
+        heavy = np.zeros(0, int)
+        deviate = CLEAR
         if isinstance(fwhm, np.ndarray):
-            widths, fwhm = fwhm, float(np.quantile(sampled(fwhm), _HEAVIEST))
+            widths = fwhm
+            fwhm = float(np.quantile(sampled(fwhm), _HEAVIEST))
             heavy = np.flatnonzero(self._voxels.volume(widths >= fwhm)[self._thinned])
             deviate = _WORTH_A_SOLVE
-        sd, spectrum = _FINEST * self._edge, self._noise.spectrum
+        sd = _FINEST * self._edge
+        spectrum = self._noise.spectrum
         while True:
             sizes, peak = self._through(self._volume, sd)
             sample = sampled((sizes := np.abs(sizes))[inside])
@@ -172,7 +181,8 @@ class _Check:
 
     def excess(self) -> Iterator[Structure]:
         """Places where the residual's mean square is more than the noise's, as over lost bars."""
-        sd, spectrum = _POOLING * self._edge, self._noise.spectrum
+        sd = _POOLING * self._edge
+        spectrum = self._noise.spectrum
         squares, peak = self._through(np.minimum(np.square(self._volume), CLEAR**2), sd)
         # A Gaussian averages 2^1.5 / peak voxels, and the spectrum says how many act as one.
         n_terms = max(2**1.5 / peak / np.vdot(spectrum.weights, spectrum.power**2), 1)
@@ -193,7 +203,7 @@ class _Check:
         """The `volume` through a Gaussian of `sd` mm, thinned, and its greatest weight."""
         whole = gaussian_matrices(volume.shape, sd / self._voxels.grid.voxel_size)
         matrices = [matrix[rows] for matrix, rows in zip(whole, self._thinned, strict=True)]
-        return along_axes(volume, matrices), float(np.prod([each.max() for each in matrices]))
+        return along_axes(volume, matrices), float(np.prod([taps.max() for taps in matrices]))
 
     def _gains(self, sd: float) -> Floats:
         """Those of a Gaussian of `sd` mm, in the cells of the noise's spectrum."""

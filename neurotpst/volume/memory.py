@@ -15,9 +15,11 @@ from neurotpst.spline.assembly import bytes_of_a_matrix
 # The interpreter, its libraries and the compiler.
 BASE = 3e8
 # Measuring the noise, for each voxel of the mask's box and of the mask. The same for steering.
-_NOISE, _STEERING = (60, 40), (25, 190)
+_NOISE = (60, 40)
+_STEERING = (25, 190)
 # A mesh with the voxels located in it, for each of those and for each tetrahedron.
-_LOCATED, _TETRAHEDRON = 150, 200
+_LOCATED = 150
+_TETRAHEDRON = 200
 # The volumes that a run keeps of each frame: the input, the fit, its coefficients and the noise.
 _VOLUMES_OF_A_FRAME = 4
 # A bootstrap adds two maps to each frame, and works on a batch of draws.

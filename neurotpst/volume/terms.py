@@ -7,7 +7,7 @@ from neurotpst.arrays import Floats
 from neurotpst.volume.errors.propagation import Propagation
 
 
-class Image(NamedTuple):
+class Unfitted(NamedTuple):
     """An image that is about to be fitted.
 
     Attributes
@@ -29,7 +29,7 @@ class Term(NamedTuple):
 
     Attributes
     ----------
-    shown : the (n,) part of the term that the steering network is to see with the rest
+    visible : the (n,) part of the term that the steering network is to see with the rest
     penalty_factor : how much stiffer the spline may be, with less detail left to follow
     refitted : gives the term's values for another image, if they follow the noise
     propagation : what adding the term does to the fit's noise, if anything
@@ -38,7 +38,7 @@ class Term(NamedTuple):
 
     values: Floats
     rest: Floats
-    shown: Floats | float = 0.0
+    visible: Floats | float = 0.0
     penalty_factor: float = 1.0
     refitted: Callable[[Floats], Floats] | None = None
     propagation: Propagation | None = None
@@ -46,4 +46,4 @@ class Term(NamedTuple):
     pictures: Mapping[str, Floats] = {}
 
 
-FindTerm = Callable[[Image], Term | None]
+FindTerm = Callable[[Unfitted], Term | None]

@@ -10,7 +10,7 @@ from browsers import chromium, opened
 from cohorts import PET, add, app, blank_reports, cohort, dataset, denoised, read_json, write_json
 from scans import MASK, TRUTH, image, saved
 
-from neurotpst.bids.group.cohort import Row, mark_outliers
+from neurotpst.bids.group.cohort import CohortRow, mark_outliers
 from neurotpst.bids.participant import run as participant
 
 TITLE = "<img src=x onerror=alert(1)> {{ 7 * 7 }} é"
@@ -75,7 +75,8 @@ def test_page(output):
 def test_outliers_are_judged_among_their_own_kind():
     def rows(tracer, values):
         return [
-            Row(f"sub-1/pet/sub-1_trc-{tracer}_pet.nii", "done", [], {"psnr": v}) for v in values
+            CohortRow(f"sub-1/pet/sub-1_trc-{tracer}_pet.nii", "done", [], {"psnr": v})
+            for v in values
         ]
 
     every = rows("A", [30, 30, 30, 30, 30.1, 10, None]) + rows("B", [10, 10, 10, 50])

@@ -17,7 +17,8 @@ def test_it_shows_the_components_and_a_local_components_own_curve():
     assert "A local component, at (" in page
     assert "jointly in space and time" in page
 
-    views = series_views(result._inputs, result._maps, result.sidecar["series"])
+    fitted, components = result._estimate.maps["fit"], result._estimate.pictures["components"]
+    views = series_views(result._inputs, fitted, components, result.sidecar["series"])
     assert np.array_equal(np.isfinite(views.components[0]), MASK)
     before, after = list(views.curves.values())[3]
     assert after == pytest.approx(before, abs=0.12)

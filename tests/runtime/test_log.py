@@ -7,7 +7,7 @@ from neurotpst.runtime import log, messages
 def test_an_hour_of_progress_is_a_few_sentences(monkeypatch, capsys):
     now = 0
     monkeypatch.setattr(log.time, "monotonic", lambda: now)
-    with log.shown(True):
+    with log.logged(True):
         for now in range(3601):
             messages.progress("Bootstrapping", now, 3600)
     lines = capsys.readouterr().err.splitlines()

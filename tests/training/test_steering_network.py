@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from neurotpst.volume.steering.convolution import Level
-from neurotpst.volume.steering.network import Network, shipped_weights
+from neurotpst.volume.steering.convolution import Resolution
+from neurotpst.volume.steering.network import SteeringNetwork, shipped_weights
 
 
 @pytest.mark.parametrize("form", ["differences", "kinks"])
@@ -13,7 +13,7 @@ def test_both_give_the_same_tensors(form):
     from training.steering.export import trained_outputs
 
     given = trained_outputs(shipped_weights())
-    network, level = Network(shipped_weights(), given["facts"]), Level(given["inside"])
+    network, level = SteeringNetwork(shipped_weights(), given["facts"]), Resolution(given["inside"])
     maps = np.pad(given["maps"].astype(np.float32), [(1, 0), (0, 0)])
     found = network.tensors(level, network.encoded(level, maps), form)
     traces = given[form][:, :3].sum(axis=1, keepdims=True)

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.noise import bins
-from neurotpst.noise.view import View
+from neurotpst.noise.view import NoiseView
 
 _BATCH = 32
 # A real scan's statistics are never quite a simulated one's, so training blurs them by this much.
@@ -64,10 +64,10 @@ class Examples:
         for chosen in np.resize(np.arange(count), (-(-count // _BATCH), _BATCH)):
             yield self._batch(chosen, self._view(chosen), self._arrays["log_noise"][chosen])
 
-    def _view(self, chosen: np.ndarray) -> View:
-        return View(*(self._arrays[name][chosen] for name in View.__dataclass_fields__))
+    def _view(self, chosen: np.ndarray) -> NoiseView:
+        return NoiseView(*(self._arrays[name][chosen] for name in NoiseView.__dataclass_fields__))
 
-    def _batch(self, chosen: np.ndarray, view: View, log_noise: np.ndarray) -> Batch:
+    def _batch(self, chosen: np.ndarray, view: NoiseView, log_noise: np.ndarray) -> Batch:
         features = view.features(self._of_noise)
         level = (self._arrays[name][chosen] for name in ("exponents", "covariance"))
         spectra = view.log_power, log_noise.reshape(len(chosen), -1)
@@ -82,7 +82,7 @@ def statistics_of_noise(files: Iterable[Path]) -> Floats:
     return np.median(highest, axis=(0, 1, 2, 3)).astype(np.float16).astype(np.float32)
 
 
-def _varied(view: View, log_noise: np.ndarray, rng: Generator) -> tuple[View, np.ndarray]:
+def _varied(view: NoiseView, log_noise: np.ndarray, rng: Generator) -> tuple[NoiseView, np.ndarray]:
     """Scans much like these, so that none can be learned by heart, and their noise.
 
     Some are filtered lightly, which leaves the statistics of a whitened image as they are. In all,
@@ -100,4 +100,4 @@ def _varied(view: View, log_noise: np.ndarray, rng: Generator) -> tuple[View, np
     spectra = view.spectra + np.float32(filters + anatomy**2 * tilts)[..., None]
     statistics = view.statistics * (1 + normal(1, 1, 1, n_statistics))
     facts = view.by_axis + normal(3, 3) / 2, view.overall + normal(3)
-    return View(spectra, statistics, *facts), log_noise + np.float32(filters)
+    return NoiseView(spectra, statistics, *facts), log_noise + np.float32(filters)

@@ -13,7 +13,7 @@ from neurotpst.noise.level import level_in
 from neurotpst.noise.outliers import despiked
 from neurotpst.noise.separation import finest_axes
 from neurotpst.noise.spectrum import Spectrum
-from neurotpst.noise.view import View
+from neurotpst.noise.view import NoiseView
 from training.scans.anatomy import log_uniform
 from training.scans.delivery import Delivered, random_scan
 
@@ -53,7 +53,7 @@ def _example(scan: Delivered, curvature: Curvature) -> dict[str, np.ndarray]:
     # The window leans to where the first draw happens to be calm. The second is free of that.
     noise = scan.voxels.volume((scan.scans[1] - scan.truth) / curvature.unit)
     spectrum = curvature.spectrum_of(noise)
-    view = View.of(curvature, scan.voxels.grid.voxel_size)
+    view = NoiseView.of(curvature, scan.voxels.grid.voxel_size)
     exponents, covariance = _best_exponents(curvature, spectrum, noise)
     answers = {
         "log_noise": bins.binned_logs(spectrum)[0],

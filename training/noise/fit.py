@@ -10,7 +10,7 @@ from torch.nn.functional import smooth_l1_loss
 
 from neurotpst.arrays import Floats
 from neurotpst.noise import bins
-from neurotpst.noise.network import N_BLOCKS, Network, Outputs
+from neurotpst.noise.network import N_BLOCKS, NoiseNetwork, Prediction
 from neurotpst.noise.view import SHELL_MEANS, SHELLS
 from neurotpst.runtime.compiled import threads
 from training.loop import Stage, Weights, rectified
@@ -32,7 +32,7 @@ _PASSED = torch.tensor(
 ).float()
 
 
-class _TrainedNetwork(Network):
+class _TrainedNetwork(NoiseNetwork):
     rectified = staticmethod(rectified)
 
 
@@ -113,7 +113,7 @@ def _loss(weights: Weights, tensors: Sequence[torch.Tensor]) -> tuple[torch.Tens
     return (care * of_noise + of_others).mean(), (of_noise + of_others).mean()
 
 
-def _outputs(weights: Weights, batch: Batch) -> Outputs:
+def _outputs(weights: Weights, batch: Batch) -> Prediction:
     return _TrainedNetwork({**weights, **_SHELLS})(batch.of_bins, batch.of_shells, batch.of_whole)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import local_mean
-from neurotpst.volume.steering.view import View, thinned, thinning_sds
+from neurotpst.volume.steering.view import SteeringView, thinned, thinning_sds
 from training.scans.anatomy import log_uniform
 from training.steering.scans import Scan, assessed_scan
 
@@ -60,7 +60,7 @@ class Example:
         if not scan.noise.uncertainty and rng.random() < _OVERSTATED:
             shown = scan.truth + (shown - scan.truth) / np.float32(log_uniform(rng, 1.2, 10))
         region, level = scan.region, noise_level(scan)
-        view = View.of(
+        view = SteeringView.of(
             region,
             shown[region],
             level[region],

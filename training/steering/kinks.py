@@ -17,7 +17,7 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import Lattice, MeshedMask
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.volume.steering.tensors import nearest, per_voxel_step
-from neurotpst.volume.steering.view import View
+from neurotpst.volume.steering.view import SteeringView
 from training.loop import Batch, Stage, Weights
 from training.steering.examples import loss_weights, noise_level
 from training.steering.network import tensors_at
@@ -89,7 +89,7 @@ def _patch_loss(weights: Weights, scan: Scan, rng: Generator) -> tuple[torch.Ten
     box, strides = _box(scan, rng), scan.strides
     region, level = scan.region[box], noise_level(scan)[box][scan.region[box]]
     values, truth = scan.noisy[box][region], scan.truth[box][region]
-    view = View.of(region, values, level, scan.noise, scan.voxel_size, strides, 0)
+    view = SteeringView.of(region, values, level, scan.noise, scan.voxel_size, strides, 0)
     factors = torch.from_numpy(per_voxel_step(view, strides)).float()
     tensors = tensors_at(weights, view.inside, view.maps[1:], view.facts, "kinks") * factors
     tensors = tensors[nearest(view, region, strides)]

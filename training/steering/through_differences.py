@@ -8,7 +8,7 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.runtime.compiled import kernel
-from neurotpst.solve.differences.conjugate import Equations
+from neurotpst.solve.differences.conjugate import StencilEquations
 from neurotpst.solve.differences.stencil import COLUMNS, ENTRIES, ROWS, Stencil
 from neurotpst.volume.steering.sharpening import weights_of_repeats
 from training.steering.examples import LEAST_ERROR
@@ -32,7 +32,7 @@ def through_differences(
     """
     values, truth, weights = targets
     stencil = Stencil(region)
-    equations = Equations(stencil, known, tensors, 1.0)
+    equations = StencilEquations(stencil, known, tensors, 1.0)
     fits, fitted = [], np.zeros_like(values)
     shares_of_fits = weights_of_repeats(sharpening).tolist()
     for share in shares_of_fits:

@@ -23,7 +23,11 @@ def segmentation_named(atlas: Any) -> dict[str, str]:
 
 def own_segmentations(options: dict[str, Any]) -> dict[str, dict[str, str]]:
     """Return the entities that each of the `options` names, if it asks for each image's own."""
-    return {name: own for name in _ROLES if (own := segmentation_named(options.get(name)))}
+    return {
+        name: segmentation
+        for name in _ROLES
+        if (segmentation := segmentation_named(options.get(name)))
+    }
 
 
 def check_segmentations(options: dict[str, Any], images: list[Image]) -> None:
@@ -41,13 +45,18 @@ def check_segmentations(options: dict[str, Any], images: list[Image]) -> None:
 
 
 def _check_file(path: str, option: str, images: list[Image]) -> None:
-    names, own = [image.file.name for image in images], Name.parse(Path(path).name)
-    spaces = {space_of(name) for name in [*names, *[own] * ("space" in own.entities)]}
-    subjects = {name.entities.get("sub") for name in [*names, *[own] * ("sub" in own.entities)]}
+    names = [image.file.name for image in images]
+    atlas_name = Name.parse(Path(path).name)
+    spaces = {space_of(name) for name in names}
+    if "space" in atlas_name.entities:
+        spaces.add(space_of(atlas_name))
+    subjects = {name.entities.get("sub") for name in names}
+    if "sub" in atlas_name.entities:
+        subjects.add(atlas_name.entities["sub"])
     start = f"The {_ROLES[option]} {Path(path).name} cannot be right for every image:"
     flag = OPTIONS[option].flag
     if len(spaces) > 1:
         listed = ", ".join(sorted(space[0] if space else "the scanner's" for space in spaces))
         warn(f"{start} the spaces differ ({listed}). Give --space-label, or {flag} seg-NAME.")
-    elif len(subjects) > 1 and (is_individual(*spaces) or "sub" in own.entities):
+    elif len(subjects) > 1 and (is_individual(*spaces) or "sub" in atlas_name.entities):
         warn(f"{start} each subject's head lies otherwise. Give {flag} seg-NAME for their own.")

@@ -64,8 +64,11 @@ def find_images(
 
     def image(file: File, *twins: File) -> Image:
         near = of_subject[file.name.folder.parts[0]]
-        anatomy = [each for each in near if with_guides and selection.passes_filter(each.name)]
-        masks, guides = best_masks(file, near), best_guides(file, anatomy)
+        anatomy = [
+            nearby for nearby in near if with_guides and selection.passes_filter(nearby.name)
+        ]
+        masks = best_masks(file, near)
+        guides = best_guides(file, anatomy)
         named = {k: best_segmentations(file, near, v) for k, v in (segmentations or {}).items()}
         return Image(file, masks, guides, named, None if file.dataset == raw else raw, twins)
 
@@ -78,9 +81,11 @@ def _of_modality(
     """Preprocessed images if there are any, and otherwise those of BIDS_DIR."""
     preprocessed = [d for d in datasets if d.is_derivative and d.has_preprocessed(suffix)]
     if "desc" in selection.filters.get(suffix, {}):
-        sources, only_preprocessed = datasets, False
+        sources = datasets
+        only_preprocessed = False
     else:
-        sources, only_preprocessed = preprocessed or datasets[:1], bool(preprocessed)
+        sources = preprocessed or datasets[:1]
+        only_preprocessed = bool(preprocessed)
     return [
         file
         for file in files

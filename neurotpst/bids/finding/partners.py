@@ -15,13 +15,13 @@ _INDIVIDUAL_SPACES = ("T1w", "ACPC", "fsnative", "individual", "petref")
 
 def best_masks(image: File, files: Iterable[File]) -> tuple[File, ...]:
     """The most specific brain mask among its subject's `files`; several if they are equals."""
-    own = image.name.without("desc")
+    wanted = image.name.without("desc")
 
     def rank(mask: File) -> tuple[int, ...]:
         theirs = mask.name.without("desc").items()
         return (
-            len(theirs & own.items()),
-            -len(theirs - own.items()),
+            len(theirs & wanted.items()),
+            -len(theirs - wanted.items()),
             mask.dataset == image.dataset,
             "desc" in mask.name.entities,
         )
@@ -34,7 +34,8 @@ def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
 
     A T1w has none: it would be guided by its own noise.
     """
-    name, space = image.name, space_of(image.name)
+    name = image.name
+    space = space_of(image.name)
     if name.suffix == "T1w" or space is None:
         return ()
     guides = [
@@ -59,7 +60,8 @@ def best_segmentations(
     image: File, files: Iterable[File], wanted: dict[str, str]
 ) -> tuple[File, ...]:
     """The dseg with the `wanted` entities in its space, among its subject's `files`."""
-    own, space = image.name, space_of(image.name)
+    image_name = image.name
+    space = space_of(image.name)
 
     def fits(other: Name) -> bool:
         if other.suffix != "dseg" or not wanted or not wanted.items() <= other.segmentation.items():
@@ -68,15 +70,16 @@ def best_segmentations(
             return space_of(other, is_anatomy=True) == space
         shared = (
             other.without(*_SAME_GRID, *OF_A_SEGMENTATION, "desc", "res").items()
-            <= own.without().items()
+            <= image_name.without().items()
         )
-        return other.folder == own.folder and space_of(other) == space and shared
+        return other.folder == image_name.folder and space_of(other) == space and shared
 
     def rank(file: File) -> tuple[int, ...]:
         other = file.name
-        session, resolution = (_agreement(key, own, other) for key in ("ses", "res"))
-        shared = len(other.without("desc").items() & own.without().items())
-        is_own, is_beside = file.dataset == image.dataset, other.folder == own.folder
+        session, resolution = (_agreement(key, image_name, other) for key in ("ses", "res"))
+        shared = len(other.without("desc").items() & image_name.without().items())
+        is_own = file.dataset == image.dataset
+        is_beside = other.folder == image_name.folder
         return (
             is_own,
             wanted.items() <= other.entities.items(),
@@ -95,7 +98,8 @@ def is_individual(space: tuple[str, str | None] | None) -> bool:
 
 
 def _is_mask_of(image: File, file: File) -> bool:
-    name, mask = image.name, file.name
+    name = image.name
+    mask = file.name
     if (mask.suffix, mask.entities.get("desc", "brain")) != ("mask", "brain"):
         return False
     if mask.folder.name != name.folder.name:

@@ -107,7 +107,7 @@ class Selection:
         for suffix in self.modalities:
             facts = [_facts(name) for name in names if name.suffix == suffix]
             for key, allowed in self.filters.get(suffix, {}).items():
-                if idle := set(allowed) - {None, "*", *(each.get(key) for each in facts)}:
+                if idle := set(allowed) - {None, "*", *(entities.get(key) for entities in facts)}:
                     values = ", ".join(sorted(map(repr, idle)))
                     warn(f"No {suffix} image matches {key} {values} of the filter file.")
 

@@ -22,7 +22,7 @@ _LEAST_SD = 0.05
 
 
 @dataclass
-class Row:
+class CohortRow:
     """One image, by its `source` path. `status` is "done", "failed", "unfinished" or "not run".
 
     `regions` are its tables of regional means, one for each segmentation.
@@ -51,7 +51,7 @@ class Row:
         return self.name.output("report") if self.status == "done" else None
 
 
-def mark_outliers(rows: list[Row]) -> None:
+def mark_outliers(rows: list[CohortRow]) -> None:
     """Fill in `outliers`, comparing each image only with those of its own kind."""
     groups = defaultdict(list)
     for row in rows:
@@ -64,7 +64,7 @@ def mark_outliers(rows: list[Row]) -> None:
             _mark(peers, measure)
 
 
-def _mark(peers: list[Row], measure: str) -> None:
+def _mark(peers: list[CohortRow], measure: str) -> None:
     values = [row.measures[measure] for row in peers]
     centre = median(values)
     spread = max(_SD_PER_MAD * median(abs(v - centre) for v in values), _LEAST_SD * abs(centre))
@@ -73,12 +73,12 @@ def _mark(peers: list[Row], measure: str) -> None:
             row.outliers[measure] = f"{'high' if value > centre else 'low'} {_WATCHED[measure]}"
 
 
-def cohort_table(rows: list[Row]) -> str:
+def cohort_table(rows: list[CohortRow]) -> str:
     """Tab-separated text, with one line for each image."""
     return metrics_table([_columns(row) for row in rows])
 
 
-def _columns(row: Row) -> dict[str, Any]:
+def _columns(row: CohortRow) -> dict[str, Any]:
     return {
         "participant_id": row.name.folder.parts[0],
         "image": row.title,
@@ -90,7 +90,7 @@ def _columns(row: Row) -> dict[str, Any]:
     }
 
 
-def tally(rows: list[Row]) -> str:
+def tally(rows: list[CohortRow]) -> str:
     """How many images ended in which way, as a sentence."""
     counts = Counter(row.status for row in rows)
     parts = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
@@ -98,7 +98,7 @@ def tally(rows: list[Row]) -> str:
     return f"Images: {parts}. Outliers: {outliers:,}."
 
 
-def cohort_page(rows: list[Row], title: str, table: str) -> HTMLReport:
+def cohort_page(rows: list[CohortRow], title: str, table: str) -> HTMLReport:
     """The page, which links to each report and to the file `table` beside it."""
     rule = {"sds": _ROBUST_SDS, "peers": _FEWEST_PEERS}
     return render("cohort.html", title=title, rows=rows, tally=tally(rows), table=table, rule=rule)

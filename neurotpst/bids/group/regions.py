@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from neurotpst.bids.group.cohort import Row
+from neurotpst.bids.group.cohort import CohortRow
 from neurotpst.bids.names import Name
 from neurotpst.errors import InputError
 from neurotpst.files.tables import open_table
 from neurotpst.report.metrics import cell
 
 
-def regions_table(rows: list[Row]) -> Iterator[str]:
+def regions_table(rows: list[CohortRow]) -> Iterator[str]:
     """Its lines: each line of each image's table, after the image's name and entities.
 
     One table at a time is in memory, since a cohort of series has millions of lines.

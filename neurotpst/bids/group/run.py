@@ -10,7 +10,7 @@ from neurotpst.bids import derivative
 from neurotpst.bids.datasets import Dataset
 from neurotpst.bids.finding.images import find_images
 from neurotpst.bids.finding.selection import Selection
-from neurotpst.bids.group.cohort import Row, cohort_page, cohort_table, mark_outliers
+from neurotpst.bids.group.cohort import CohortRow, cohort_page, cohort_table, mark_outliers
 from neurotpst.bids.group.regions import read_regions, regions_table
 from neurotpst.bids.names import MODALITIES, OTHER_OUTPUTS, Name
 from neurotpst.errors import InputError
@@ -18,14 +18,16 @@ from neurotpst.files.json_files import read_object
 from neurotpst.files.ledger import RECORD, Ledger
 from neurotpst.report.wording import by_frame
 
-TABLE, PAGE, REGIONS = "group_metrics.tsv", "group_report.html", "group_regions.tsv"
+TABLE = "group_metrics.tsv"
+PAGE = "group_report.html"
+REGIONS = "group_regions.tsv"
 
 _MASK_KINDS = ("auto", "mni152", "labels")
 
 
 def summarise(
     datasets: list[Dataset], output: Path, selection: Selection, force: bool
-) -> list[Row]:
+) -> list[CohortRow]:
     """Write the tables and the page into `output`, and return their rows."""
     if not derivative.check_folder(output, datasets):
         raise InputError(f"{output} holds no results. Run the participant level first.")
@@ -33,7 +35,7 @@ def summarise(
     # Only whole participants, since their runs may have selected images in ways not repeated here.
     seen = {row.name.entities.get("sub") for row in rows}
     rows += [
-        Row(image.file.relative, "not run", ["No run has started on this participant."])
+        CohortRow(image.file.relative, "not run", ["No run has started on this participant."])
         for image in find_images(datasets, selection)
         if image.file.name.entities.get("sub") not in seen
     ]
@@ -59,13 +61,15 @@ def _encoded(text: str) -> bytes:
     return text.encode(errors="backslashreplace")
 
 
-def _gather(output: Path) -> list[Row]:
+def _gather(output: Path) -> list[CohortRow]:
     """A logged problem is newer than any result of the same image, and takes its place."""
-    logged = (Row(e["source"], e["status"], [e["message"]]) for e in derivative.problems(output))
+    logged = (
+        CohortRow(e["source"], e["status"], [e["message"]]) for e in derivative.problems(output)
+    )
     return list({row.name.output("image"): row for row in (*_results(output), *logged)}.values())
 
 
-def _results(output: Path) -> Iterator[Row]:
+def _results(output: Path) -> Iterator[CohortRow]:
     # Each level is spelt out, because ** does not follow links.
     patterns = (f"sub-*/{session}*/*_desc-*[tT]pst_*.json" for session in ("", "ses-*/"))
     for path in (path for pattern in patterns for path in output.glob(pattern)):
@@ -75,13 +79,18 @@ def _results(output: Path) -> Iterator[Row]:
         try:
             yield _finished(read_object(path, "sidecar")[RECORD], path)
         except (ValueError, LookupError, TypeError):
-            yield Row(relative, "failed", ["Its sidecar is damaged. Run the participant again."])
+            yield CohortRow(
+                relative, "failed", ["Its sidecar is damaged. Run the participant again."]
+            )
 
 
-def _finished(record: dict[str, Any], sidecar: Path) -> Row:
+def _finished(record: dict[str, Any], sidecar: Path) -> CohortRow:
     if lost := [name for name in record["files"] if not sidecar.with_name(name).exists()]:
-        return Row(record["source"], "failed", [f"{lost[0]} is gone. Run the participant again."])
-    mask, n_voxels = record["mask"]["source"], record["mask"]["n_voxels"]
+        return CohortRow(
+            record["source"], "failed", [f"{lost[0]} is gone. Run the participant again."]
+        )
+    mask = record["mask"]["source"]
+    n_voxels = record["mask"]["n_voxels"]
     measures = {
         "mask": mask if mask in _MASK_KINDS else "own" if mask.startswith("bids:") else "given",
         "n_frames": record["input"]["n_frames"],
@@ -95,8 +104,8 @@ def _finished(record: dict[str, Any], sidecar: Path) -> Row:
         for table in regions:
             read_regions(table)
     except InputError as error:
-        return Row(record["source"], "failed", [str(error)])
-    return Row(record["source"], "done", record["warnings"], measures, regions)
+        return CohortRow(record["source"], "failed", [str(error)])
+    return CohortRow(record["source"], "done", record["warnings"], measures, regions)
 
 
 def _typical(value: Any) -> float | None:

@@ -11,18 +11,20 @@ from neurotpst.metadata.sidecar import carried
 
 def m0_scan(image: File) -> File | None:
     """The one beside the `image` that is most like it, of any that are intended for it."""
-    dataset, name = image.dataset, image.name
+    dataset = image.dataset
+    name = image.name
     paths = sorted(image.path.parent.glob("sub-*_m0scan.nii*"))
     scans = [File(dataset, str(name.folder / path.name)) for path in paths]
 
     def likeness(scan: File) -> tuple[int, int]:
-        own, theirs = name.without("desc").items(), scan.name.without("desc").items()
-        return len(own & theirs), -len(theirs - own)
+        ours = name.without("desc").items()
+        theirs = scan.name.without("desc").items()
+        return len(ours & theirs), -len(theirs - ours)
 
     intended = [
         scan
         for scan in scans
-        if any(each.endswith(f"/{image.path.name}") for each in _targets(scan))
+        if any(target.endswith(f"/{image.path.name}") for target in _targets(scan))
     ]
     alike = [scan for scan in scans if scan.name.without("desc") == name.without("desc")]
     return max(intended or alike, key=likeness, default=None)
@@ -38,7 +40,8 @@ def copy_m0(image: File, scan: File, copy: Path) -> tuple[str, dict[str, Any]]:
 
     It takes the image's name, but keeps its own direction of phase encoding if it serves no other.
     """
-    name, direction = image.name, scan.name.entities.get("dir")
+    name = image.name
+    direction = scan.name.entities.get("dir")
     if direction and "dir" in name.entities and len(_targets(scan)) == 1:
         name = replace(name, entities=name.entities | {"dir": direction})
     # Not the file itself, whose header may name a person.

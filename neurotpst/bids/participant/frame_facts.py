@@ -54,7 +54,8 @@ class FrameFacts:
 
 def frame_facts(image: Image, n_frames: int) -> FrameFacts:
     """Everything that goes with `image` into the output, apart from its voxels."""
-    facts, suffix = FrameFacts(image.sidecar()), image.file.name.suffix
+    facts = FrameFacts(image.sidecar())
+    suffix = image.file.name.suffix
     if suffix == "pet":
         _drop_raw_timing(facts, image, n_frames)
     if suffix == "asl" and facts.fields.get("M0Type") == "Separate":
@@ -74,8 +75,10 @@ def frame_facts(image: Image, n_frames: int) -> FrameFacts:
 
 
 def _drop_raw_timing(facts: FrameFacts, image: Image, n_frames: int) -> None:
-    own = image.file.dataset.sidecar(image.file.name)
-    borrowed = [k for k in _PET_LISTS if k not in own and isinstance(facts.fields.get(k), list)]
+    of_image = image.file.dataset.sidecar(image.file.name)
+    borrowed = [
+        k for k in _PET_LISTS if k not in of_image and isinstance(facts.fields.get(k), list)
+    ]
     if stale := [key for key in borrowed if len(facts.fields[key]) != n_frames]:
         facts.fields = {key: value for key, value in facts.fields.items() if key not in stale}
         facts.warnings.append(
@@ -102,7 +105,7 @@ def _gradients(kind: str, image: Image, n_frames: int) -> str:
 
 def _add_asl_context(facts: FrameFacts, image: Image, n_frames: int) -> None:
     datasets = filter(None, (image.file.dataset, image.raw))
-    paths = (_nearest(each, image.file.name, "aslcontext", ".tsv") for each in datasets)
+    paths = (_nearest(dataset, image.file.name, "aslcontext", ".tsv") for dataset in datasets)
     if (path := next(filter(None, paths), None)) is None:
         return
     header, rows, types = read_asl_context(path)

@@ -98,7 +98,8 @@ def _run(job: Job) -> Outcome:
             "or give each dataset its own output folder."
         )
     facts = frame_facts(image, load_scan(image.file.path).n_frames)
-    noise, partners = _noise(job, facts.fields), _partners(job)
+    noise = _noise(job, facts.fields)
+    partners = _partners(job)
     settings = _settings(job, partners, facts)
     fingerprints = _fingerprints(job, partners, facts, settings)
     earlier = _finished(job)
@@ -109,7 +110,8 @@ def _run(job: Job) -> Outcome:
         # So that a refusal need not wait for the fit.
         ledger.claim([job.output / image.file.name.output("image")], force=job.force)
     sidecar = Sidecar(image.file.name.suffix, facts.fields, noise.fwhm, facts.volume_types)
-    with without_advice_on((*OF_ONE_IMAGE, *["noise_fwhm"] * bool(noise.fwhm))):
+    withheld = (*OF_ONE_IMAGE, "noise_fwhm") if noise.fwhm else OF_ONE_IMAGE
+    with without_advice_on(withheld):
         result = run(image.file.path, settings, sidecar)
     # In the result itself, so that its report and its sidecar say the same as the terminal.
     result._messages.warnings += [without_folders(text, job.named) for text in facts.warnings]
@@ -127,7 +129,8 @@ def _run(job: Job) -> Outcome:
 
 def _settings(job: Job, partners: dict[str, File], facts: FrameFacts) -> Settings:
     """The user's, without what cannot apply to this image, which joins the `facts`' warnings."""
-    image, options = job.image, dict(job.options)
+    image = job.image
+    options = dict(job.options)
     if options.get("guide_img") == OWN_ANATOMY:
         del options["guide_img"]
         facts.warnings += [] if image.guides else [_why_unguided(image)]
@@ -145,8 +148,8 @@ def _settings(job: Job, partners: dict[str, File], facts: FrameFacts) -> Setting
         facts.warnings.append(
             f"It has no table of regions: its subject has no {atlas}_dseg in the same space."
         )
-    if own := partners.get("atlas_img"):
-        tables = own.dataset.inherited(own.name, "dseg", ".tsv")
+    if atlas_file := partners.get("atlas_img"):
+        tables = atlas_file.dataset.inherited(atlas_file.name, "dseg", ".tsv")
         options.setdefault("atlas_names", tables[-1] if tables else None)
     if image.file.name.entities.get("part") in ("real", "imag"):
         dropped = [OPTIONS[name].flag for name in _FOR_MAGNITUDES if options.pop(name, None)]
@@ -162,7 +165,8 @@ def _partners(job: Job) -> dict[str, File]:
     found = {"mask_img": masks, "guide_img": image.guides, **image.segmentations}
     for name, files in found.items():
         if len(files) > 1:
-            names, role = " and ".join(str(file.path) for file in files), name.removesuffix("_img")
+            names = " and ".join(str(file.path) for file in files)
+            role = name.removesuffix("_img")
             raise InputError(f"{names} fit equally well as its {role}. {_TO_CHOOSE[name]}.")
     return {name: files[0] for name, files in found.items() if files}
 
@@ -189,10 +193,12 @@ def _fingerprints(
     job: Job, partners: dict[str, File], facts: FrameFacts, settings: Settings
 ) -> dict[str, str]:
     """Of all that shapes the outputs, and the fit alone. Files count by content, and may move."""
-    image, described = job.image, settings.resolved().describe()
+    image = job.image
+    described = settings.resolved().describe()
     for name, source in vars(settings).items():
         if isinstance(source, Path):
-            kind, role = OPTIONS[name].kind, name.removesuffix("_img")
+            kind = OPTIONS[name].kind
+            role = name.removesuffix("_img")
             paths = load_scan(source, role).paths if kind in ("image", "level") else [source]
             paths += files_beside(source, NAME_TABLES) if role == "atlas" else []
             described[name] = list(map(checksum, mesh_paths(source) if kind == "mesh" else paths))

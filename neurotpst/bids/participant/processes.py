@@ -33,7 +33,9 @@ def in_processes(
 
     The standard pools fail every task when one process is killed, and do not tell whose it was.
     """
-    waiting, busy, idle = list(items)[::-1], dict[Any, tuple[_Process, Any]](), list[_Process]()
+    waiting = list(items)[::-1]
+    busy = dict[Any, tuple[_Process, Any]]()
+    idle = list[_Process]()
     share = max(machine_memory() - _BYTES_OF_THE_PARENT, 1) / count
     try:
         while waiting or busy:

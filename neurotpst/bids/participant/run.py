@@ -33,7 +33,8 @@ def denoise_images(
     if workers.is_local:
         at_once, threads = share_cores(nprocs, options.get("n_jobs"), len(images))
     else:
-        at_once, threads = 1, options.get("n_jobs", 1)
+        at_once = 1
+        threads = options.get("n_jobs", 1)
     derivative.prepare_folder(output, datasets)
     options["n_jobs"] = threads
     jobs = [Job(image, output, options, **switches) for image in images]

@@ -67,9 +67,10 @@ def save(
             moves[output / m0] = hidden / "m0.nii.gz"
             fields[output / sidecar_of(m0)] = m0_fields
         content = fields.pop(ledger.sidecar)
-        texts |= {path: as_bytes(own) for path, own in fields.items()}
+        texts |= {path: as_bytes(entries) for path, entries in fields.items()}
 
-        written, inputs = [*moves, *texts], result._inputs.paths
+        written = [*moves, *texts]
+        inputs = result._inputs.paths
         ledger.claim(written, inputs, force)
         earlier = [path for path in ledger.neighbours if path not in (*written, ledger.sidecar)]
         possible = {*paths.values(), *tables.values(), *sidecars.values()}
@@ -108,7 +109,8 @@ def map_sidecar(
 
     `partners` are the mask, guide and segmentations that were found for it, by their settings.
     """
-    entities, mask = image.name.entities, record["mask"]["source"]
+    entities = image.name.entities
+    mask = record["mask"]["source"]
     is_paired = "mask_img" in partners
     is_kept = kind == "image" and record["settings"]["outside"] == "keep"
     sidecar = carried(fields) | {

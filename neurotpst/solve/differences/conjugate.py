@@ -14,13 +14,14 @@ MAX_STEPS = 5000
 WEIGHT_OF_A_GUESS = np.float32(1e-4)
 
 
-class Equations:
+class StencilEquations:
     """(D + R) x = b. D is 1 where `observed`, and R is the roughness under `factor` × `tensors`."""
 
     def __init__(self, stencil: Stencil, observed: Bools, tensors: Floats, factor: float) -> None:
         weights = stencil.flat(np.maximum(observed, WEIGHT_OF_A_GUESS))
         weights[stencil.rim] = WEIGHT_OF_A_GUESS
-        self.stencil, self._weights = stencil, weights
+        self.stencil = stencil
+        self._weights = weights
         self._terms = stencil.starts, stencil.steps, stencil.fits, stencil.in_runs(tensors, factor)
         self._inverse = weights.copy()
         add_diagonal(*self._terms, self._inverse)
@@ -45,16 +46,20 @@ class Equations:
 
     def _iterate(self, x: Floats, r: Floats, tolerance: float) -> Floats:
         """It stops once its latest steps gain less than `tolerance`² of the solution's squares."""
-        stencil, (p, q) = self.stencil, np.zeros((2, len(r)), np.float32)
+        stencil = self.stencil
+        p, q = np.zeros((2, len(r)), np.float32)
         vectors = stencil.starts, self._weights, self._inverse, x, r, p, q
-        rho, ratio, gains = self._advance(vectors, 0.0)[0], 0.0, [0.0]
+        rho = self._advance(vectors, 0.0)[0]
+        ratio = 0.0
+        gains = [0.0]
         while len(gains) <= MAX_STEPS and np.isfinite(rho):
             if not rho:
                 return x
             curvature = sum(in_parallel(_redirect, stencil.slabs, np.float32(ratio), vectors))
             length = rho / (curvature + self._add_roughness(p, q))
             gains.append(gains[-1] + length * rho)
-            previous, (rho, size) = rho, self._advance(vectors, length)
+            previous = rho
+            rho, size = self._advance(vectors, length)
             ratio = rho / previous
             latest = gains[-1] - gains[max(len(gains) - 3 - len(gains) // 8, 0)]
             if latest <= tolerance**2 * size:
@@ -79,13 +84,13 @@ def _redirect(span: tuple[int, int], ratio: float, vectors: tuple[Any, ...]) -> 
     starts, weights, inverse, _, r, p, q = vectors
     total = 0.0
     for first in starts[span[0] : span[1]]:
-        own = np.float32(0)
+        of_run = np.float32(0)
         for k in range(np.uint64(RUN)):
             i = first + k
             p[i] = direction = inverse[i] * r[i] + ratio * p[i]
             q[i] = weighted = weights[i] * direction
-            own += direction * weighted
-        total += float(own)
+            of_run += direction * weighted
+        total += float(of_run)
     return total
 
 

@@ -13,7 +13,8 @@ from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.meshers.split import count_parts
 from neurotpst.runtime.compiled import inner_kernel, kernel
 
-ROWS, COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
+ROWS = (0, 1, 2, 0, 0, 1)
+COLUMNS = (0, 1, 2, 1, 2, 2)
 # Where each entry of the matrix stands among the six.
 ENTRIES = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 RUN = 64
@@ -36,12 +37,15 @@ class Stencil:
 
     def __init__(self, region: Bools) -> None:
         padded = np.pad(region, 3)
-        row, plane = padded.shape[2], padded[0].size
+        row = padded.shape[2]
+        plane = padded[0].size
         reach = plane + row + 2 * RUN
         self.steps = np.uint64(plane), np.uint64(row)
         margins = reach, reach + -(padded.size + 2 * reach) % RUN
-        inside, rim = (np.pad(each.ravel(), margins) for each in (padded, _rim_of(padded)))
-        self.size, self.places, self.rim = len(rim), np.flatnonzero(inside), np.flatnonzero(rim)
+        inside, rim = (np.pad(part.ravel(), margins) for part in (padded, _rim_of(padded)))
+        self.size = len(rim)
+        self.places = np.flatnonzero(inside)
+        self.rim = np.flatnonzero(rim)
         self._inward = _inward(inside, self.rim, np.array([plane, row, 1]))
         self._runs = np.flatnonzero((inside | rim).reshape(-1, RUN).any(axis=1))
         self.starts = (RUN * self._runs).astype(np.uint64)
@@ -101,7 +105,8 @@ def _inward(inside: Bools, rim: Ints, strides: Ints) -> Ints:
     for further, step in product((1, 0), steps):
         first = rim[left] + step
         fits = inside[first] & inside[first + further * step]
-        found[:, left[fits]], left = first[fits] + [[0], [further * step]], left[~fits]
+        found[:, left[fits]] = first[fits] + [[0], [further * step]]
+        left = left[~fits]
     return found
 
 
@@ -140,16 +145,22 @@ def add_roughness(
     out: Floats,
 ) -> float:
     """Add half the gradient of the roughness of `u` to `out`, and return the roughness."""
-    (x, y), z, end = steps, np.uint64(1), np.uint64(RUN)
-    zero, quarter, two = np.float32(0), np.float32(0.25), np.float32(2)
+    x, y = steps
+    z = np.uint64(1)
+    end = np.uint64(RUN)
+    zero = np.float32(0)
+    quarter = np.float32(0.25)
+    two = np.float32(2)
     g = np.empty((6, RUN + 2), np.float32)
     for entry in range(6):
         g[entry, 0] = g[entry, RUN + 1] = 0
     total = 0.0
     for run in range(np.uint64(span[0]), np.uint64(span[1])):
-        first, energy = starts[run], zero
+        first = starts[run]
+        energy = zero
         for k in range(np.uint64(RUN)):
-            p, bits = first + k, np.int32(fits[run, k])
+            p = first + k
+            bits = np.int32(fits[run, k])
             xx = u[p + x] + u[p - x] - two * u[p]
             yy = u[p + y] + u[p - y] - two * u[p]
             zz = u[p + z] + u[p - z] - two * u[p]
@@ -166,12 +177,13 @@ def add_roughness(
         total += float(energy)
         # The transpose, a row at a time: a loop with one target needs no checks to vectorise.
         for k in range(np.uint64(RUN)):
-            own = g[0, k + z] + g[1, k + z] + g[2, k + z]
-            out[first + k] += g[2, k] + g[2, k + z + z] - two * own
+            trace = g[0, k + z] + g[1, k + z] + g[2, k + z]
+            out[first + k] += g[2, k] + g[2, k + z + z] - two * trace
         out[first - z] += g[2, 1]
         out[first + end] += g[2, RUN]
         for side in range(4):
-            axis, sign = side >> 1, np.float32(1 - 2 * (side & 1))
+            axis = side >> 1
+            sign = np.float32(1 - 2 * (side & 1))
             step = y if axis else x
             row = first - step if side & 1 else first + step
             for k in range(np.uint64(RUN)):
@@ -221,17 +233,20 @@ def add_diagonal(
     starts: Ints, steps: tuple[np.uint64, np.uint64], fits: Ints, tensors: Floats, out: Floats
 ) -> None:
     """Add the diagonal of the matrix that `add_roughness` applies."""
-    (x, y), z = steps, np.uint64(1)
+    x, y = steps
+    z = np.uint64(1)
     for run in range(len(starts)):
         for k in range(np.uint64(RUN)):
-            p, bits, w = starts[run] + k, np.int32(fits[run, k]), tensors[run, :, k]
+            p = starts[run] + k
+            bits = np.int32(fits[run, k])
+            w = tensors[run, :, k]
             a, b, c, d, e, f = _where_fitting((w[0], w[1], w[2], w[3], w[4], w[5]), bits)
-            for step, own in ((x, a), (y, b), (z, c)):
-                out[p + step] += own * own
-                out[p - step] += own * own
+            for step, weight in ((x, a), (y, b), (z, c)):
+                out[p + step] += weight * weight
+                out[p - step] += weight * weight
             mixed = _where_fitting((a, b, c, a * b + d * d, a * c + e * e, b * c + f * f), bits)
-            for one, other, own in ((x, y, mixed[3]), (x, z, mixed[4]), (y, z, mixed[5])):
+            for one, other, weight in ((x, y, mixed[3]), (x, z, mixed[4]), (y, z, mixed[5])):
                 for middle in (p + one, p - one):
-                    out[middle + other] += own / 8
-                    out[middle - other] += own / 8
+                    out[middle + other] += weight / 8
+                    out[middle - other] += weight / 8
             out[p] += 4 * (a * a + b * b + c * c) + 8 * (d * d + e * e + f * f)

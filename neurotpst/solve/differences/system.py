@@ -15,7 +15,7 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
 from neurotpst.runtime.compiled import current_threads, side_by_side
-from neurotpst.solve.differences.conjugate import WEIGHT_OF_A_GUESS, Equations
+from neurotpst.solve.differences.conjugate import StencilEquations
 from neurotpst.solve.differences.stencil import Stencil
 from neurotpst.solve.protocol import TOLERANCE
 
@@ -35,7 +35,8 @@ class DifferenceSystem:
     _columns_at_once = True
 
     def __init__(self, meshed: MeshedMask, observed: Bools) -> None:
-        self.meshed, self.observed = meshed, observed
+        self.meshed = meshed
+        self.observed = observed
         self._tensors: Floats | None = None
         self._careful = False
         # Where each run of voxels in one connected part begins, and that part.
@@ -47,7 +48,9 @@ class DifferenceSystem:
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
         """The same data under another penalty."""
         other = copy(self)
-        other._tensors, other._careful, other._latest = tensors, careful, None
+        other._tensors = tensors
+        other._careful = careful
+        other._latest = None
         return other
 
     def coefficients(
@@ -90,7 +93,8 @@ class DifferenceSystem:
 
     def _scaled(self, penalty: float) -> tuple[Floats, float]:
         """The (n, 6) tensors, and the factor that puts the `penalty` in them."""
-        grid, tensors = self.meshed.grid, self._tensors
+        grid = self.meshed.grid
+        tensors = self._tensors
         if tensors is None:
             tensors = np.tile(np.r_[grid.voxel_size**-2, 0, 0, 0], (len(self.observed), 1))
         return np.asarray(tensors, np.float32), float(np.sqrt(penalty * grid.voxel_volume))
@@ -108,22 +112,22 @@ class DifferenceSystem:
     def _filled(self, values: Floats) -> Floats:
         if self.observed.all():
             return values
-        total, weight = (self.meshed.blurred(v, _FILLING) for v in (values, self.observed))
-        return np.where(self.observed, values, total / (weight + WEIGHT_OF_A_GUESS))
+        nearby = self.meshed.local_means(values, _FILLING, self.observed)
+        return np.where(self.observed, values, nearby)
 
 
 def solver(voxels: Voxels, observed: Bools, tensors: Floats, factor: float) -> Solver:
     """Each region, or pack of small ones, has equations of its own."""
     regions = [
-        (Equations(Stencil(region), observed[own], tensors[own], factor), own)
-        for region, own, _ in voxels.packs
+        (StencilEquations(Stencil(region), observed[rows], tensors[rows], factor), rows)
+        for region, rows, _ in voxels.packs
     ]
 
     def solve(values: Floats, tolerance: float, start: Floats | None) -> Floats:
         fits = np.empty(len(values), np.float32)
-        for equations, own in regions:
-            found = equations.fit(values[own], tolerance, None if start is None else start[own])
-            fits[own] = found[equations.stencil.places]
+        for equations, rows in regions:
+            found = equations.fit(values[rows], tolerance, None if start is None else start[rows])
+            fits[rows] = found[equations.stencil.places]
         return fits
 
     return solve

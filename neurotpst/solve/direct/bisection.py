@@ -54,7 +54,8 @@ def bisect(mesh: Mesh, n_basis: int) -> tuple[Ints, Piece]:
 
 def extents(numbers: Ints, first: Ints, last: Ints, count: int) -> tuple[Ints, Ints]:
     """For each of `count` items, the least `first` and greatest `last` where `numbers` names it."""
-    lowest, highest = np.full(count, np.iinfo(np.int64).max), np.full(count, -1)
+    lowest = np.full(count, np.iinfo(np.int64).max)
+    highest = np.full(count, -1)
     np.minimum.at(lowest, numbers, first)
     np.maximum.at(highest, numbers, last)
     return lowest, highest

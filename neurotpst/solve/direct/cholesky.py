@@ -14,7 +14,8 @@ def front_matrix(
     front: Front, blocks: Floats, coupling: Any | None, passed: list[Floats]
 ) -> Floats:
     """A front's matrix: its blocks, its children's, and the inner rows of the CSR `coupling`."""
-    matrix, inner = front.gather_matrix(blocks, passed), front.n_inner
+    matrix = front.gather_matrix(blocks, passed)
+    inner = front.n_inner
     if coupling is not None and front.patch is not None:
         numbers = front.patch.numbers
         rows = coupling[numbers[:inner]][:, numbers].toarray()
@@ -30,12 +31,14 @@ class Cholesky:
     """
 
     def __init__(self, fronts: list[Front], blocks: Floats, coupling: Any | None) -> None:
-        self._fronts, self._block_shape = fronts, blocks.shape
+        self._fronts = fronts
+        self._block_shape = blocks.shape
         # For a front [[A, B], [Bᵀ, C]] with A = LLᵀ: L⁻¹ and L⁻¹B.
         self._factors: list[tuple[Floats, Floats]] = []
         passed: list[Floats] = []
         for front in fronts:
-            matrix, inner = front_matrix(front, blocks, coupling, passed), front.n_inner
+            matrix = front_matrix(front, blocks, coupling, passed)
+            inner = front.n_inner
             inverse = _inverse_factor(matrix[:inner, :inner])
             border = product(inverse, matrix[:inner, inner:])
             passed.append(matrix[inner:, inner:] - product(border.T, border))
@@ -63,16 +66,19 @@ class Cholesky:
         blocks = np.empty(self._block_shape)
         passed: list[Floats] = [np.zeros((0, 0))]
         for front, (inverse, border) in zip(self._fronts[::-1], self._factors[::-1], strict=True):
-            outer, inner = passed.pop(), front.n_inner
+            outer = passed.pop()
+            inner = front.n_inner
             response = product(inverse.T, border)
             mixed = -product(response, outer)
             matrix = np.empty((front.size, front.size))
             matrix[:inner, :inner] = product(inverse.T, inverse) - product(mixed, response.T)
-            matrix[:inner, inner:], matrix[inner:, :inner] = mixed, mixed.T
+            matrix[:inner, inner:] = mixed
+            matrix[inner:, :inner] = mixed.T
             matrix[inner:, inner:] = outer
             passed += [link.restrict(matrix) for link in front.links[::-1]]
             if (patch := front.patch) is not None and len(patch.tetrahedra):
-                rows, columns = patch.positions[:, :, None], patch.positions[:, None]
+                rows = patch.positions[:, :, None]
+                columns = patch.positions[:, None]
                 blocks[patch.tetrahedra] = patch.link.restrict(matrix)[rows, columns]
         return blocks
 

@@ -31,7 +31,8 @@ class Coverage:
 
     def ranks(self) -> Ints:
         """(T,): how many of a plane's four parameters the points in each one's part fix."""
-        parts, corners = self.parts(), self.mesh.vertices[self.mesh.tetrahedra]
+        parts = self.parts()
+        corners = self.mesh.vertices[self.mesh.tetrahedra]
         lowest = np.full((parts.max() + 1, 3), np.inf)
         highest = -lowest
         np.minimum.at(lowest, parts, corners.min(axis=1))

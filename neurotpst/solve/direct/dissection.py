@@ -8,7 +8,7 @@ from scipy import sparse
 from neurotpst.arrays import Ints
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.solve.direct.bisection import Piece, bisect, extents
-from neurotpst.solve.direct.fronts import Front, Patch, Selection, check_solver_memory
+from neurotpst.solve.direct.fronts import Front, Patch, Picking, check_solver_memory
 
 
 def dissection_fronts(mesh: Mesh, numbering: Ints, coupling: Any | None) -> list[Front]:
@@ -33,7 +33,8 @@ def dissection_fronts(mesh: Mesh, numbering: Ints, coupling: Any | None) -> list
     passed: list[Ints] = []
     position = np.empty_like(step_of)
     for step, piece in enumerate(whole.children_first()):
-        inner, children = inner_sets[step], [passed.pop() for _ in piece.halves]
+        inner = inner_sets[step]
+        children = [passed.pop() for _ in piece.halves]
         touched = np.concatenate([graph[inner].indices, *children])
         passed.append(np.unique(touched[step_of[touched] > step]))
         numbers = np.concatenate([inner, passed[-1]])
@@ -44,9 +45,9 @@ def dissection_fronts(mesh: Mesh, numbering: Ints, coupling: Any | None) -> list
             position[numbering[residents[step]]],
             numbers,
             everything[: len(inner)],
-            Selection(everything),
+            Picking(everything),
         )
-        links = tuple(Selection(position[child]) for child in children)
+        links = tuple(Picking(position[child]) for child in children)
         fronts.append(Front(len(numbers), len(inner), links, patch))
     factors = sum(front.size * front.n_inner for front in fronts)
     check_solver_memory(2 * factors + 6 * max(front.size for front in fronts) ** 2, len(order))
@@ -69,7 +70,8 @@ def _separators(piece: Piece, numbers: Ints, graph: Any, reach: tuple[Ints, Ints
     if not piece.halves:
         return [numbers]
     first, second = piece.halves
-    in_first, in_second = reach[1][numbers] < first.stop, reach[0][numbers] >= first.stop
+    in_first = reach[1][numbers] < first.stop
+    in_second = reach[0][numbers] >= first.stop
     across = np.zeros(graph.shape[0], dtype=bool)
     across[numbers[in_second]] = True
     in_first[in_first] = ~(graph[numbers[in_first]] @ across)

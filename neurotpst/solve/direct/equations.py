@@ -14,10 +14,12 @@ from neurotpst.solve.direct.space import DirectSpace
 from neurotpst.spline.energy import energy_blocks, slope_blocks
 
 # Beyond these multiples of the natural penalty, rounding in one term would swamp the other.
-_LIGHTEST, _HEAVIEST = 1e-10, 1e10
+_LIGHTEST = 1e-10
+_HEAVIEST = 1e10
 _REFINEMENTS = 3
 # The weight of the slope where the data fix no plane, against the data and against the penalty.
-_LEVEL_DATA, _LEVEL_PENALTY = 1e-6, 1e-12
+_LEVEL_DATA = 1e-6
+_LEVEL_PENALTY = 1e-12
 
 
 class Equations:
@@ -31,7 +33,8 @@ class Equations:
     """
 
     def __init__(self, space: DirectSpace, gram: Floats, coverage: Coverage) -> None:
-        self.space, self.gram = space, gram
+        self.space = space
+        self.gram = gram
         self.ranks = coverage.ranks()
         self.loose = coverage.loose() & (space.smoothness == 0)
         if self.loose.any():
@@ -42,7 +45,8 @@ class Equations:
             self._blocks, self._coupling = space.penalty_softened_in(region)
             self.fronts = dissection_fronts(space.mesh, space.numbering, self._coupling)
         else:
-            (self._blocks, self._coupling), self.fronts = space.penalty, space.fronts
+            (self._blocks, self._coupling) = space.penalty
+            self.fronts = space.fronts
         self._density = float(np.einsum("tii->", gram) / space.mesh.volumes.sum())
         self.scale = self._density / _typical_stiffness(space)
         self._latest: tuple[float, Cholesky] | None = None

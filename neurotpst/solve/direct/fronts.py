@@ -30,7 +30,7 @@ def check_solver_memory(n_numbers: float, n_tetrahedra: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Picking:
     """The linear map P that picks a front's variables at `positions`."""
 
     positions: Ints
@@ -75,7 +75,7 @@ class Combination:
         total += product(self.matrix.T, product(matrix, self.matrix))
 
 
-Link = Selection | Combination
+Link = Picking | Combination
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,8 +50,10 @@ class _Builder:
 
     def __init__(self, numbering: Ints, order: Ints, conditions: Any, spans: Ints) -> None:
         self.fronts: list[Front] = []
-        self._numbering, self._order = numbering[order], order
-        self._conditions, self._spans = conditions, spans
+        self._numbering = numbering[order]
+        self._order = order
+        self._conditions = conditions
+        self._spans = spans
         count = conditions.shape[1]
         places = np.repeat(np.arange(len(order)), numbering.shape[1])
         self._first_holder, last_holder = extents(self._numbering.ravel(), places, places, count)
@@ -62,14 +64,14 @@ class _Builder:
 
     def check_memory(self, whole: Piece) -> None:
         """Refuse before any dense work. A piece passes up no more variables than it shows."""
-        shown = {
+        visible = {
             piece: len(self._shown(piece, self._numbering[piece.start : piece.stop]))
             for piece in whole.children_first()
         }
         leaf = self._numbering.shape[1]
         sizes = [
-            sum(shown[half] for half in piece.halves) or leaf * (piece.stop - piece.start)
-            for piece in shown
+            sum(visible[half] for half in piece.halves) or leaf * (piece.stop - piece.start)
+            for piece in visible
         ]
         squares = np.square(sizes, dtype=float)
         # The conditions leave at most about half of the variables, so a quarter of each square.
@@ -80,8 +82,10 @@ class _Builder:
         if not piece.halves:
             return self._build_leaf(piece, rows)
         first, second = piece.halves
-        in_first, in_second = self._spans[rows, 1] < first.stop, self._spans[rows, 0] >= first.stop
-        left, right = self.build(first, rows[in_first]), self.build(second, rows[in_second])
+        in_first = self._spans[rows, 1] < first.stop
+        in_second = self._spans[rows, 0] >= first.stop
+        left = self.build(first, rows[in_first])
+        right = self.build(second, rows[in_second])
         basis, n_inner, surface = self._impose(
             piece, _joined(left, right), rows[~(in_first | in_second)]
         )

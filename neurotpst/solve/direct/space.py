@@ -29,7 +29,9 @@ class DirectSpace:
     def __init__(self, mesh: Mesh, degree: int, smoothness: int | str) -> None:
         n_tetrahedra = len(mesh.tetrahedra)
         check_solver_memory(_BLOCK_ARRAYS * n_tetrahedra * n_basis(degree) ** 2, n_tetrahedra)
-        self.mesh, self.degree, self.smoothness = mesh, degree, smoothness
+        self.mesh = mesh
+        self.degree = degree
+        self.smoothness = smoothness
         self.numbering = number_coefficients(mesh, degree)
         self.n_coefficients = int(self.numbering.max()) + 1
 

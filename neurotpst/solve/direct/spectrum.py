@@ -9,7 +9,7 @@ from neurotpst.solve.direct.equations import Equations
 from neurotpst.solve.direct.fronts import Front, count_variables, product
 
 
-class Spectrum:
+class Eigenbasis:
     """The Demmler–Reinsch basis, in which the data term and the penalty are both diagonal."""
 
     # The data matrix G may be singular, so it is diagonalised against G + λK, at this many times
@@ -17,7 +17,8 @@ class Spectrum:
     ANCHOR = 100.0
 
     def __init__(self, equations: Equations) -> None:
-        self._fronts, self._anchor = equations.fronts, self.ANCHOR * equations.scale
+        self._fronts = equations.fronts
+        self._anchor = self.ANCHOR * equations.scale
         data = _upper_triangle(self._fronts, equations.gram, None)
         total = _upper_triangle(self._fronts, *equations.matrix(self._anchor))
         shares, self._vectors = linalg.eigh(
@@ -50,12 +51,14 @@ def _upper_triangle(fronts: list[Front], blocks: Floats, coupling: object) -> Fl
     borders: list[Floats] = []
     start = 0
     for front in fronts:
-        matrix, inner = front_matrix(front, blocks, coupling, passed), front.n_inner
+        matrix = front_matrix(front, blocks, coupling, passed)
+        inner = front.n_inner
         columns = [matrix[:, :inner]]
         for link in front.links:
             columns.insert(0, np.zeros((front.size, borders[-1].shape[1])))
             link.add_transposed(borders.pop(), columns[0])
-        border, stop = np.hstack(columns), start + inner
+        border = np.hstack(columns)
+        stop = start + inner
         dense[stop - border.shape[1] : stop, start:stop] = border[:inner].T
         passed.append(matrix[inner:, inner:])
         borders.append(border[inner:])

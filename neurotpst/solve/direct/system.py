@@ -14,7 +14,7 @@ from neurotpst.solve.direct.coverage import Coverage
 from neurotpst.solve.direct.equations import Equations
 from neurotpst.solve.direct.fronts import count_variables
 from neurotpst.solve.direct.space import DirectSpace
-from neurotpst.solve.direct.spectrum import Spectrum
+from neurotpst.solve.direct.spectrum import Eigenbasis
 from neurotpst.spline.evaluate import (
     evaluate,
     gram_blocks,
@@ -56,13 +56,13 @@ class DirectSystem:
         return count_variables(self.equations.fronts)
 
     @cached_property
-    def spectrum(self) -> Spectrum | None:
+    def spectrum(self) -> Eigenbasis | None:
         """The decomposition that serves every penalty, if the problem is small and regular."""
         if self.dimension > _LARGEST_SPECTRUM or (self.equations.ranks < 4).any():
             return None
         # Equations that are singular to rounding are named as such by the factorisation.
-        self.equations.factors(Spectrum.ANCHOR * self.equations.scale)
-        return Spectrum(self.equations)
+        self.equations.factors(Eigenbasis.ANCHOR * self.equations.scale)
+        return Eigenbasis(self.equations)
 
     def centred(self, values: Floats) -> tuple[Floats, Floats]:
         """The (n, k) `values` less their (k,) weighted means, 0 where left out, and the means."""
@@ -137,7 +137,8 @@ class DirectSystem:
                 f"{self.equations.loose.argmax()}, meet at a vertex with almost no data around it. "
                 "With smoothness 0 the energy cannot fill them, so kinks are penalised there too."
             )
-        space, n_tetrahedra = self.space, len(self.space.numbering)
+        space = self.space
+        n_tetrahedra = len(self.space.numbering)
         if space.smoothness not in (0, "soft") and self.dimension < _LOCKED * n_tetrahedra:
             messages.warn(
                 f"Smoothness {space.smoothness} leaves degree {space.degree} only "

@@ -35,14 +35,18 @@ def conjugate_gradients(
     when its latest steps have lowered that by less than `tolerance`² of what is left, so the fit is
     within about `tolerance` noise SDs.
     """
-    lower, (_, slabs, separators), width = matrix.lower, matrix.order, (0,) * right.shape[1]
+    lower = matrix.lower
+    _, slabs, separators = matrix.order
+    width = (0,) * right.shape[1]
     x, r, p, t, s = aligned_zeros((5, *right.shape), right.dtype)
     even = list(pairwise(np.linspace(0, len(x), len(slabs) + 1, dtype=int).tolist()))
     sweeps.solve_down((0, len(x)), lower, right, t, r, width)
-    previous, current = np.zeros(len(width)), np.einsum("ij,ij->j", r, r, dtype=float)
+    previous = np.zeros(len(width))
+    current = np.einsum("ij,ij->j", r, r, dtype=float)
     # Below this floor the objective is lost in rounding.
     floor = 100 * np.finfo(right.dtype).eps * sum_of_squares
-    gains, running = [np.zeros(len(width))], np.ones(len(width), dtype=bool)
+    gains = [np.zeros(len(width))]
+    running = np.ones(len(width), dtype=bool)
 
     def over(top: Floats, bottom: Floats) -> Floats:
         """0 for the columns that are finished, so that they stay as they are."""
@@ -64,7 +68,8 @@ def conjugate_gradients(
         length = over(current, np.sum(shares, axis=0))
         gains.append(gains[-1] + length * current)
         shares = in_parallel(sweeps.advance, even, length, t, s, x, r, width)
-        previous, current = current, np.sum(shares, axis=0)
+        previous = current
+        current = np.sum(shares, axis=0)
         if matrix.correction or len(gains) % STEPS_BETWEEN_TESTS == 1:
             left = np.maximum(sum_of_squares - gains[-1], floor)
             latest = gains[-1] - gains[max(len(gains) - 1 - max(2, len(gains) // 8), 0)]

@@ -31,7 +31,9 @@ class SoftSpace:
             f"A soft spline of degree {degree} on {n_tetrahedra:,} tetrahedra",
             "Use a lower degree, larger cells, or --tile-size.",
         )
-        self.mesh, self.degree, self.located = mesh, degree, located
+        self.mesh = mesh
+        self.degree = degree
+        self.located = located
         numbering, _ = beside(
             partial(number_coefficients, mesh, degree), lambda: mesh.interior_faces
         )
@@ -39,7 +41,7 @@ class SoftSpace:
         self.penalty = SoftPenalty(mesh, degree, numbering)
         self.order = sweep_order(self.penalty.members, self.size)
         self.penalty.members = members = tuple(
-            self.order.rank[each] for each in self.penalty.members
+            self.order.rank[members] for members in self.penalty.members
         )
         self.assembler = Assembler(members, self.penalty.couplings, self.size)
         self._ranks = members[0]
@@ -82,7 +84,8 @@ class SoftSpace:
 
     def _domain_points(self) -> Floats:
         shares = (multi_indices(self.degree) / self.degree)[self._places]
-        corners, vertices = self.mesh.tetrahedra[self._homes], self.mesh.vertices
+        corners = self.mesh.tetrahedra[self._homes]
+        vertices = self.mesh.vertices
         return np.asarray(_rows(shares, corners, len(vertices)) @ vertices)
 
 

@@ -82,10 +82,12 @@ def solve_down(
     span: Span, lower: Triangle, p: Floats, t: Floats, s: Floats, width: Width
 ) -> Floats:
     """s = (I + L)⁻¹ (p + (ω − 2) t). Returns the span's share of p · (s + t)."""
-    (starts, columns, values), out = lower, np.zeros(len(width))
+    starts, columns, values = lower
+    out = np.zeros(len(width))
     total = load(out, 0, width)
     for row in range(span[0], span[1]):
-        p_row, t_row = load(p, row, width), load(t, row, width)
+        p_row = load(p, row, width)
+        t_row = load(t, row, width)
         s_row = p_row + (OMEGA - 2) * t_row
         for entry in range(starts[row], starts[row + 1] - np.uint32(1)):
             s_row = s_row - values[entry] * load(s, columns[entry], width)
@@ -101,7 +103,8 @@ def advance(
 ) -> Floats:
     """x += αt and r −= α(s + t). Returns the span's share of r · r."""
     out = np.zeros(len(width))
-    step, total = load(alpha, 0, width), load(out, 0, width)
+    step = load(alpha, 0, width)
+    total = load(out, 0, width)
     for row in range(span[0], span[1]):
         move = step * load(t, row, width)
         residual = load(r, row, width) - move - step * load(s, row, width)

@@ -31,7 +31,8 @@ class IterativeSystem:
     _latest: tuple[float, ScaledMatrix, Floats] | None
 
     def __init__(self, space: SoftSpace, weights: Floats) -> None:
-        self.space, self.weights = space, weights
+        self.space = space
+        self.weights = weights
         self._planes = PlaneFit(space, weights)
         self._grams: dict[type, Floats] = {}
         self._set_penalty(None, careful=False)
@@ -47,7 +48,8 @@ class IterativeSystem:
         return other
 
     def _set_penalty(self, tensors: Floats | None, careful: bool) -> None:
-        self.tensors, self.careful = tensors, careful
+        self.tensors = tensors
+        self.careful = careful
         self._penalties: dict[type, Floats] = {}
         self._coarse: tuple[Any, Any] | None = None
         self._latest = None
@@ -71,7 +73,8 @@ class IterativeSystem:
         return self.space.values(ranked)
 
     def _fit(self, values: Floats, penalty: float, tolerance: float) -> Floats:
-        space, weights = self.space, self.weights
+        space = self.space
+        weights = self.weights
         # Measuring from one of the values leaves exact zeros of a constant.
         origin = values[weights.argmax()].astype(float)
         centred = values - origin
@@ -83,7 +86,8 @@ class IterativeSystem:
         moments -= self._planes.moments @ planes
         # What a plane leaves of a plane is rounding, and no problem to solve.
         is_plane = rest <= 1e-14 * whole
-        moments[:, is_plane], rest[is_plane] = 0, 1
+        moments[:, is_plane] = 0
+        rest[is_plane] = 1
         curved = self._solve(moments, rest, penalty, tolerance)
         curved += space.planes @ (planes - self._planes.of_splines(curved))
         return np.asarray(curved + origin)
@@ -91,7 +95,8 @@ class IterativeSystem:
     def _solve(self, moments: Floats, squares: Floats, penalty: float, tolerance: float) -> Floats:
         """From the `moments` BᵀWy and the (k,) weighted sums of `squares` of the values y."""
         matrix, scale = self._matrix(penalty)
-        count, sizes = moments.shape[1], np.sqrt(squares / len(self.weights))
+        count = moments.shape[1]
+        sizes = np.sqrt(squares / len(self.weights))
         # Kernels are compiled for two widths only.
         right = np.zeros((len(scale), 2 if count <= 2 else BATCH), matrix.lower.values.dtype)
         right[:, :count] = moments * (scale[:, None] / sizes)
@@ -113,11 +118,12 @@ class IterativeSystem:
         # The Bernstein basis grows ill-conditioned with the degree.
         dtype = np.float32 if self.space.degree <= 3 and not self.careful else np.float64
         entries, gram = beside(partial(self._penalty_entries, dtype), partial(self._gram, dtype))
-        traces = [each[on_diagonal].sum(dtype=float) for each in (entries, gram)]
+        traces = [terms[on_diagonal].sum(dtype=float) for terms in (entries, gram)]
         stiffness = traces[0] / traces[1] or 1.0
         amount = float(np.clip(penalty, *np.divide(_STIFFNESS_RANGE, stiffness)))
         if two_level := self.careful or amount * stiffness > _STIFF:
-            entries, gram = self._penalty_entries(np.float64), self._gram(np.float64)
+            entries = self._penalty_entries(np.float64)
+            gram = self._gram(np.float64)
             self._coarse = self._coarse or self._coarse_matrices(gram, entries)
         diagonal = gram[on_diagonal] + amount * entries[on_diagonal].astype(float)
         scale = np.sqrt(OMEGA / np.where(diagonal > 0, diagonal, np.inf))
@@ -150,6 +156,7 @@ class IterativeSystem:
         return self._grams[dtype]
 
     def _coarse_matrices(self, *entries: Floats) -> tuple[Any, Any]:
-        basis, assembler = self.space.coarse_basis, self.space.assembler
+        basis = self.space.coarse_basis
+        assembler = self.space.assembler
         gram, penalty = (basis.T @ (symmetric(assembler.matrix(e)) @ basis) for e in entries)
         return gram, penalty

@@ -20,7 +20,8 @@ from neurotpst.volume.amount.width import WidthProbe, nominal_penalty
 from neurotpst.volume.cells import linear_lattice
 
 TOLERANCE = 0.15
-_CLOSE_ENOUGH, _MOST_TRIALS = 0.04, 10
+_CLOSE_ENOUGH = 0.04
+_MOST_TRIALS = 10
 # In voxels. Cells two voxels long would blur more than this FWHM, along with the other axes.
 _NEEDS_THIN_CELLS = 1.6
 # The steering may ask for this many times more or less than the width that it is to give.
@@ -51,15 +52,19 @@ def lattice_of_widths(voxels: Voxels, widths: Floats) -> Lattice:
 
 def match_widths(meshed: MeshedMask, system: System, widths: Floats) -> Match:
     """The steering of `system` that comes nearest to a Gaussian of (3,) `widths` mm."""
-    width_probe, sizes = WidthProbe(meshed), meshed.grid.voxel_size
+    width_probe = WidthProbe(meshed)
+    sizes = meshed.grid.voxel_size
     wanted = np.maximum(widths, FWHM_PER_SD * NARROWEST * sizes)
     gaussian = width_probe.gaussian(widths)
-    gaussians, gain = _widths_in(meshed, width_probe, gaussian), width_probe.gain(gaussian)
-    asked, trials = wanted, []
+    gaussians = _widths_in(meshed, width_probe, gaussian)
+    gain = width_probe.gain(gaussian)
+    asked = wanted
+    trials = []
     for _ in range(_MOST_TRIALS):
         progress("Matching the penalty to the FWHM")
         mean = float(np.exp(np.log(asked).mean()))
-        penalty, tensors = nominal_penalty(mean, meshed.voxel_edge), _tensors(meshed, asked / mean)
+        penalty = nominal_penalty(mean, meshed.voxel_edge)
+        tensors = _tensors(meshed, asked / mean)
         smoothed = smooth(system.steered(tensors), width_probe.probes, penalty, 2e-3)
         ratios = _widths_in(meshed, width_probe, smoothed) / gaussians
         trials.append((float(np.abs(ratios - 1).max()), penalty, asked / mean, wanted * ratios))
@@ -84,7 +89,8 @@ def _widths_in(meshed: MeshedMask, width_probe: WidthProbe, smoothed: Floats) ->
     deep_regions = meshed.regions * (meshed.volume(width_probe.deep * 1.0) > 0)
     correlations = np.zeros(3)
     for axis in range(3):
-        regions, voxels = np.moveaxis(deep_regions, axis, 0), np.moveaxis(meshed.numbers, axis, 0)
+        regions = np.moveaxis(deep_regions, axis, 0)
+        voxels = np.moveaxis(meshed.numbers, axis, 0)
         paired = (regions[1:] == regions[:-1]) & (regions[1:] > 0)
         if paired.any():
             first, second = smoothed[[voxels[:-1][paired], voxels[1:][paired]]].astype(float)

@@ -56,21 +56,25 @@ def searched_penalty(
         return search(values[:, None], method, rng)
 
     system_for, voxels = backend.trials(data.observed)
-    own, scored, count = values[voxels], data.observed[voxels], n_probes(len(voxels))
+    sample = values[voxels]
+    scored = data.observed[voxels]
+    count = n_probes(len(voxels))
     if method == "block-cv":
         owners = meshed.located.tetrahedra[voxels]
         folds = rng.integers(N_FOLDS, size=owners.max() + 1)[owners]
-        criterion = partial(_block_cv, system_for, own, folds, scored)
+        criterion = partial(_block_cv, system_for, sample, folds, scored)
     else:
         # Under light smoothing the scores differ enough to be told apart roughly.
         is_light = guess and linear_lattice(meshed, guess.penalty) is FINEST
         tolerance = ROUGH_TOLERANCE if is_light else TOLERANCE
         fit = partial(smooth, system_for(scored), tolerance=tolerance)
         if method == "gcv":
-            criterion = partial(_gcv, fit, np.c_[own, white_probes(len(own), count, rng)], scored)
+            criterion = partial(
+                _gcv, fit, np.c_[sample, white_probes(len(sample), count, rng)], scored
+            )
         else:
             draws = [(noise.sd * noise.draw(rng))[voxels] for _ in range(count)]
-            criterion = partial(_mallows, fit, np.column_stack([own, *draws]), scored)
+            criterion = partial(_mallows, fit, np.column_stack([sample, *draws]), scored)
     typical = _TYPICAL_PENALTY * meshed.voxel_edge
     if meshed.cell_edge > 2.5 * meshed.voxel_edge:
         # On a coarse mesh, smaller penalties all give one fit, and the search would not move.
@@ -89,7 +93,8 @@ def _gcv(fit: Callable[..., Floats], columns: Floats, scored: Bools, penalty: fl
 
 def _mallows(fit: Callable[..., Floats], columns: Floats, scored: Bools, penalty: float) -> float:
     """Cp, (SSE + 2 tr SΣ − tr Σ) / n, of the first of the `columns`. The others are noise."""
-    residuals, noise = (columns - fit(columns, penalty))[scored], columns[scored, 1:]
+    residuals = (columns - fit(columns, penalty))[scored]
+    noise = columns[scored, 1:]
     return float(np.mean(residuals[:, 0] ** 2) + np.mean(noise * (noise - 2 * residuals[:, 1:])))
 
 

@@ -76,10 +76,12 @@ class WidthProbe:
 
     def penalty(self, fwhm: float, smooth: Callable[[Floats, float], Floats]) -> float:
         """The penalty at which `smooth` is equivalent to a Gaussian of `fwhm` mm."""
-        edge, target = self._meshed.voxel_edge, np.log(self._gain_at(fwhm))
+        edge = self._meshed.voxel_edge
+        target = np.log(self._gain_at(fwhm))
         # The secant method on logarithms, where the noise left is close to a straight line.
         bounds = np.log([1e-7 * edge, 1e9 * edge])
-        position, slope = np.clip(np.log(nominal_penalty(fwhm, edge)), *bounds), -0.65
+        position = np.clip(np.log(nominal_penalty(fwhm, edge)), *bounds)
+        slope = -0.65
         misses: dict[float, float] = {}
         while len(misses) < 12 and position not in misses and slope < -_LEVEL:
             progress("Matching the penalty to the FWHM")

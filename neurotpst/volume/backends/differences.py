@@ -16,13 +16,16 @@ from neurotpst.spline.interpolation import interpolating
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.backends.tiles import LENGTHS_OF_OVERLAP, Tiler
 
-_MAX_VOXELS_MEASURED, _COLUMN_EDGE = 1_000_000, 16
+_MAX_VOXELS_MEASURED = 1_000_000
+_COLUMN_EDGE = 16
 
 
 class Differences(Backend):
     """The unknowns are the spline's values at the voxels."""
 
-    roughness, steering_reach, is_voxelwise = "differences", 0.6, True
+    roughness = "differences"
+    steering_reach = 0.6
+    is_voxelwise = True
     # Columns are solved one at a time, so a wide batch would only take memory.
     n_draws_at_once = 4
 
@@ -44,7 +47,7 @@ class Differences(Backend):
         # The plane after each column is left empty, which parts it from the next.
         rows = [np.flatnonzero((phase >= 0) & (phase <= _COLUMN_EDGE)) for phase in phases]
         is_column = np.outer(
-            *(phase[own] < _COLUMN_EDGE for phase, own in zip(phases, rows, strict=True))
+            *(phase[kept] < _COLUMN_EDGE for phase, kept in zip(phases, rows, strict=True))
         )
         regions = meshed.regions[np.ix_(*rows)] * is_column[..., None]
         if np.count_nonzero(regions) < meshed.count / 20:
@@ -78,11 +81,14 @@ class _TiledDifferences(DifferenceSystem):
         self, meshed: MeshedMask, observed: Bools, tiler: Tiler, hole_depth: float
     ) -> None:
         super().__init__(meshed, observed)
-        self._tiler, self._hole_depth = tiler, hole_depth
+        self._tiler = tiler
+        self._hole_depth = hole_depth
 
     def _solver(self, penalty: float) -> Solver:
-        meshed, (tensors, factor) = self.meshed, self._scaled(penalty)
-        places, regions = np.argwhere(meshed.mask), meshed.regions[meshed.mask]
+        meshed = self.meshed
+        tensors, factor = self._scaled(penalty)
+        places = np.argwhere(meshed.mask)
+        regions = meshed.regions[meshed.mask]
         least = 4 + 2 * self._hole_depth / meshed.grid.voxel_size
 
         def overlap(core: Ints) -> Floats:
@@ -97,8 +103,9 @@ class _TiledDifferences(DifferenceSystem):
             return partial(_solve_tile, make, values[held], tolerance, core)
 
         def solve(values: Floats, tolerance: float, _start: Floats | None) -> Floats:
-            fits, own = np.empty(len(values), np.float32), partial(task, values, tolerance)
-            for core, solved in self._tiler.solve(places, meshed.grid.shape, overlap, own):
+            fits = np.empty(len(values), np.float32)
+            tile_task = partial(task, values, tolerance)
+            for core, solved in self._tiler.solve(places, meshed.grid.shape, overlap, tile_task):
                 fits[core] = solved
             return fits
 

@@ -99,13 +99,14 @@ class Backend(ABC):
     def twin(self, tensors: Floats | None) -> Self:
         """Return a copy that shares the set-up, with systems of its own under these `tensors`."""
         other = copy(self)
-        other.tensors, other._latest = tensors, None
+        other.tensors = tensors
+        other._latest = None
         return other
 
     def has_room_for(self, count: int) -> bool:
         """Whether so many fits can run side by side, each on a `twin`."""
-        each = bytes_of_a_fit(self.meshed) + self._bytes_of_a_system()
-        return self._tiler is None and BASE + count * each < memory_limit()
+        of_one = bytes_of_a_fit(self.meshed) + self._bytes_of_a_system()
+        return self._tiler is None and BASE + count * of_one < memory_limit()
 
     @cached_property
     def width_probe(self) -> WidthProbe:

@@ -25,7 +25,8 @@ from neurotpst.volume.backends.tiles import LENGTHS_OF_OVERLAP, Tiler, block_num
 from neurotpst.volume.memory import tile_that_fits
 
 # Penalties are tried on about this many voxels, in blocks of that edge.
-_SAMPLE_VOXELS, _SAMPLE_EDGE = 250_000, 32
+_SAMPLE_VOXELS = 250_000
+_SAMPLE_EDGE = 32
 
 
 class Kinks(Backend):
@@ -33,7 +34,8 @@ class Kinks(Backend):
 
     def trials(self, observed: Bools) -> tuple[Callable[[Bools], System], Ints]:
         """A large volume is represented by blocks spread evenly through it."""
-        meshed, share = self.meshed, _SAMPLE_VOXELS / self.meshed.count
+        meshed = self.meshed
+        share = _SAMPLE_VOXELS / self.meshed.count
         # A block must hold many cells, and the sample must save most of the work.
         if share < 0.5 and meshed.cell_edge <= 4 * meshed.voxel_edge:
             blocks = block_numbers(meshed.centres, meshed.grid.shape, _SAMPLE_EDGE)
@@ -48,7 +50,8 @@ class Kinks(Backend):
         return in_tetrahedra(self.meshed, tensors)
 
     def _new_system(self, observed: Bools) -> System:
-        meshed, weights = self.meshed, self.weights(observed)
+        meshed = self.meshed
+        weights = self.weights(observed)
         # Not sooner, since a worker has other memory than the process that planned the run.
         if self._tiler is None and (fitting := tile_that_fits(meshed, self.form.degree)):
             note("The whole volume would not fit in memory, so it was solved in tiles.")
@@ -112,7 +115,8 @@ class _TiledKinks:
         return number_coefficients(self.meshed.mesh, self.degree)
 
     def _overlap(self, penalty: float, core: Ints) -> Floats:
-        stiffest, grid = 1.0, self.meshed.grid
+        stiffest = 1.0
+        grid = self.meshed.grid
         if self.tensors is not None:
             stiffest = np.quantile(np.trace(self.tensors[core], axis1=1, axis2=2), 0.95) / 2
         length = (penalty * stiffest**2 * grid.voxel_volume) ** (1 / 4)

@@ -26,7 +26,8 @@ def pooling(meshed: MeshedMask) -> tuple[Any, Any, Floats]:
 
     The mesh is split at gaps and borders, so nothing is pooled across them.
     """
-    mesh, count = meshed.mesh, meshed.count
+    mesh = meshed.mesh
+    count = meshed.count
     entries = np.ones(count, np.float32), meshed.located.tetrahedra, np.arange(count + 1)
     held = sparse.csc_array(entries, (len(mesh.tetrahedra), count))
     shares = np.full(mesh.tetrahedra.size, np.sqrt(_OF_NEIGHBOURS), np.float32)

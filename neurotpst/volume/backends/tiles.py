@@ -39,7 +39,8 @@ class Tiler(NamedTuple):
 
         def call(core: Ints) -> Callable[[], Floats]:
             margin = overlap(core)
-            low, high = positions[core].min(axis=0) - margin, positions[core].max(axis=0) + margin
+            low = positions[core].min(axis=0) - margin
+            high = positions[core].max(axis=0) + margin
             held = np.asarray(((positions >= low) & (positions <= high)).all(axis=1))
             return task(held, np.searchsorted(np.flatnonzero(held), core))
 

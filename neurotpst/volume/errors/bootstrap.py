@@ -97,7 +97,7 @@ class Bootstrap:
         """
         known = ~np.isnan(removed)
         draw = _Draws(noise, np.random.default_rng([self.seed, _OF_A_FIT, frame]))
-        moments = _Moments(known, atlas)
+        moments = _RunningMoments(known, atlas)
         for count in batches(self.n_draws, response.batch):
             draws = draw(count)
             moments.add(draws, response.of_noise(draws))
@@ -157,7 +157,7 @@ class _Draws:
         return np.asarray(np.array(fields, np.float32) * self._level).T
 
 
-class _Moments:
+class _RunningMoments:
     """Running second moments of draws and of their fits, at voxels and in the `atlas`'s regions."""
 
     def __init__(self, known: Bools, atlas: Atlas | None) -> None:

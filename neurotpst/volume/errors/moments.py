@@ -41,7 +41,7 @@ class Regional(NamedTuple):
     def plus(self, variance: Floats, atlas: Atlas) -> Self:
         """With a `variance` more in each of the atlas's parts, which shares none with another."""
         of_parts, reference = (
-            each[: atlas.weights.shape[1]] for each in (variance, atlas.reference)
+            of_regions[: atlas.weights.shape[1]] for of_regions in (variance, atlas.reference)
         )
         return self._replace(
             variance=self.variance + atlas.weights.power(2) @ of_parts,
@@ -77,9 +77,10 @@ def se_of_ratios(
 
     The means have this `variance`, and the covariance `shared` with the reference.
     """
-    own = atlas.reference @ np.nan_to_num(shared)
+    of_reference = atlas.reference @ np.nan_to_num(shared)
     return np.asarray(
-        np.sqrt(np.maximum(variance - 2 * ratios * shared + ratios**2 * own, 0)) / reference
+        np.sqrt(np.maximum(variance - 2 * ratios * shared + ratios**2 * of_reference, 0))
+        / reference
     )
 
 
@@ -98,7 +99,7 @@ class Errors:
         """
         regional = self.regional
         if atlas and regional:
-            old, new = (atlas.means(np.square(each, dtype=float)) for each in (self.se, se))
+            old, new = (atlas.means(np.square(sds, dtype=float)) for sds in (self.se, se))
             shares = regional.variance / np.where(old > 0, old, np.inf)
             regional = regional.plus(np.minimum(shares, 1) * shares * (new - old), atlas)
         return replace(self, se=se.astype(np.float32), regional=regional)

@@ -18,7 +18,7 @@ from neurotpst.volume.frames import Evidence, Frames
 from neurotpst.volume.missing import observations
 from neurotpst.volume.smoothers.interface import Problem, Solution
 from neurotpst.volume.steering.adaptation import Steering
-from neurotpst.volume.terms import Image, Term
+from neurotpst.volume.terms import Term, Unfitted
 
 
 class Task(NamedTuple):
@@ -30,7 +30,7 @@ class Task(NamedTuple):
     evidence : what tells their noise, besides the values themselves
     number : the image's, which seeds its bootstrap
     factor : a steered fit smooths this many times as heavily as the network says
-    is_component, must_be_linear : as an `Image` has them
+    is_component, must_be_linear : as an `Unfitted` has them
     """
 
     values: Floats
@@ -72,9 +72,9 @@ def _fit(task: Task, assessment: Assessment, plan: Plan) -> ImageFit:
     terms = _terms(task, assessment, plan)
     rest = terms[-1].rest if terms else task.values
     data = observations(plan.meshed, rest)
-    shown = sum(term.shown for term in terms)
+    visible = sum(term.visible for term in terms)
     penalty_factor = prod(term.penalty_factor for term in terms)
-    problem = Problem(rest, data, assessment, task.factor, shown, penalty_factor)
+    problem = Problem(rest, data, assessment, task.factor, visible, penalty_factor)
     solution = plan.smoother.solve(problem, plan.backend)
 
     sets_amount = plan.smoother.fixed_penalty is None
@@ -104,7 +104,7 @@ def _fit(task: Task, assessment: Assessment, plan: Plan) -> ImageFit:
 
 def _terms(task: Task, assessment: Assessment, plan: Plan) -> list[Term]:
     """Each is taken from what those before it have left."""
-    image = Image(task.values, assessment.despiked, task.is_component, task.must_be_linear)
+    image = Unfitted(task.values, assessment.despiked, task.is_component, task.must_be_linear)
     terms = []
     for find_term in plan.terms:
         if term := find_term(image):

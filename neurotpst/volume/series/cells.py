@@ -37,7 +37,8 @@ class Cells:
         if not width:
             return columns
         sds = width * np.prod(self.size) ** (1 / 3) / self.size
-        volume, result = np.zeros(self.mask.shape, np.float32), np.empty_like(columns)
+        volume = np.zeros(self.mask.shape, np.float32)
+        result = np.empty_like(columns)
         for frame, column in enumerate(columns.T):
             volume[self.mask] = column
             result[:, frame] = blur(volume, sds)[self.mask]
@@ -50,8 +51,8 @@ class Cells:
 
     def n_independent(self, width: float, noise_widths: Floats) -> float:
         """About how many independent values `smoothed` leaves of noise with (3,) `noise_widths`."""
-        own = np.maximum(2 * np.pi * (noise_widths / self.steps) ** 2, 1)
-        return float(max(1, len(self.counts) / np.sqrt(own + 2 * np.pi * width**2).prod()))
+        grains = np.maximum(2 * np.pi * (noise_widths / self.steps) ** 2, 1)
+        return float(max(1, len(self.counts) / np.sqrt(grains + 2 * np.pi * width**2).prod()))
 
 
 def laplacian(mask: Bools) -> Any:

@@ -92,7 +92,8 @@ class Mixture:
 
     def _record(self, frame: int, noise_sd: float) -> dict[str, Any]:
         """The components chose the penalties. A frame's other entries follow from its shares."""
-        shares, first = self.courses[frame] ** 2, self.fits[0].record
+        shares = self.courses[frame] ** 2
+        first = self.fits[0].record
         edfs = [fit.record["edf"] or 0 for fit in self.fits]
         # A Gaussian of FWHM w leaves about (w₀ / w)³ of white noise's variance.
         least = FWHM_PER_SD / np.sqrt(4 * np.pi) * self.voxel_edge

@@ -22,7 +22,8 @@ from neurotpst.volume.series.stack import Stack
 # Fewer components than this cannot show, by being alike, that they are all noise.
 _FEWEST_OF_NOISE = 3
 # Beside a first component with this many times their SD, more than so many leave no doubt.
-_SHARED, _MANY = 2.0, 9
+_SHARED = 2.0
+_MANY = 9
 _MOST_SAMPLES = 4
 # A component's noise is inferred from other components, through frames' levels that err this much.
 _UNCERTAINTY = 0.05
@@ -65,9 +66,11 @@ class Components:
         The fit of least error shrinks a weak image, and with it contrasts between frames, such as
         the anisotropy. Matching the variance (Louis, 1984) undoes that, and adds little error.
         """
-        gains, observed = np.ones(len(fits)), self.stack.observed
+        gains = np.ones(len(fits))
+        observed = self.stack.observed
         for number in np.flatnonzero(self._is_contrast):
-            fit, image = fits[number], self.stack.image(self.courses.strong[:, number])
+            fit = fits[number]
+            image = self.stack.image(self.courses.strong[:, number])
             signal = np.var(image[observed]) - rms(fit.noise_sd[observed]) ** 2
             gains[number] = np.sqrt(max(signal / (np.var(fit.fitted[observed]) + 1e-30), 1))
         return np.minimum(gains, _MAX_GAIN)
@@ -80,16 +83,20 @@ class Components:
 
     def noise_maps(self, fits: list[FrameFit]) -> Callable[[int], Floats]:
         """What gives the (n,) SD of a whitened frame's noise, as the `fits`' noise models imply."""
-        variances, shares = np.square([fit.noise_sd for fit in fits]), self.courses.strong**2
-        noise, own, cell_of = self.noise, self.levels.own, self.cells.of_voxel
-        stack, stands_alone = self.stack, self.levels.stands_alone
+        variances = np.square([fit.noise_sd for fit in fits])
+        shares = self.courses.strong**2
+        noise = self.noise
+        by_frame = self.levels.by_frame
+        cell_of = self.cells.of_voxel
+        stack = self.stack
+        stands_alone = self.levels.stands_alone
 
         def of_frame(frame: int) -> Floats:
             if stack.stated:
                 return np.asarray(stack.stated[stack.numbers[frame]] / stack.units[frame])
             if noise is None or stands_alone[frame]:
                 return np.asarray(np.sqrt(shares[frame] @ variances))
-            return np.asarray(noise.sd * own[cell_of, frame])
+            return np.asarray(noise.sd * by_frame[cell_of, frame])
 
         return of_frame
 
@@ -111,7 +118,8 @@ def components_of(stack: Stack, voxels: Voxels, noise_widths: NoiseWidths) -> Co
 
     The `noise_widths` count only beside a stated level.
     """
-    mask, cells = voxels.mask, Cells(voxels.mask, voxels.grid.voxel_size, 2)
+    mask = voxels.mask
+    cells = Cells(voxels.mask, voxels.grid.voxel_size, 2)
     if stack.noise is None:
         levels = measure_levels(stack.values, stack.missing, mask, cells)
     else:
@@ -148,10 +156,12 @@ def _rest_is_noise(found: Components, sums: Floats) -> bool:
     So noise must be most of their variance, both in voxels and when they are smoothed. A spectrum
     is misread under a wide filter, so with no replicate a long series may speak for itself.
     """
-    stack, courses = found.stack, found.courses
+    stack = found.stack
+    courses = found.courses
     if (count := courses.noise.shape[1]) < _FEWEST_OF_NOISE:
         return False
-    first, spare = stack.image(courses.strong[:, 0]), stack.image(courses.spare)
+    first = stack.image(courses.strong[:, 0])
+    spare = stack.image(courses.spare)
     if found.noise is None and count > _MANY and np.nanstd(first) > _SHARED * np.nanstd(spare):
         return True
     if broad_excess(sums @ courses.noise, found.cells, found.levels) > 2:

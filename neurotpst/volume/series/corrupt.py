@@ -18,12 +18,14 @@ from neurotpst.volume.series.cells import gram
 _FRAMES_AROUND = 3
 # Stripes and lost slices are single waves above this many cycles a voxel, with this many times the
 # power of the waves around them. Noise reaches about 30.
-_LOWEST, _PEAK = 0.08, 100
+_LOWEST = 0.08
+_PEAK = 100
 # The share of a frame's own part, above that frequency, that such waves must hold to matter. Faults
 # give 0.3 and more. The anatomy of a thin slab's only unweighted diffusion frame gives up to 0.16.
 _HARMFUL = 0.22
 # Garbage has this share of its variance to itself, and this many times those others' own.
-_ALL_ITS_OWN, _LOUDER = 0.95, 2.0
+_ALL_ITS_OWN = 0.95
+_LOUDER = 2.0
 # So has a lone unweighted diffusion frame, but anatomy has more than this below that frequency.
 _BROAD = 0.06
 
@@ -34,20 +36,23 @@ def corrupt_frames(values: Floats, units: Floats, voxels: Voxels) -> Bools:
         return np.zeros(n_frames, bool)
     precision = np.linalg.inv(gram(values) / len(values) + 1e-4 * np.eye(n_frames))
     shares = 1 / np.diag(precision)
-    own = shares * units**2
-    order, around = np.argsort(own), np.empty(n_frames)
-    around[order] = ndimage.median_filter(own[order], 2 * _FRAMES_AROUND + 1, mode="mirror")
+    unpredicted = shares * units**2
+    order = np.argsort(unpredicted)
+    around = np.empty(n_frames)
+    around[order] = ndimage.median_filter(unpredicted[order], 2 * _FRAMES_AROUND + 1, mode="mirror")
 
-    fourier, parts = Fourier(voxels.grid.shape), values @ (precision * shares).astype(np.float32)
+    fourier = Fourier(voxels.grid.shape)
+    parts = values @ (precision * shares).astype(np.float32)
     is_fine = sum(f**2 for f in fourier.frequencies) > _LOWEST**2
 
     def broad_and_in_peaks(part: Floats) -> tuple[float, float]:
         power = np.abs(fourier.forward(voxels.volume(part))) ** 2 + np.float32(1e-12)
         logs = fourier.in_cells(np.log(power))
         usual = logs.with_power(np.exp(logs.power)).at(fourier.frequencies)
-        fine, in_peaks = power[is_fine].sum(), power[is_fine & (power > _PEAK * usual)].sum()
+        fine = power[is_fine].sum()
+        in_peaks = power[is_fine & (power > _PEAK * usual)].sum()
         return 1 - fine / power.sum(), in_peaks / (fine or 1)
 
     broad, striped = np.transpose(side_by_side([partial(broad_and_in_peaks, p) for p in parts.T]))
-    is_garbage = (shares > _ALL_ITS_OWN) & (own > _LOUDER * around) & (broad < _BROAD)
+    is_garbage = (shares > _ALL_ITS_OWN) & (unpredicted > _LOUDER * around) & (broad < _BROAD)
     return np.asarray(is_garbage | (striped > _HARMFUL + np.median(striped)))

@@ -40,7 +40,9 @@ def principal_courses(sums: Floats, cells: Cells, levels: Levels) -> Courses:
     widths = {width for width, _ in _STRONG + _FAINT}
     covariances = {width: gram(cells.smoothed(sums, width)) for width in widths}
     frames = np.eye(len(levels.stands_alone))
-    basis, count, counts = frames[:, ~levels.stands_alone], 0, []
+    basis = frames[:, ~levels.stands_alone]
+    count = 0
+    counts = []
     for tests in (_STRONG, _FAINT):
         for width, margin in tests:
             if not (rest := basis[:, count:]).size:
@@ -68,9 +70,9 @@ def kinetic_order(courses: Floats) -> Ints:
 def broad_excess(sums: Floats, cells: Cells, levels: Levels) -> float:
     """The variance that smoothing leaves of the cells' `sums`, over what it would of noise."""
     # A Gaussian of SD s averages over 2√π s along an axis, and such lengths add in squares.
-    own = 1 + 4 * np.pi * (levels.widths / cells.steps) ** 2
+    grains = 1 + 4 * np.pi * (levels.widths / cells.steps) ** 2
     plain, smoothed = (
-        np.mean(cells.smoothed(sums, width) ** 2) * np.sqrt(own + 4 * np.pi * width**2).prod()
+        np.mean(cells.smoothed(sums, width) ** 2) * np.sqrt(grains + 4 * np.pi * width**2).prod()
         for width in (0, _STRONG[-1][0])
     )
     return float(smoothed / plain)

@@ -42,11 +42,13 @@ def _most_derived(covariance: Floats, units: Floats) -> int | None:
     """Each frame of a relation follows from the others. The quietest is the computed one."""
     precision = np.linalg.inv(covariance)
     diagonal = np.diag(precision)
-    unpredicted, weights = 1 / diagonal, precision / diagonal[:, None]
+    unpredicted = 1 / diagonal
+    weights = precision / diagonal[:, None]
     np.fill_diagonal(weights, 0)
     # Row k: what cannot be predicted of each frame once frame k is left out.
     without = 1 / np.maximum(diagonal - weights * precision, 1 / np.diag(covariance))
-    inherited, sizes = np.sum(weights**2 * without, axis=1), unpredicted * units**2
+    inherited = np.sum(weights**2 * without, axis=1)
+    sizes = unpredicted * units**2
     is_quiet = sizes < _MAX_NOISE_SHARE * np.median(without * units**2, axis=1)
     candidates = is_quiet & (unpredicted < _MAX_NOISE_SHARE * inherited)
     candidates |= unpredicted < _ROUNDING * np.diag(covariance)

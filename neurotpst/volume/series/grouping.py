@@ -21,7 +21,8 @@ _MAX_ROUGHNESS_RATIO = 1.5
 # An alternation has this many times the power of the other quick changes from frame to frame.
 _MIN_ALTERNATION = 3
 _FEWEST_TO_ALTERNATE = 4
-_N_LEADING, _N_SAMPLES = 3, 4
+_N_LEADING = 3
+_N_SAMPLES = 4
 
 
 class Group(NamedTuple):
@@ -40,27 +41,29 @@ class Group(NamedTuple):
 
 def groups_of_repeats(frames: Frames, voxels: Voxels) -> list[Group]:
     """Find them from the `frames`' values, unless their design tells them."""
-    cells, design, is_asl = (
-        Cells(voxels.mask, voxels.grid.voxel_size, _CELL_EDGE),
-        frames.design,
-        frames.kind == "asl",
-    )
+    cells = Cells(voxels.mask, voxels.grid.voxel_size, _CELL_EDGE)
+    design = frames.design
+    is_asl = frames.kind == "asl"
     means, roughness = _summaries((values for values, _ in frames.read()), cells)
     usable = np.flatnonzero(np.isfinite(means).all(axis=1) & (np.ptp(means, axis=1) > 0))
     found: list[tuple[Ints, Floats]] = []
     if design is None:
         alike: list[Ints] = [usable[rows] for rows in _alike(means[usable], roughness[usable])]
-        found = [(own, _signs(own, means[own], is_asl)) for own in _interleaved(alike)]
+        found = [
+            (members, _signs(members, means[members], is_asl)) for members in _interleaved(alike)
+        ]
     else:
         for key in dict.fromkeys(key for key, _ in design):
-            own = np.array(
+            members = np.array(
                 [number for number in usable.tolist() if design[number][0] == key], np.intp
             )
-            found.append((own, np.array([design[number][1] for number in own.tolist()], float)))
+            found.append(
+                (members, np.array([design[number][1] for number in members.tolist()], float))
+            )
     return [
-        _group(own, signs, means[own])
-        for own, signs in found
-        if len(own) > 1 and np.ptp(means[own], axis=0).any()
+        _group(members, signs, means[members])
+        for members, signs in found
+        if len(members) > 1 and np.ptp(means[members], axis=0).any()
     ]
 
 
@@ -69,7 +72,8 @@ def _summaries(frames: Iterable[Floats], cells: Cells) -> tuple[Floats, Floats]:
 
     A cell that a frame lacks takes the others' mean.
     """
-    rows, variances = [], []
+    rows = []
+    variances = []
     for frame in frames:
         known = ~np.isnan(frame)
         with np.errstate(invalid="ignore"):
@@ -90,7 +94,8 @@ def _alike(means: Floats, roughness: Floats) -> list[Ints]:
     """
     if len(means) < 2:
         return []
-    reach, centred = _MAX_DIFFERENCE**2 * means.var(axis=1), means - means.mean(axis=0)
+    reach = _MAX_DIFFERENCE**2 * means.var(axis=1)
+    centred = means - means.mean(axis=0)
     products = centred @ centred.T / means.shape[1]
     squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
     is_near = squares < np.minimum.outer(reach, reach)
@@ -109,7 +114,8 @@ def _alike(means: Floats, roughness: Floats) -> list[Ints]:
 
 def _interleaved(sets: list[Ints]) -> list[Ints]:
     """Join two sets that take turns: background suppression makes label and control unlike."""
-    joined, left = [], list(sets)
+    joined = []
+    left = list(sets)
     while left:
         first = left.pop(0)
         follows = [np.isin(first + 1, other).mean() > 0.5 for other in left]
@@ -148,7 +154,8 @@ def _noise_courses(signal: Floats, signs: Floats, means: Floats) -> Floats:
 
     Of twice as many as are needed, those of middling power serve: the loudest may hold a movement.
     """
-    count, skipped = len(signs), signal.shape[1]
+    count = len(signs)
+    skipped = signal.shape[1]
     waves = fft.idct(np.eye(count)[:, skipped : skipped + 2 * _N_SAMPLES], axis=0)
     basis = np.linalg.qr(np.column_stack([np.ones(count), signal, signs[:, None] * waves]))[0]
     courses = basis[:, 1 + skipped :]

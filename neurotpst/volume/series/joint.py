@@ -29,7 +29,8 @@ from neurotpst.volume.series.threads import job_of, run_jobs
 from neurotpst.volume.wild import Wild, without_wild
 
 # For each voxel of each frame, and for each pair of frames.
-_BYTES_PER_VALUE, _BYTES_PER_PAIR = 9, 64
+_BYTES_PER_VALUE = 9
+_BYTES_PER_PAIR = 64
 _OF_A_COMPONENT = ("penalty", "penalty_curve", "edf", "equivalent_fwhm_mm")
 
 
@@ -79,7 +80,8 @@ class JointFit:
 def fit_jointly(frames: Frames, plan: Plan, workers: Workers) -> JointFit | None:
     """Fit the `frames` together. Returns None unless at least two of them vary."""
     progress("Measuring each frame's noise")
-    n_voxels, n_frames = plan.meshed.count, frames.length
+    n_voxels = plan.meshed.count
+    n_frames = frames.length
     check_memory(
         n_frames * (_BYTES_PER_VALUE * n_voxels + _BYTES_PER_PAIR * n_frames),
         f"A joint fit of {n_frames:,} frames",
@@ -114,7 +116,8 @@ def _mixture(plan: Plan, whole: Stack, workers: Workers) -> tuple[Mixture, dict[
     stack = whole.less(derived) if derived.any() else whole
     # A trace image is a geometric mean, so something is left of it.
     remainders = whole.values[:, derived] - stack.values @ weights.T.astype(np.float32)
-    n_missing, former_units = whole.missing.sum(axis=0).tolist(), whole.units.copy()
+    n_missing = whole.missing.sum(axis=0).tolist()
+    former_units = whole.units.copy()
     components = components_of(stack, voxels, plan.method.noise_widths)
     courses = components.courses.strong
     fits = []

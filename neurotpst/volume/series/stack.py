@@ -60,9 +60,9 @@ class Stack:
 
     def setting_apart(self, dropped: Bools) -> Self:
         """With the `dropped` ones of its frames set apart."""
-        own = self.means[dropped] + self.units[dropped] * self.values[:, dropped]
-        own[self.missing[:, dropped]] = np.nan
-        apart = self.apart | dict(zip(self.numbers[dropped].tolist(), own.T, strict=True))
+        restored = self.means[dropped] + self.units[dropped] * self.values[:, dropped]
+        restored[self.missing[:, dropped]] = np.nan
+        apart = self.apart | dict(zip(self.numbers[dropped].tolist(), restored.T, strict=True))
         return replace(self.less(dropped), apart=apart)
 
     def less(self, dropped: Bools) -> Self:
@@ -85,9 +85,11 @@ class Stack:
 
 def stacked(frames: Iterable[tuple[Floats, Evidence]], shape: tuple[int, int]) -> Stack:
     """From each frame's (n,) values, NaN where missing, and evidence. `shape` is (n, frames)."""
-    values, noise = np.empty(shape, np.float32), None
+    values = np.empty(shape, np.float32)
+    noise = None
     numbers: list[int] = []
-    means, units = [], []
+    means = []
+    units = []
     flat: dict[int, Floats | float] = {}
     stated: dict[int, Floats] = {}
     for number, (frame, (replicate, sd, _)) in enumerate(frames):
@@ -96,7 +98,8 @@ def stacked(frames: Iterable[tuple[Floats, Evidence]], shape: tuple[int, int]) -
             flat[number] = float(np.fmax.reduce(frame))
             continue
         known = frame[~np.isnan(frame)]
-        mean, unit = known.mean(), known.std()
+        mean = known.mean()
+        unit = known.std()
         values[:, len(numbers)] = (frame - mean) / unit
         if replicate is not None:
             noise = np.empty(shape, np.float32) if noise is None else noise
@@ -123,10 +126,11 @@ def _fill(values: Floats, missing: Bools) -> None:
         courses = np.linalg.eigh(gram(values))[1][:, -N_LEADING:].astype(np.float32)
         scores = np.column_stack([values @ courses, np.ones(len(values), np.float32)])
         for frame in lacking:
-            gaps, own = missing[:, frame], values[:, frame].copy()
+            gaps = missing[:, frame]
+            column = values[:, frame].copy()
             course = np.append(courses[frame], 0)
-            others = scores - np.outer(own, course).astype(np.float32)
+            others = scores - np.outer(column, course).astype(np.float32)
             known = others[~gaps].astype(float)
-            weights = np.linalg.lstsq(known.T @ known, known.T @ own[~gaps], rcond=1e-6)[0]
+            weights = np.linalg.lstsq(known.T @ known, known.T @ column[~gaps], rcond=1e-6)[0]
             values[gaps, frame] = filled = others[gaps] @ weights
             scores[gaps] = others[gaps] + np.outer(filled, course)

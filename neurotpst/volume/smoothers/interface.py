@@ -27,14 +27,14 @@ class Problem(NamedTuple):
     values, data : (n,) what its terms leave of it, with NaN where missing and as observations
     assessment : its noise
     factor : a steered fit smooths this many times as heavily as the network says
-    shown, penalty_factor : as its terms have them, taken together
+    visible, penalty_factor : as its terms have them, taken together
     """
 
     values: Floats
     data: Observations
     assessment: Assessment
     factor: float = 1.0
-    shown: Floats | float = 0.0
+    visible: Floats | float = 0.0
     penalty_factor: float = 1.0
 
 

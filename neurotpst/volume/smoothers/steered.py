@@ -64,7 +64,9 @@ class Steered(Amount, Smoother):
         # The network sees how little a term has left, so it gets no credit for the term as well.
         factor = problem.factor * moved / problem.penalty_factor
         strength = problem.assessment.strength
-        adapted = Adaptation(backend, observed, noise, factor, problem.shown, strength).fit(values)
+        adapted = Adaptation(backend, observed, noise, factor, problem.visible, strength).fit(
+            values
+        )
 
         removed = (values - adapted.fitted) * observed
         safe_share = noise.safe_share(removed)

@@ -26,13 +26,15 @@ from neurotpst.volume.stages.interface import Stage
 
 _ROUNDS = 8
 # σ is found on a grid that is thinned by this stride, through a Gaussian of that SD in its voxels.
-_STRIDE, _POOLING = 2, 3.0
+_STRIDE = 2
+_POOLING = 3.0
 # A place leans to the whole image's σ as if that had this share of a bright place's information.
 _PRIOR = 0.25
 # A frame whose σ is off from the others' by more than this factor was scaled or averaged otherwise.
 _MAX_FRAME_RATIO = 1.3
 # The number of coils is contradicted if this share of values lies under that share of the floor.
-_SHARE_UNDER, _FAR_UNDER = 0.05, 0.65
+_SHARE_UNDER = 0.05
+_FAR_UNDER = 0.65
 
 
 class _Moments(NamedTuple):
@@ -112,27 +114,31 @@ def _sigmas(fits: list[FrameFit], voxels: Voxels, moments: _Moments) -> Iterator
         volume[places] = values
         return np.asarray(blur(volume, _POOLING)[places])
 
-    cover, overall = pooled(np.ones(len(sample))), np.median(log_sds)
-    of_frames, local = np.zeros((len(fits), 1)), np.zeros(len(sample))
+    cover = pooled(np.ones(len(sample)))
+    overall = np.median(log_sds)
+    of_frames = np.zeros((len(fits), 1))
+    local = np.zeros(len(sample))
     for _ in range(_ROUNDS):
         logs = overall + of_frames + local
         ratios = means / np.exp(logs)
         # A reading that is far off counts for no more than one that is a little off.
         misses = np.clip(log_sds - logs - np.interp(ratios, moments.means, moments.log_sds), -1, 1)
         slopes = np.interp(ratios, moments.means, moments.slopes)
-        information, scores = slopes**2 + 1e-3, (slopes + 1e-3) * misses
-        own = of_frames + (scores.sum(axis=1) / information.sum(axis=1))[:, None]
+        information = slopes**2 + 1e-3
+        scores = (slopes + 1e-3) * misses
+        read_alone = of_frames + (scores.sum(axis=1) / information.sum(axis=1))[:, None]
         # A frame near the floor must miss by more, since it tells less.
-        is_apart = np.abs(own - np.median(own)) * slopes.mean(axis=1)[:, None] > np.log(
-            _MAX_FRAME_RATIO
-        )
-        moved, of_frames = own * is_apart - of_frames, own * is_apart
+        is_apart = np.abs(read_alone - np.median(read_alone)) * slopes.mean(axis=1)[
+            :, None
+        ] > np.log(_MAX_FRAME_RATIO)
+        moved = read_alone * is_apart - of_frames
+        of_frames = read_alone * is_apart
         scores = (scores + information * (local - moved)).sum(axis=0)
         information = information.sum(axis=0)
         overall += (step := scores.sum() / information.sum())
         prior = _PRIOR * cover * information.max()
         local = pooled(scores - step * information) / (pooled(information) + prior)
-    return (np.exp(overall + own + local)[cell_of] for own in of_frames)
+    return (np.exp(overall + of_frame + local)[cell_of] for of_frame in of_frames)
 
 
 def _check_floor(ratios: Floats, moments: _Moments) -> None:

@@ -9,7 +9,7 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.volume.errors.propagation import Bypass
 from neurotpst.volume.frames import Frames
 from neurotpst.volume.stages.interface import Stage
-from neurotpst.volume.terms import Image, Term
+from neurotpst.volume.terms import Term, Unfitted
 from neurotpst.volume.wild import Wild
 
 
@@ -23,7 +23,7 @@ class WildVoxels(Stage):
         """Return the `frames` with that term."""
         return replace(frames, terms=(*frames.terms, partial(self._term, frames.voxels)))
 
-    def _term(self, voxels: Voxels, image: Image) -> Term | None:
+    def _term(self, voxels: Voxels, image: Unfitted) -> Term | None:
         # The frames of a component have had theirs taken out.
         if image.is_component:
             return None

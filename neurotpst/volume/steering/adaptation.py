@@ -47,7 +47,7 @@ class Steering(NamedTuple):
 class Adaptation:
     """The adaptive estimator, told the `noise` that it is to assume.
 
-    It smooths `factor` times as heavily as the network says. The network sees the (n,) `shown`
+    It smooths `factor` times as heavily as the network says. The network sees the (n,) `visible`
     added to the values. The `noise` is `strength` times the real one.
     """
 
@@ -55,7 +55,7 @@ class Adaptation:
     observed: Bools
     noise: NoiseModel
     factor: float = 1.0
-    shown: Floats | float = 0.0
+    visible: Floats | float = 0.0
     strength: float = 1.0
 
     @property
@@ -78,14 +78,19 @@ class Adaptation:
 
     def fit(self, values: Floats, given: Steering | None = None) -> "Adapted":
         """Fit the (n,) `values` as the network steers, or by a `given` filter."""
-        backend, meshed, observed = self.backend, self.backend.meshed, self.observed
+        backend = self.backend
+        meshed = self.backend.meshed
+        observed = self.observed
         tensors = given.tensors if given else self._around_faint_peaks(self.tensors(values), values)
-        careful, start, lost = backend.has_deep_holes(observed), None, list[Structure]()
+        careful = backend.has_deep_holes(observed)
+        start = None
+        lost = list[Structure]()
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             progress("Fitting")
             system = backend.steered(observed, tensors, careful)
             start = coefficients = self.solve(system, values[:, None], TOLERANCE, start)
-            fitted, widths = system.fitted(coefficients)[:, 0], self._widths(tensors)
+            fitted = system.fitted(coefficients)[:, 0]
+            widths = self._widths(tensors)
             if not (given and given.is_final):
                 lost = structures_in(
                     meshed, (values - fitted) * observed, self.noise, widths, meshed.strides
@@ -110,7 +115,8 @@ class Adaptation:
 
     def _around_faint_peaks(self, tensors: Floats, values: Floats) -> Floats:
         """The `tensors`, relaxed there if most of the image is to be smoothed heavily."""
-        meshed, fwhm = self.backend.meshed, float(np.median(self._widths(sampled(tensors))))
+        meshed = self.backend.meshed
+        fwhm = float(np.median(self._widths(sampled(tensors))))
         if fwhm < _HEAVY * meshed.voxel_edge:
             return tensors
         known = np.where(self.observed, values, np.nan)
@@ -128,8 +134,10 @@ class Adaptation:
 
     def tensors(self, values: Floats) -> Floats:
         """The (n, 6) tensors that the network gives for the (n,) `values`."""
-        meshed, known = self.backend.meshed, np.where(self.observed, values + self.shown, np.nan)
-        noise, form = self.noise.amplified(1 / self._excess), self.backend.roughness
+        meshed = self.backend.meshed
+        known = np.where(self.observed, values + self.visible, np.nan)
+        noise = self.noise.amplified(1 / self._excess)
+        form = self.backend.roughness
         tensors = steer(meshed, known, noise, meshed.strides, form, self.sharpening)
         tensors *= np.float32(self._excess)
         return tensors
@@ -157,18 +165,20 @@ class Adapted:
     def on_a_sample(self) -> "Adapted":
         """Return the same filter on the part of a large mask that its backend chooses."""
         whole = self.adaptation
-        backend, own = whole.backend.sample()
+        backend, rows = whole.backend.sample()
         if backend is whole.backend:
             return self
-        part = replace(whole, backend=backend, observed=whole.observed[own])
-        system = backend.steered(part.observed, self.steering.tensors[own])
-        return replace(self, adaptation=part, system=system, widths=self.widths[own])
+        part = replace(whole, backend=backend, observed=whole.observed[rows])
+        system = backend.steered(part.observed, self.steering.tensors[rows])
+        return replace(self, adaptation=part, system=system, widths=self.widths[rows])
 
     def steered_anew(self, draw: Floats) -> Floats:
         """The (n,) fit to the `fitted` values plus a `draw`, steered anew but not repaired."""
-        own, fitted = self.adaptation, self.fitted
-        values, guess = fitted + draw, self._guess(draw[:, None])
-        system = own.backend.steered(own.observed, own.tensors(values))
+        adaptation = self.adaptation
+        fitted = self.fitted
+        values = fitted + draw
+        guess = self._guess(draw[:, None])
+        system = adaptation.backend.steered(adaptation.observed, adaptation.tensors(values))
         start = None if guess is None else fitted[:, None] + guess
         return self._rough(system, values[:, None], start)[:, 0]
 
@@ -177,7 +187,8 @@ class Adapted:
 
     def _guess(self, draws: Floats) -> Floats | None:
         """Gaussians of about the local width. They save most of the solver's steps."""
-        meshed, observed = self.adaptation.backend.meshed, self.adaptation.observed
+        meshed = self.adaptation.backend.meshed
+        observed = self.adaptation.observed
         if not self.adaptation.backend.is_voxelwise:
             return None
         shares = self._shares
@@ -190,8 +201,10 @@ class Adapted:
     @cached_property
     def _shares(self) -> list[tuple[Floats, Floats]]:
         """Each Gaussian's (3,) SDs in voxels, and its (n,) weights."""
-        meshed, observed = self.adaptation.backend.meshed, self.adaptation.observed
-        logs, shares = np.log(self.widths / np.float32(FWHM_PER_SD * meshed.voxel_edge)), []
+        meshed = self.adaptation.backend.meshed
+        observed = self.adaptation.observed
+        logs = np.log(self.widths / np.float32(FWHM_PER_SD * meshed.voxel_edge))
+        shares = []
         for sd, chosen in zip(_GUESSING_SDS, np.eye(len(_GUESSING_SDS)), strict=True):
             sds = sd * meshed.voxel_edge / meshed.grid.voxel_size
             share = np.interp(logs, np.log(_GUESSING_SDS), chosen).astype(np.float32)

@@ -16,7 +16,8 @@ from neurotpst.runtime.compiled import in_parallel, kernel, side_by_side, spans
 from neurotpst.runtime.lanes import load, store
 
 # Six voxels by sixteen channels fill the vector registers of most processors.
-_VOXELS, LANES = 6, (0,) * 16
+_VOXELS = 6
+LANES = (0,) * 16
 # The features of this many voxels stay in the processor's cache.
 _VOXELS_IN_A_PART = 30_000
 
@@ -29,14 +30,15 @@ class Taps(NamedTuple):
     steps: Ints
 
 
-class Level:
+class Resolution:
     """The voxels that are `inside`, at one resolution of the network.
 
     A kernel is (taps, in, out), and an offset (out,).
     """
 
     def __init__(self, inside: Bools) -> None:
-        self.inside, self.own = inside, slice(1, None)
+        self.inside = inside
+        self.core = slice(1, None)
         padded = np.pad(inside, 1)
         self._places = np.flatnonzero(padded)
         self._rows = np.zeros(padded.size, np.uint32)
@@ -66,21 +68,23 @@ class Level:
     def in_parts(self, width: int, compute: Callable[..., Floats], *features: Floats) -> Floats:
         """`width` features, from ``compute(part, *nearby)`` for each few planes of the level.
 
-        `nearby` are the `features` of the part and its neighbours. Its `own` rows are among them.
+        `nearby` are the `features` of the part and its neighbours. Its `core` rows are among them.
         """
         out = np.empty((len(self._places) + 1, width), np.float32)
-        out[0], plane = 0, int(self._strides[0])
+        out[0] = 0
+        plane = int(self._strides[0])
 
         def fill(start: int, stop: int) -> None:
-            part, low = copy(self), (self._places[start] // plane - 1) * plane
+            part = copy(self)
+            low = (self._places[start] // plane - 1) * plane
             high = (self._places[stop - 1] // plane + 2) * plane
             first, last = np.searchsorted(self._places, [low, high]).tolist()
             part._rows = np.maximum(self._rows[low:high], first) - np.uint32(first)
             part._places = self._places[start:stop] - low
-            part.own = slice(start - first + 1, stop - first + 1)
-            nearby = [each[first : last + 1].copy() for each in features]
-            for each in nearby:
-                each[0] = 0
+            part.core = slice(start - first + 1, stop - first + 1)
+            nearby = [array[first : last + 1].copy() for array in features]
+            for array in nearby:
+                array[0] = 0
             out[start + 1 : stop + 1] = compute(part, *nearby)
 
         cuts = np.linspace(0, len(out) - 1, -(-(len(out) - 1) // _VOXELS_IN_A_PART) + 1, dtype=int)
@@ -100,9 +104,9 @@ class Level:
         rows, corners, steps = self.blocks
 
         def add(start: int) -> None:
-            own = slice(start, start + _VOXELS_IN_A_PART // len(steps))
-            reached = rows[corners[own] + steps[:, None]]
-            onto[reached] = onto.take(reached, axis=0) + (features[1:][own] @ kernel + offset)
+            span = slice(start, start + _VOXELS_IN_A_PART // len(steps))
+            reached = rows[corners[span] + steps[:, None]]
+            onto[reached] = onto.take(reached, axis=0) + (features[1:][span] @ kernel + offset)
 
         in_parallel(add, range(0, len(corners), _VOXELS_IN_A_PART // len(steps)))
         onto[0] = 0
@@ -111,7 +115,8 @@ class Level:
 
 def gathered(taps: Taps, features: Floats, kernel: Floats, offset: Floats) -> Floats:
     """The sum over the `taps` of the `features` times the `kernel`, plus the `offset`."""
-    count, width = len(taps.places), len(LANES)
+    count = len(taps.places)
+    width = len(LANES)
     places = np.pad(taps.places, (0, -count % _VOXELS), "edge").reshape(-1, _VOXELS)
     out = np.empty((places.size + 1, len(offset)), np.float32)
     out[0] = 0
@@ -135,7 +140,8 @@ def _convolve(
 ) -> None:
     groups = len(offsets)
     for block in range(span[0], span[1]):
-        at, line = places[block], 0
+        at = places[block]
+        line = 0
         for group in range(groups):
             a = b = c = d = e = f = load(offsets, group, LANES)
             for tap in taps:

@@ -11,7 +11,7 @@ from importlib import resources
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.volume.steering.convolution import Level
+from neurotpst.volume.steering.convolution import Resolution
 from neurotpst.volume.steering.view import N_BANDS
 
 # It names these weights together with those of the noise's network.
@@ -29,10 +29,10 @@ def shipped_weights() -> dict[str, Floats]:
         return {name: array.astype(np.float32) for name, array in arrays.items()}
 
 
-class Network:
+class SteeringNetwork:
     """The `weights`, with a gain and an offset for each channel that follow from a view's `facts`.
 
-    Features have a row of zeros, and then one for each voxel of a `Level`.
+    Features have a row of zeros, and then one for each voxel of a `Resolution`.
     """
 
     def __init__(self, weights: Mapping[str, Floats], facts: Floats) -> None:
@@ -41,26 +41,28 @@ class Network:
         # A matrix that gives every channel their mean.
         self._averaging = np.full((_FINE_CHANNELS,) * 2, 1 / _FINE_CHANNELS, np.float32)
 
-    def encoded(self, fine: Level, maps: Floats) -> tuple[Floats, Floats, Floats]:
+    def encoded(self, fine: Resolution, maps: Floats) -> tuple[Floats, Floats, Floats]:
         """The features of each level, from a view's `maps`."""
-        middle, coarse = fine.coarser, fine.coarser.coarser
+        middle = fine.coarser
+        coarse = fine.coarser.coarser
         first = fine.in_parts(_FINE_CHANNELS, self._stem, maps)
         second = self._block(middle, fine.down(first, *self._parameters("down1")), "middle1")
         third = middle.down(_rectified(second), *self._parameters("down2"))
         return first, second, self._block(coarse, self._block(coarse, third, "coarse1"), "coarse2")
 
-    def tensors(self, fine: Level, encoded: tuple[Floats, ...], form: str) -> Floats:
+    def tensors(self, fine: Resolution, encoded: tuple[Floats, ...], form: str) -> Floats:
         """The (n, 6) entries of W. The `encoded` features are used up.
 
         Each `form` of the penalty, "differences" or "kinks", has a decoder of its own.
         """
-        middle, (first, second, third) = fine.coarser, encoded
+        middle = fine.coarser
+        first, second, third = encoded
         second = middle.up(_rectified(third), *self._parameters(f"{form}.up2"), second)
         second = self._block(middle, second, f"{form}.middle2")
         first = fine.up(_rectified(second), *self._parameters(f"{form}.up1"), first)
         return fine.in_parts(6, partial(self._head, form), first)[1:]
 
-    def _stem(self, part: Level, maps: Floats) -> Floats:
+    def _stem(self, part: Resolution, maps: Floats) -> Floats:
         """Products of linear filters: like W itself, they are the same for an image's negative."""
         left, right = (
             part.around(maps[:, :N_BANDS], kernel, 0 * offset)[1:]
@@ -68,19 +70,19 @@ class Network:
         )
         energy = (left * left + right * right) @ self._averaging
         products = left * right / (1 + energy / 2) ** 0.5
-        return self._dense(products, "products") + self._dense(maps[part.own, N_BANDS:], "cover")
+        return self._dense(products, "products") + self._dense(maps[part.core, N_BANDS:], "cover")
 
-    def _block(self, level: Level, features: Floats, name: str) -> Floats:
-        def added(part: Level, nearby: Floats) -> Floats:
-            return nearby[part.own] + self._layer(part, nearby, name)
+    def _block(self, level: Resolution, features: Floats, name: str) -> Floats:
+        def added(part: Resolution, nearby: Floats) -> Floats:
+            return nearby[part.core] + self._layer(part, nearby, name)
 
         return level.in_parts(features.shape[1], added, features)
 
-    def _head(self, form: str, part: Level, nearby: Floats) -> Floats:
-        last = nearby[part.own] + _rectified(self._layer(part, nearby, f"{form}.fine"))
+    def _head(self, form: str, part: Resolution, nearby: Floats) -> Floats:
+        last = nearby[part.core] + _rectified(self._layer(part, nearby, f"{form}.fine"))
         return np.column_stack(tensor_entries(*self._dense(last, f"{form}.tensor").T / 2))
 
-    def _layer(self, part: Level, nearby: Floats, name: str) -> Floats:
+    def _layer(self, part: Resolution, nearby: Floats, name: str) -> Floats:
         return part.around(_rectified(nearby), *self._parameters(name))[1:]
 
     def _dense(self, features: Floats, name: str) -> Floats:

@@ -18,7 +18,8 @@ def relaxed(
     tensors: Floats, structures: list[Structure], backend: Backend, factor: float
 ) -> Floats:
     """The (n, 6) `tensors`, made smaller around the `structures`. They count `factor` times."""
-    tensors, edge = tensors.copy(), backend.meshed.grid.voxel_size.min()
+    tensors = tensors.copy()
+    edge = backend.meshed.grid.voxel_size.min()
     for found in structures:
         nearness, peaks = _around(found, backend)
         near = np.flatnonzero(nearness)

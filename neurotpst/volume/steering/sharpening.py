@@ -30,11 +30,14 @@ def sharpening_for(noise: NoiseModel, voxel_size: Floats) -> float:
     spacing = voxel_size / np.cbrt(voxel_size.prod())
     sines = 2 * np.sin(np.pi * noise.spectrum.frequencies(np.ones(3)).reshape(3, -1))
     roughness = np.square(spacing**-2 @ sines**2).astype(np.float32)
-    whole, own = ((each.weights * each.power).ravel() for each in (noise.image, noise.spectrum))
+    whole, of_noise = (
+        (spectrum.weights * spectrum.power).ravel() for spectrum in (noise.image, noise.spectrum)
+    )
     plain = 1 / (1 + _PENALTIES[:, None] * roughness)
     # Mallows' Cp, less a constant.
     before, after = (
-        np.square(1 - kept) @ whole + 2 * kept @ own for kept in (plain, plain**2 * (3 - 2 * plain))
+        np.square(1 - kept) @ whole + 2 * kept @ of_noise
+        for kept in (plain, plain**2 * (3 - 2 * plain))
     )
-    left = np.square(plain[before.argmin()]) @ own
+    left = np.square(plain[before.argmin()]) @ of_noise
     return float(np.interp((before.min() - after.min()) / left, _GAINS, [0, 1]))

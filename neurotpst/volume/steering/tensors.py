@@ -10,9 +10,9 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.differences.stencil import COLUMNS, ROWS
-from neurotpst.volume.steering.convolution import Level
-from neurotpst.volume.steering.network import Network, shipped_weights
-from neurotpst.volume.steering.view import View, nearest_points, stretches
+from neurotpst.volume.steering.convolution import Resolution
+from neurotpst.volume.steering.network import SteeringNetwork, shipped_weights
+from neurotpst.volume.steering.view import SteeringView, nearest_points, stretches
 
 # The edge, in voxels, of a block of the network's coarsest level. Nothing passes an empty one.
 _BLOCK = 4
@@ -32,21 +32,23 @@ def steer(
     "differences" or "kinks", and the fit will have this `sharpening`.
     """
     progress("Steering")
-    has_noise, tensors = bool(noise.sd.all()), []
+    has_noise = bool(noise.sd.all())
+    tensors = []
     level = noise.sd if has_noise else np.ones(len(values))
     packs = list(packs_of(voxels.regions, gap=_BLOCK, block=_BLOCK))
-    for region, own, slots in packs:
-        view = View.of(
+    for region, rows, slots in packs:
+        view = SteeringView.of(
             region,
-            values[own],
-            level[own],
+            values[rows],
+            level[rows],
             noise,
             voxels.grid.voxel_size,
             strides,
             sharpening,
             slots,
         )
-        network, fine = Network(shipped_weights(), view.facts), Level(view.inside)
+        network = SteeringNetwork(shipped_weights(), view.facts)
+        fine = Resolution(view.inside)
         encoded = network.encoded(fine, view.maps)
         # The maps are done with, and the decoder needs their memory.
         view = replace(view, maps=view.maps[:0].copy())
@@ -57,12 +59,12 @@ def steer(
     return voxels.joined(packs, tensors)
 
 
-def per_voxel_step(view: View, strides: Ints) -> Floats:
+def per_voxel_step(view: SteeringView, strides: Ints) -> Floats:
     """The (6,) factors that take the network's outputs to W on the grid before its thinning."""
     return np.asarray(stretches(view.facts) * strides[list(ROWS)] * strides[list(COLUMNS)])
 
 
-def nearest(view: View, region: Bools, strides: Ints) -> Ints:
+def nearest(view: SteeringView, region: Bools, strides: Ints) -> Ints:
     """The (n,) number of the `view`'s point that is nearest to each voxel of the `region`."""
     numbers = np.cumsum(view.inside, dtype=np.int32).reshape(view.inside.shape) - 1
     axes = map(nearest_points, map(np.arange, region.shape), region.shape, strides)

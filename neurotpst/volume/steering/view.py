@@ -29,7 +29,7 @@ _TINY = np.float32(1e-6)
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class SteeringView:
     """A region on its thinned grid, where it takes up the voxels that are `inside`.
 
     Attributes
@@ -65,9 +65,11 @@ class View:
         """
         spacing = voxel_size * strides / np.min(voxel_size * strides)
         sds = [np.hypot(thinning_sds(strides), sd * strides / spacing) for sd in _SDS]
-        present, unit = ~np.isnan(values), level.mean()
+        present = ~np.isnan(values)
+        unit = level.mean()
         known, image, levels = np.zeros((3, *region.shape), np.float32)
-        known[region], levels[region] = present, level / unit
+        known[region] = present
+        levels[region] = level / unit
         if present.any():
             image[region] = np.where(present, values - values[present].mean(), 0) / unit
         inside = thinned_mask(region, strides)
@@ -78,9 +80,11 @@ class View:
         weights = [seen(known, widths) for widths in sds]
         means = [seen(image, widths) / (w + _TINY) for widths, w in zip(sds, weights, strict=True)]
         cover = seen(region, sds[0]) + _TINY
-        has_data, local = weights[0] / cover, np.maximum(seen(levels, sds[0]) / cover, _TINY)
+        has_data = weights[0] / cover
+        local = np.maximum(seen(levels, sds[0]) / cover, _TINY)
         sizes, correlations = _noise_in_bands(noise, region.shape, sds, strides)
-        maps, typical = np.zeros((len(local) + 1, N_BANDS + 2), np.float32), np.zeros(N_BANDS)
+        maps = np.zeros((len(local) + 1, N_BANDS + 2), np.float32)
+        typical = np.zeros(N_BANDS)
 
         def fill(number: int) -> None:
             band = means[number] - means[number + 1]
@@ -92,7 +96,8 @@ class View:
             maps[1:, number] = _LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE)
 
         in_parallel(fill, range(N_BANDS))
-        maps[1:, -2], maps[1:, -1] = has_data, 1 - weights[-2]
+        maps[1:, -2] = has_data
+        maps[1:, -1] = 1 - weights[-2]
         facts = min(noise.uncertainty, 1), not noise.uncertainty, sharpening
         overall = np.r_[np.log(sizes[1:] / sizes[0]), np.log(typical + 0.1), facts]
         return cls(inside, maps, np.vstack([np.log(spacing), correlations]), overall)

@@ -10,7 +10,7 @@ from volumes import noise, random_tensors, rms
 from neurotpst.errors import ConvergenceError
 from neurotpst.runtime.compiled import threads
 from neurotpst.solve.differences import conjugate
-from neurotpst.solve.differences.conjugate import Equations
+from neurotpst.solve.differences.conjugate import StencilEquations
 from neurotpst.solve.differences.stencil import ENTRIES, Stencil
 
 
@@ -43,7 +43,7 @@ def test_the_fit_minimises_the_written_out_objective(seed, size):
     count = np.count_nonzero(region)
     values, tensors = rng.normal(size=count), random_tensors(rng, count)
     roughness, is_voxel = roughness_matrix(region, size * tensors)
-    equations = Equations(stencil := Stencil(region), np.ones(count, bool), tensors, size)
+    equations = StencilEquations(stencil := Stencil(region), np.ones(count, bool), tensors, size)
     guesses = stencil.continued(values)[np.sort(np.r_[stencil.places, stencil.rim])]
     weights = np.where(is_voxel, 1, conjugate.WEIGHT_OF_A_GUESS)
     exact = np.linalg.solve(np.diag(weights) + roughness, weights * guesses)[is_voxel]
@@ -57,7 +57,7 @@ def large():
     region = np.ones((70, 50, 50), bool)
     stencil, tensors = Stencil(region), random_tensors(np.random.default_rng(0), region.size)
     assert len(stencil.slabs) > 1
-    equations, values = Equations(stencil, region.ravel(), tensors, 3.0), noise(region.shape)
+    equations, values = StencilEquations(stencil, region.ravel(), tensors, 3.0), noise(region.shape)
     return lambda tolerance: equations.fit(values.ravel(), tolerance)[stencil.places]
 
 

@@ -45,7 +45,7 @@ def test_a_frame_has_its_own_map_of_the_level():
     noise, loud = noise_of(), np.indices(MASK.shape)[0] < 10
     noise[loud, 0] *= 3
     _, levels, cells = measured(truth() + noise)
-    own, x = levels.own[cells.of_voxel], np.argwhere(MASK)[:, 0]
+    own, x = levels.by_frame[cells.of_voxel], np.argwhere(MASK)[:, 0]
     ratios = own[x < 4].mean(axis=0) / own[x > 15].mean(axis=0)
     assert ratios[0] > 2
     assert ratios[1:] == pytest.approx(1, abs=0.3)

@@ -10,14 +10,17 @@ from neurotpst.mesh.voxels import voxels_of
 from neurotpst.noise.measure import noise_of_image
 from neurotpst.solve.differences.stencil import ENTRIES
 from neurotpst.volume.steering import convolution, tensors
-from neurotpst.volume.steering.convolution import Level
-from neurotpst.volume.steering.network import Network, shipped_weights
+from neurotpst.volume.steering.convolution import Resolution
+from neurotpst.volume.steering.network import SteeringNetwork, shipped_weights
 
 
 def test_it_gives_what_the_trained_network_gave_in_pytorch():
     """The stored values are from PyTorch's convolutions, and weights that were not yet rounded."""
     stored = np.load(Path(__file__).with_name("trained_outputs.npz"))
-    network, level = Network(shipped_weights(), stored["facts"]), Level(stored["inside"])
+    network, level = (
+        SteeringNetwork(shipped_weights(), stored["facts"]),
+        Resolution(stored["inside"]),
+    )
     maps = np.pad(stored["maps"].astype(np.float32), [(1, 0), (0, 0)])
     for form in ("differences", "kinks"):
         found = network.tensors(level, network.encoded(level, maps), form)

@@ -72,7 +72,8 @@ def as_splines(additions: Additions, system: System, penalty: float) -> AddedSpl
     overlaps = additions.images.T @ additions.images
     sizes, courses = np.linalg.eigh(additions.courses.T @ (overlaps @ additions.courses))
     courses = courses[:, sizes > 1e-9 * sizes.max()]
-    coefficients, fitted = [], []
+    coefficients = []
+    fitted = []
     for first in range(0, courses.shape[1], BATCH):
         progress("Fitting what is faint or rare", first, courses.shape[1])
         weights = additions.courses @ courses[:, first : first + BATCH]

@@ -16,7 +16,8 @@ from neurotpst.volume.series.residual.additions import Additions
 from neurotpst.volume.series.residual.noise import ResidualNoise
 
 # The tissues are described without this share of the voxels, the least typical.
-_TRIMMED, _TRIMMING_ROUNDS = 0.03, 4
+_TRIMMED = 0.03
+_TRIMMING_ROUNDS = 4
 
 
 def measured_curves(
@@ -31,13 +32,14 @@ def measured_curves(
     That is (n, frames), and 0 where `missing`.
     """
     rows = np.flatnonzero(np.diff(places.indptr))
-    own, squares = places[rows], places.power(2)
+    in_block = places[rows]
+    squares = places.power(2)
     energies = squares.sum(axis=0) + 1e-30
     observed = energies[:, None] - squares[rows].T @ missing[rows]
-    courses = own.T @ residual[rows] / np.maximum(observed, 1e-3 * energies[:, None])
+    courses = in_block.T @ residual[rows] / np.maximum(observed, 1e-3 * energies[:, None])
     spread = voxels.blurred(places.sum(axis=1) * noise.sd, noise.widths) ** 2 * noise.grain
     course_noise = (places != 0).T @ spread / energies**2
-    residual[rows] -= (own @ courses.astype(np.float32)) * ~missing[rows]
+    residual[rows] -= (in_block @ courses.astype(np.float32)) * ~missing[rows]
     return Additions(places, courses, sparse.csr_array(places.shape), course_noise)
 
 

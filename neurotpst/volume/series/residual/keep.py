@@ -31,8 +31,11 @@ def kept_from_residual(
 
     The stack's values are overwritten, which saves a copy of the series.
     """
-    stack, cells, levels = components.stack, components.cells, components.levels
-    residual, missing = stack.values, stack.missing
+    stack = components.stack
+    cells = components.cells
+    levels = components.levels
+    residual = stack.values
+    missing = stack.missing
     courses = components.courses.strong.astype(np.float32)
     for rows in row_blocks(residual):
         block = residual[rows]
@@ -49,7 +52,7 @@ def kept_from_residual(
     # The labels come last, so that nothing moves their means again.
     places = [atypical_places(images, voxels)]
     places += [labelled_places(voxels)] if voxels.regions.max() > 1 else []
-    curves = [measured_curves(residual, missing, each, voxels, noise) for each in places]
+    curves = [measured_curves(residual, missing, kind, voxels, noise) for kind in places]
     return Additions.joined([moved, *faint, *local, *curves]), {
         "n_faint_components": n_faint,
         "n_displaced_frames": n_moved,

@@ -19,7 +19,8 @@ from neurotpst.volume.series.residual.search import Search
 
 _MOST_ROUNDS = 3
 # In SDs of a place: how far its image may reach, and by how much that image is blurred.
-_REACH, _BLUR = 4.0, 0.45
+_REACH = 4.0
+_BLUR = 0.45
 # An image is kept where it stands this many SDs above its own noise.
 _FLOOR = 2.0
 
@@ -32,7 +33,8 @@ def local_components(
     They come in groups of one scale, and with all their (k, 3) centres in voxels, largest first.
     """
     found: list[Additions] = []
-    centres, sizes = np.empty((0, 3)), np.empty(0)
+    centres = np.empty((0, 3))
+    sizes = np.empty(0)
     # One place may need more than one time course.
     for _ in range(_MOST_ROUNDS):
         places = search.places(residual)
@@ -64,7 +66,9 @@ def _taken(
         np.argwhere(voxels.mask) * size, distance_upper_bound=_REACH * sd
     )
     rows = np.flatnonzero(np.isfinite(distances))
-    distances, owners, local = distances[rows] / sd, owners[rows], residual[rows]
+    distances = distances[rows] / sd
+    owners = owners[rows]
+    local = residual[rows]
 
     def as_columns(values: Floats) -> Any:
         return sparse.csr_array((values, (rows, owners)), (len(residual), len(centres)))
@@ -77,7 +81,8 @@ def _taken(
     sds = _BLUR * sd / size
     weights = blurred(np.ones(len(rows)), sds)
     image_noise = noise.sd[rows] ** 2 * noise.share_left_by(sds)
-    taper, image = np.clip(3 * (1 - distances / _REACH), 0, 1), np.exp(-(distances**2) / 2)
+    taper = np.clip(3 * (1 - distances / _REACH), 0, 1)
+    image = np.exp(-(distances**2) / 2)
     for _ in range(2):
         courses = _unit_rows(as_columns(image)[rows].T @ local)
         smooth = blurred(np.einsum("ij,ij->i", local, courses[owners]), sds) / weights

@@ -23,19 +23,22 @@ def movements(
 
     `noise_power` (n,) is the noise's power at low frequencies. Also counts the frames that moved.
     """
-    images, courses = images[:, :N_LEADING], courses[:, :N_LEADING]
+    images = images[:, :N_LEADING]
+    courses = courses[:, :N_LEADING]
     slopes = np.stack([_gradient(image, voxels) for image in images.T], axis=1)
     positions = np.argwhere(voxels.mask).astype(np.float32)
     positions = (positions - positions.mean(axis=0)) / (positions.std(axis=0) + 1)
     affine = np.column_stack([np.ones(len(positions), np.float32), positions])
-    n_features, weights = _PARAMETERS * images.shape[1], (1 / noise_power).astype(np.float32)
+    n_features = _PARAMETERS * images.shape[1]
+    weights = (1 / noise_power).astype(np.float32)
     blocks = list(row_blocks(np.broadcast_to(affine[:, :1], (len(affine), n_features))))
 
     def features(rows: slice) -> Floats:
         products = slopes[rows, :, :, None] * affine[rows, None, None, :]
         return np.asarray(products.reshape(-1, n_features))
 
-    gram, moments = np.zeros((n_features, n_features)), np.zeros((n_features, len(courses)))
+    gram = np.zeros((n_features, n_features))
+    moments = np.zeros((n_features, len(courses)))
     for rows in blocks:
         block = features(rows)
         weighted = block.T * weights[rows]
@@ -44,11 +47,11 @@ def movements(
 
     amounts = np.zeros_like(moments)
     for frame, course in enumerate(courses):
-        own = np.kron(course[:, None], np.eye(_PARAMETERS))
-        moment = own.T @ moments[:, frame]
-        displacement = np.linalg.lstsq(own.T @ gram @ own, moment, rcond=1e-6)[0]
+        of_frame = np.kron(course[:, None], np.eye(_PARAMETERS))
+        moment = of_frame.T @ moments[:, frame]
+        displacement = np.linalg.lstsq(of_frame.T @ gram @ of_frame, moment, rcond=1e-6)[0]
         if (score := displacement @ moment) > chance_squares(len(courses), _PARAMETERS):
-            amounts[:, frame] = (1 - _PARAMETERS / score) * own @ displacement
+            amounts[:, frame] = (1 - _PARAMETERS / score) * of_frame @ displacement
     n_moved = int(amounts.any(axis=0).sum())
 
     # Hundreds of frames move in the same few ways.
@@ -61,7 +64,8 @@ def movements(
 
 def _gradient(image: Floats, voxels: Voxels) -> Floats:
     """The (n, 3) slopes along the voxel axes, one-sided at the mask's edge."""
-    volume, slopes = voxels.volume(image, np.nan), []
+    volume = voxels.volume(image, np.nan)
+    slopes = []
     for axis in range(3):
         steps = np.moveaxis(np.diff(volume, axis=axis, prepend=np.nan, append=np.nan), axis, 0)
         sides = np.array([np.moveaxis(s, 0, axis)[voxels.mask] for s in (steps[:-1], steps[1:])])

@@ -25,8 +25,9 @@ class Search:
     """Frames that are neighbours in the `order` are also searched together."""
 
     def __init__(self, voxels: Voxels, cells: Cells, levels: Levels, order: Ints) -> None:
-        self._voxels, self._order = voxels, order
-        self._level = levels.shared[:, None] * levels.own
+        self._voxels = voxels
+        self._order = order
+        self._level = levels.shared[:, None] * levels.by_frame
         self._scales = [(cells, width, np.arange(len(cells.counts))) for width in _THRESHOLDS]
         if levels.widths.min() < _NEARLY_WHITE:
             single = Cells(voxels.mask, voxels.grid.voxel_size, 1)
@@ -37,7 +38,9 @@ class Search:
 
         `residual` is (n, frames), with noise of the given levels.
         """
-        voxels, deviates, found = self._voxels, [], []
+        voxels = self._voxels
+        deviates = []
+        found = []
         for cells, width, level_rows in self._scales:
             scores = cells.smoothed(cells.pooling @ residual, width)
             for rows in row_blocks(scores):
@@ -70,7 +73,8 @@ def _deviates(scores: Floats, may_be_skewed: bool) -> Floats:
     quantiles = np.median([np.quantile(slab, _QUANTILES, axis=0) for slab in slabs], axis=0)
     # A frame that the components explain well is no more sensitive than a typical one.
     median, high, top = np.maximum(quantiles, np.median(quantiles, axis=1)[:, None] + 1e-6)
-    unit, power = median / _GAUSSIAN[0], np.ones(len(median))
+    unit = median / _GAUSSIAN[0]
+    power = np.ones(len(median))
     if may_be_skewed:
         # A frame of few counts has spiky noise. A power brings its tail down to the Gaussian's.
         expected = np.log(_GAUSSIAN[2] / _GAUSSIAN[1])

@@ -15,7 +15,8 @@ from neurotpst.volume.stages.guide.detail import Neighbourhood, whitened, withou
 # In voxels², about the blur of PET.
 _FIRST_VARIANCE = 1.5
 # In `Alignment.strides`: a finite difference, and a step too small to go on after.
-_NUDGE, _SETTLED = 0.02, 0.15
+_NUDGE = 0.02
+_SETTLED = 0.15
 
 
 class Alignment(NamedTuple):
@@ -40,7 +41,8 @@ class Alignment(NamedTuple):
             # Mirrored, so that the two ends do not meet.
             angles = 2 * np.pi * fft.rfftfreq(2 * wide)
             taps = fft.irfft(np.exp(-0.5 * variance * angles**2 - 1j * angles * shift))
-            rows, columns = np.arange(length)[:, None] + (wide - length) // 2, np.arange(wide)
+            rows = np.arange(length)[:, None] + (wide - length) // 2
+            columns = np.arange(wide)
             matrix = taps[rows - columns] + taps[(rows + columns + 1) % len(taps)]
             matrices.append(np.where(np.abs(matrix) < 1e-9, 0, matrix))
         return np.asarray(along_axes(volume, matrices)[mask])
@@ -99,8 +101,10 @@ def _refined(
     start: Alignment, image: Floats, likeness: Callable[[Alignment], Floats], reach: Ints
 ) -> Alignment:
     """Gauss–Newton steps that fit the `image` by a multiple of the `likeness`."""
-    found, nudges = start, _NUDGE * np.eye(7, 6, -1).reshape(7, 2, 3)
-    lows, highs = [0 * reach, -reach], [reach**2, reach]
+    found = start
+    nudges = _NUDGE * np.eye(7, 6, -1).reshape(7, 2, 3)
+    lows = [0 * reach, -reach]
+    highs = [reach**2, reach]
     # A step is at most a stride, so this many can cross the whole reach and settle.
     for _ in range(2 * reach.max()):
         nudged = [Alignment(*np.add(found, nudge * found.strides)) for nudge in nudges]
@@ -111,7 +115,8 @@ def _refined(
         if amounts[0] <= 0:
             break
         step = found.strides * np.clip(amounts[1:].reshape(2, 3) / amounts[0], -1, 1)
-        earlier, found = found, Alignment(*np.clip(np.add(found, step), lows, highs))
+        earlier = found
+        found = Alignment(*np.clip(np.add(found, step), lows, highs))
         if earlier.distance(found) < _SETTLED:
             break
     return found

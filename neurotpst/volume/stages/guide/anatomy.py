@@ -12,11 +12,14 @@ from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels
 
 # Fluid, grey and white matter. The hats of intensity also tell their mixtures apart.
-_N_TISSUES, _N_HATS = 3, 8
+_N_TISSUES = 3
+_N_HATS = 8
 # Samples along a voxel's edge: enough for a guide of 1 mm under PET of 4 mm.
 _MOST_STEPS = 4
 # A cubic has 20 terms, and each gets a thousand voxels.
-_BIAS_DEGREE, _SAMPLE_SIZE, _BIAS_ROUNDS = 3, 20_000, 12
+_BIAS_DEGREE = 3
+_SAMPLE_SIZE = 20_000
+_BIAS_ROUNDS = 12
 # No coil changes an intensity by more than this factor from the middle of its range.
 _MOST_BIAS = 3.0
 
@@ -47,12 +50,14 @@ def covariates(anatomy: Anatomy, voxels: Voxels, margin: Ints) -> tuple[Floats, 
     values = anatomy.nearest(voxels.grid.to_world(indices))
     covered = ~np.isnan(values)
     step = -(-np.count_nonzero(covered) // _SAMPLE_SIZE)
-    sample, places = values[covered][::step], indices[covered][::step]
+    sample = values[covered][::step]
+    places = indices[covered][::step]
     gain = _bias_correction(sample, places, voxels.grid.shape)
     corrected = sample * gain[tuple(places.T)]
     low, high = np.quantile(corrected, [0.005, 0.995])
     if not low < high:
-        low, high = values[covered].min(), values[covered].max()
+        low = values[covered].min()
+        high = values[covered].max()
 
     to_guide = np.linalg.solve(anatomy.grid.affine, voxels.grid.affine)[:3]
     to_guide[:, 3] -= to_guide[:, :3] @ margin
@@ -81,7 +86,8 @@ def _bias_correction(sample: Floats, places: Ints, shape: tuple[int, ...]) -> Fl
     scaled = sample / (np.quantile(np.abs(sample), 0.99) or 1)
     low, high = np.quantile(scaled, [0.05, 0.9])
     levels = np.linspace(low, high, _N_TISSUES)
-    field, weights = np.ones(len(sample)), np.eye(design.shape[1])[0]
+    field = np.ones(len(sample))
+    weights = np.eye(design.shape[1])[0]
     ridge = 1e-4 * len(sample) * np.eye(len(weights))
     for _ in range(_BIAS_ROUNDS):
         corrected = scaled / field

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, sds_holding
-from neurotpst.mesh.filters import along_axes, gaussian_matrix
+from neurotpst.mesh.filters import LocalMeans, along_axes, gaussian_matrix
 from neurotpst.noise.chance import CLEAR
 
 
@@ -13,7 +13,9 @@ class Neighbourhood:
     """Gaussian weights of (3,) `sds` voxels around each voxel of a `mask`, 1 at the centre."""
 
     def __init__(self, mask: Bools, sds: Floats) -> None:
-        self.mask, self._inside = mask, np.flatnonzero(mask)
+        self.mask = mask
+        self._sds = sds
+        self._inside = np.flatnonzero(mask)
         matrices = map(gaussian_matrix, mask.shape, sds)
         self._matrices = [matrix / matrix[0, 0] for matrix in matrices]
 
@@ -24,20 +26,28 @@ class Neighbourhood:
 
     def sum(self, values: Floats) -> Floats:
         """The weighted sum of the (n,) `values` around each voxel."""
-        volume = np.zeros(self.mask.shape, np.float32)
-        volume.ravel()[self._inside] = values
-        return along_axes(volume, self._matrices).take(self._inside)
+        return along_axes(self._volume(values), self._matrices).take(self._inside)
 
     def mean(self, values: Floats, known: Bools | None = None) -> Floats:
         """The weighted mean of the `known` values, and 0 far from any."""
         if known is None or known.all():
-            return np.asarray(self.sum(values) / self.count)
-        return np.asarray(self.sum(values * known) / (self.sum(known * np.float32(1)) + 1e-12))
+            return self._means.of(self._volume(values)).take(self._inside)
+        means = LocalMeans(self._volume(known) > 0, self._sds)
+        return means.of(self._volume(values * known)).take(self._inside)
 
     def detail(self, values: Floats, known: Bools | None = None) -> Floats:
         """What the mean leaves of the `known` values, and 0 elsewhere."""
         left = values - self.mean(values, known)
         return np.asarray(left if known is None else left * known)
+
+    @cached_property
+    def _means(self) -> LocalMeans:
+        return LocalMeans(self.mask, self._sds)
+
+    def _volume(self, values: Floats | Bools) -> Floats:
+        volume = np.zeros(self.mask.shape, np.float32)
+        volume.ravel()[self._inside] = values
+        return volume
 
 
 def standardised(values: Floats) -> tuple[Floats, float]:

@@ -21,11 +21,13 @@ from neurotpst.volume.stages.guide.detail import (
 from neurotpst.volume.stages.guide.weights import WINDOWS, regional_weights, upheld
 
 # The guide is moved by up to this many mm, but by no fewer or more voxels than these.
-_REACH_MM, _REACH_VOXELS = 8.0, (2, 8)
+_REACH_MM = 8.0
+_REACH_VOXELS = (2, 8)
 # SDs of Gaussians, in voxel edges or in SDs of the image's resolution, whichever is longer. The
 # regression sees what the first leaves, which is about what the spline would smooth away. The
 # term is what the second leaves.
-_FINE, _BROAD = 1.3, 2.6
+_FINE = 1.3
+_BROAD = 2.6
 # What the guide must explain where it stands, over what it explains when moved.
 _IN_REGISTER = 0.8
 _SUSPICIOUS_SHARE = 0.95
@@ -55,7 +57,8 @@ class Guide:
         reach: Ints = np.clip(np.ceil(_REACH_MM / sizes), *_REACH_VOXELS).astype(int)
         hats, covered = covariates(anatomy, voxels, 2 * reach)
         known = covered & ~np.isnan(values)
-        alignment, unmoved = Alignment(np.zeros(3), np.zeros(3)), 1.0
+        alignment = Alignment(np.zeros(3), np.zeros(3))
+        unmoved = 1.0
         if known.any():
             near = Neighbourhood(voxels.volume(known * 1.0) > 0, _FINE * voxels.voxel_edge / sizes)
             alignment, unmoved = align(hats, standardised(values[known])[0], near, reach)
@@ -95,7 +98,8 @@ class Guide:
         if not share:
             note("The guide explains no more of the image than chance would, so it adds nothing.")
         elif unmoved < _IN_REGISTER:
-            (x, y, z), distance = self.shift, np.linalg.norm(self.shift)
+            x, y, z = self.shift
+            distance = np.linalg.norm(self.shift)
             warn(
                 f"The guide and the image are out of register by about {distance:.1f} mm. The "
                 f"guide was moved by ({x:+.1f}, {y:+.1f}, {z:+.1f}) mm along x, y and z, which "

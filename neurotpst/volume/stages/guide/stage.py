@@ -9,7 +9,7 @@ from neurotpst.volume.frames import Frames
 from neurotpst.volume.stages.guide.anatomy import Anatomy
 from neurotpst.volume.stages.guide.model import Guide
 from neurotpst.volume.stages.interface import Stage
-from neurotpst.volume.terms import Image, Term
+from neurotpst.volume.terms import Term, Unfitted
 
 # What a guide leaves looks flatter than any scan, and the network would smooth its lesions away.
 # So it is shown this share of the guide's term too.
@@ -30,14 +30,14 @@ class Guided(Stage):
         return replace(frames, terms=(*frames.terms, partial(_term, guide)))
 
 
-def _term(guide: Guide, image: Image) -> Term | None:
+def _term(guide: Guide, image: Unfitted) -> Term | None:
     if image.must_be_linear:
         return None
     values, share = guide.explained(image.values)
     return Term(
         values,
         image.values - values,
-        shown=_SHOWN_SHARE * values,
+        visible=_SHOWN_SHARE * values,
         penalty_factor=1 / max(1 - share, 1 / _MOST_PENALTY_FACTOR),
         refitted=(lambda other: guide.explained(other).values) if share else None,
         entries={"guide": _described(guide, share)},

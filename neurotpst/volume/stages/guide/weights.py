@@ -30,12 +30,14 @@ def regional_weights(
     Each region's slope is shrunk towards 1, as far as regions are found to be alike. All are 0 if
     chance could explain as much.
     """
-    products, squares = (image - guide) * guide, guide**2
+    products = (image - guide) * guide
+    squares = guide**2
     explained = float(squares.sum())
     if explained < _TINY:
         return np.zeros_like(image)
     _, patch, region = windows
-    excess, energy = region.sum(products), region.sum(squares) + _TINY
+    excess = region.sum(products)
+    energy = region.sum(squares) + _TINY
     by_chance = patch.sum(products - excess / energy * squares)
     noise = float(np.mean(by_chance**2) / np.mean(patch.count * squares))
     # A handful of voxels leaves no residuals to judge by. Then the image itself may be all noise.
@@ -49,8 +51,10 @@ def regional_weights(
 
 def upheld(image: Floats, guide: Floats, known: Bools, windows: list[Neighbourhood]) -> Floats:
     """The (n,) share of the `guide`'s detail to keep: less in spots that the `image` lacks."""
-    (spot, _, region), misses = windows, guide - image
-    shortfall, energy = spot.sum(misses * guide), spot.sum(guide**2) + _TINY
+    spot, _, region = windows
+    misses = guide - image
+    shortfall = spot.sum(misses * guide)
+    energy = spot.sum(guide**2) + _TINY
     level = region.mean(np.abs(misses), known)
     scores = shortfall / (np.sqrt(energy) * level + _TINY)
     telling = known & (energy > 1e-4 * energy[known].mean())

@@ -25,7 +25,8 @@ from neurotpst.volume.amount.width import nominal_fwhm
 
 # How far a patch reaches beyond the negative coefficients, in equivalent FWHMs.
 _REACH = 2.0
-_FEWEST_RINGS, _MOST_RINGS = 2, 12
+_FEWEST_RINGS = 2
+_MOST_RINGS = 12
 # The SD, in voxels, of the neighbourhood that pays for what a remainder left below zero.
 _PAYING = 2.0
 
@@ -133,8 +134,10 @@ class Constraint:
     @property
     def _regions(self) -> Ints:
         """The region of each coefficient. No connected part of the mesh holds two."""
-        meshed, parts = self.meshed, connected_tetrahedra(self.meshed.mesh)
-        of_part, regions = np.zeros(parts.max() + 1, int), np.zeros(self._numbering.max() + 1, int)
+        meshed = self.meshed
+        parts = connected_tetrahedra(self.meshed.mesh)
+        of_part = np.zeros(parts.max() + 1, int)
+        regions = np.zeros(self._numbering.max() + 1, int)
         of_part[parts[meshed.located.tetrahedra]] = meshed.regions[meshed.mask]
         regions[self._numbering] = of_part[parts, None]
         return regions

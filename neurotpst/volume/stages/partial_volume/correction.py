@@ -59,7 +59,9 @@ class Correction:
     def of(cls, tissues: Tissues, atlas: Atlas | None) -> Self:
         """Find the width if none is given, and solve for every frame's uptake."""
         progress("Correcting for partial volume")
-        mean, fwhm, compartments = mean_volume(tissues.read()), tissues.fwhm, None
+        mean = mean_volume(tissues.read())
+        fwhm = tissues.fwhm
+        compartments = None
         if fwhm is None:
             width, compartments = find_width(tissues, mean)
             note(f"The tissues' edges show a blur of {width:.1f} mm FWHM.")
@@ -79,14 +81,17 @@ class Correction:
 
         So only the borders between labels are sharp. Those between blocks would be made up.
         """
-        entries, label = sparse.coo_array(self.blurred), self.transfer.compartments.label
+        entries = sparse.coo_array(self.blurred)
+        label = self.transfer.compartments.label
         shares = self.tissues.fractions[self.tissues.mask.ravel()]
         reached = self.blurred @ sparse.eye_array(shares.shape[1], format="csr", dtype="f4")[label]
         reached.data = 1 / reached.data
         factors = shares.multiply(reached).tocsr()[entries.row, label[entries.col]]
-        own = factors > 0
-        values = (entries.data * factors)[own].astype(np.float32)
-        return sparse.csr_array((values, (entries.row[own], entries.col[own])), entries.shape)
+        in_label = factors > 0
+        values = (entries.data * factors)[in_label].astype(np.float32)
+        return sparse.csr_array(
+            (values, (entries.row[in_label], entries.col[in_label])), entries.shape
+        )
 
     @cached_property
     def blurred(self) -> Any:
@@ -102,7 +107,8 @@ class Correction:
     def noise_around(self) -> float:
         """The noise's level just outside the mask over that in it, by what the model leaves."""
         misses = np.abs(self.mean - self.transfer.blurred @ self.typical)
-        inside, known = self.tissues.mask.ravel(), self.transfer.known
+        inside = self.tissues.mask.ravel()
+        known = self.transfer.known
         around = known & ~inside & self.transfer.compartments.is_near.ravel()
         if not around.any():
             return 0.0
@@ -120,29 +126,35 @@ class Correction:
         So a region need not be a label. It reads the scan as measured, which smoothing has not
         biased.
         """
-        atlas, overlap, label = self.atlas, self.tissues.overlap, self.transfer.compartments.label
+        atlas = self.atlas
+        overlap = self.tissues.overlap
+        label = self.transfer.compartments.label
         assert atlas
         assert overlap is not None
         # Voxels tell which of a label's compartments a part lies in, and the overlap how much.
         fractions = self.transfer.compartments.fractions[self.tissues.mask.ravel()]
         shared = (atlas.shares @ fractions).toarray()
         of_labels = shared @ sparse.eye_array(overlap.shape[1], format="csr")[label]
-        own = shared * (overlap / np.maximum(of_labels, 1e-12) + 1e-9)[:, label]
-        own /= own.sum(axis=1, keepdims=True)
+        composition = shared * (overlap / np.maximum(of_labels, 1e-12) + 1e-9)[:, label]
+        composition /= composition.sum(axis=1, keepdims=True)
 
         known = self.transfer.known[self.tissues.mask.ravel()]
-        weights = sparse.coo_array(atlas.averaging[: len(own)])
+        weights = sparse.coo_array(atlas.averaging[: len(composition)])
         parts, voxels = weights.coords
-        weights.data *= known[voxels] * self._gain((own @ self.typical)[parts], self._model[voxels])
+        weights.data *= known[voxels] * self._gain(
+            (composition @ self.typical)[parts], self._model[voxels]
+        )
         of_scan = sparse.csr_array(weights)
-        return Regionally(atlas.weights @ (own - of_scan @ self.blurred), atlas.weights @ of_scan)
+        return Regionally(
+            atlas.weights @ (composition - of_scan @ self.blurred), atlas.weights @ of_scan
+        )
 
     def means(self) -> Floats:
         """Return the regions' (frames, r) uptake."""
         inside = self.tissues.mask.ravel()
         scans = (_filled(values, self.mean)[inside] for values in self.tissues.read())
         return np.array(
-            [self.regionally.of(*each) for each in zip(self.uptake, scans, strict=True)]
+            [self.regionally.of(*of_frame) for of_frame in zip(self.uptake, scans, strict=True)]
         )
 
     def _gain(self, sharp: Floats, blurred: Floats) -> Floats:
@@ -159,6 +171,6 @@ def _filled(values: Floats, mean: Floats) -> Floats:
     """Fill a frame's gaps with the frames' `mean` at its own scale, or with 0 if that is NaN."""
     if not (is_missing := np.isnan(values)).any():
         return values
-    own = mean[~is_missing]
-    scale = values[~is_missing] @ own / (own @ own or 1)
+    usual = mean[~is_missing]
+    scale = values[~is_missing] @ usual / (usual @ usual or 1)
     return np.where(is_missing, scale * np.nan_to_num(mean), values)

@@ -21,14 +21,19 @@ from neurotpst.volume.stages.partial_volume.tissues import USUAL_FWHM, Compartme
 # The regression reads about this many voxels.
 _SAMPLE_SIZE = 100_000
 # It is set up anew once the width is off from its own by this factor, and ends at steps of that.
-_FAR, _SETTLED, _MAX_STEPS = 1.3, 1.003, 25
+_FAR = 1.3
+_SETTLED = 1.003
+_MAX_STEPS = 25
 # Blurs that can be found: from this many voxel edges up to that many mm.
-_NARROWEST, _WIDEST = 0.5, 20.0
+_NARROWEST = 0.5
+_WIDEST = 20.0
 # A width is refused if its SE exceeds this share, or if the edges that tell it are not that many
 # times as strong as those that noise alone would give the compartments.
-_MAX_SE, _OVER_NOISE = 0.08, 3.0
+_MAX_SE = 0.08
+_OVER_NOISE = 3.0
 # Labels are out of register from this share of the blur's FWHM on, if that is so many SEs.
-_OUT_OF_REGISTER, _SURE = 0.2, 4.0
+_OUT_OF_REGISTER = 0.2
+_SURE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +70,15 @@ class Edges:
 
     def changes(self, model: Floats) -> Floats:
         """Return a `model` volume's (voxels, 7) derivatives by the variance, shifts and turns."""
-        sizes, shape = self.compartments.tissues.grid.voxel_size, model.shape
-        here, curvature, slopes = model.take(self.voxels), 0, []
+        sizes = self.compartments.tissues.grid.voxel_size
+        shape = model.shape
+        here = model.take(self.voxels)
+        curvature = 0
+        slopes = []
         for step, size in zip(np.eye(3, dtype=int), sizes, strict=True):
             ahead, behind = (
-                model.take(np.ravel_multi_index((self._places + each).T, shape, mode="clip"))
-                for each in (step, -step)
+                model.take(np.ravel_multi_index((self._places + offset).T, shape, mode="clip"))
+                for offset in (step, -step)
             )
             curvature += (ahead - 2.0 * here + behind) / (2 * size**2)
             slopes.append((ahead - behind) / (2 * size))
@@ -82,11 +90,11 @@ class Edges:
 
         Each compartment counts as one observation, since noise and misfit are shared within it.
         """
-        own = self.unexplained(changes)
-        inverse = np.linalg.pinv(own.T @ own, 1e-12, hermitian=True)
-        coefficients = inverse @ (own.T @ residual)
-        left = self.unexplained(residual) - own @ coefficients
-        scores = self.compartments.fractions[self.voxels].T @ (own * left[:, None]) @ inverse
+        regressors = self.unexplained(changes)
+        inverse = np.linalg.pinv(regressors.T @ regressors, 1e-12, hermitian=True)
+        coefficients = inverse @ (regressors.T @ residual)
+        left = self.unexplained(residual) - regressors @ coefficients
+        scores = self.compartments.fractions[self.voxels].T @ (regressors * left[:, None]) @ inverse
         return coefficients, scores.T @ scores
 
     def check_register(self) -> float:
@@ -99,7 +107,8 @@ class Edges:
         second = self._arms.T @ self._arms / len(self.voxels)
         form = np.diag([0.0, 1, 1, 1, 0, 0, 0])
         form[4:, 4:] = np.trace(second) * np.eye(3) - second
-        distance, chance = np.sqrt(found @ form @ found), np.sqrt(np.sum(form * covariance))
+        distance = np.sqrt(found @ form @ found)
+        chance = np.sqrt(np.sum(form * covariance))
         if distance > max(_OUT_OF_REGISTER * self.fwhm.mean(), _SURE * chance):
             warn(
                 f"The segmentation is out of register with the scan, by {distance:.1f} mm or more. "
@@ -127,7 +136,8 @@ class Edges:
 def find_width(tissues: Tissues, image: Floats) -> tuple[float, Compartments]:
     """Return the FWHM in mm that brings the blurred tissues nearest to the (N,) `image`."""
     edge = tissues.grid.voxel_volume ** (1 / 3)
-    fwhm, edges = float(np.clip(USUAL_FWHM, 2 * edge, 7 * edge)), None
+    fwhm = float(np.clip(USUAL_FWHM, 2 * edge, 7 * edge))
+    edges = None
     for _ in range(_MAX_STEPS):
         widths = np.full(3, fwhm)
         if edges is None or not 1 / _FAR < fwhm / edges.fwhm[0] < _FAR:
@@ -135,7 +145,8 @@ def find_width(tissues: Tissues, image: Floats) -> tuple[float, Compartments]:
             edges = Edges.of(compartments, widths, compartments.blurred(widths), image)
             uptake = edges.uptake(edges.values)
         model = compartments.scan_of(uptake, widths)
-        changes, residual = edges.changes(model), edges.values - model.take(edges.voxels)
+        changes = edges.changes(model)
+        residual = edges.values - model.take(edges.voxels)
         found, covariance = edges.regression(changes, residual)
         variance = (fwhm / FWHM_PER_SD) ** 2
         step = float(np.clip(found[0], -variance / 2, variance))

@@ -17,12 +17,14 @@ from neurotpst.runtime.compiled import in_parallel
 # or doubled as often as brings it nearest to the scan's own.
 USUAL_FWHM = 7.0
 # Uptake drifts within a label, so one that would fill most of a block is cut into such blocks.
-_BLOCK, _MOST_OF_A_BLOCK = 4.5, 0.75
+_BLOCK = 4.5
+_MOST_OF_A_BLOCK = 0.75
 # What is unlabelled, such as fluid, skull and scalp, is also cut at these distances from the
 # labels. What lies beyond the last is left out, unless it is in the mask.
 _SHELLS = 0.6, 1.4, 2.3
 # The blur is followed for this many SDs, and down to this share of a voxel.
-_REACH, _LEAST_SPILL = 3.0, 1e-3
+_REACH = 3.0
+_LEAST_SPILL = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +54,8 @@ class Tissues:
 
     def scale_of(self, fwhm: Floats) -> float:
         """Return the scale in mm for a blur of (3,) `fwhm`. Its steps keep the compartments put."""
-        own = max(fwhm.mean(), 2.5 * self.grid.voxel_volume ** (1 / 3))
-        return float(USUAL_FWHM * 2 ** np.rint(np.log2(own / USUAL_FWHM)))
+        width = max(fwhm.mean(), 2.5 * self.grid.voxel_volume ** (1 / 3))
+        return float(USUAL_FWHM * 2 ** np.rint(np.log2(width / USUAL_FWHM)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,22 +79,23 @@ class Compartments:
     @classmethod
     def of(cls, tissues: Tissues, scale: float) -> Self:
         """Cut up the large labels and the unlabelled rest."""
-        grid, block = tissues.grid, _BLOCK * scale
+        grid = tissues.grid
+        block = _BLOCK * scale
         shells = np.searchsorted(scale * np.array(_SHELLS), tissues.distances)
         is_modelled = tissues.mask | (shells < len(_SHELLS))
         # Blocks start at the labels' own corner, so that a crop of the image does not move them.
         corner = ndimage.find_objects((tissues.distances == 0).view(np.uint8))[0]
         along = [
-            (np.arange(length) - own.start) * size // block
-            for length, own, size in zip(grid.shape, corner, grid.voxel_size, strict=True)
+            (np.arange(length) - span.start) * size // block
+            for length, span, size in zip(grid.shape, corner, grid.voxel_size, strict=True)
         ]
-        blocks = np.ix_(*((each - each[0]).astype(int) for each in along))
-        counts = [*(each.max() + 1 for each in blocks), len(_SHELLS) + 1]
+        blocks = np.ix_(*((steps - steps[0]).astype(int) for steps in along))
+        counts = [*(block_numbers.max() + 1 for block_numbers in blocks), len(_SHELLS) + 1]
         places = np.ravel_multi_index((*blocks, shells), counts).ravel()
 
         entries = tissues.fractions.tocoo()
         counted = is_modelled.ravel()[entries.row]
-        voxels, labels, shares = (each[counted] for each in (*entries.coords, entries.data))
+        voxels, labels, shares = (column[counted] for column in (*entries.coords, entries.data))
         is_cut = np.bincount(labels, shares) * grid.voxel_volume > _MOST_OF_A_BLOCK * block**3
         is_cut[0] = True
         keys = labels * np.prod(counts) + is_cut[labels] * places[voxels]
@@ -111,23 +114,26 @@ class Compartments:
 
     def scan_of(self, uptake: Floats, fwhm: Floats) -> Floats:
         """Return the volume that the (c,) `uptake` gives through a blur of (3,) `fwhm` mm."""
-        sds, shape = self._sds(fwhm), self.is_modelled.shape
+        sds = self._sds(fwhm)
+        shape = self.is_modelled.shape
         sharp = (self.fractions @ uptake.astype(np.float32)).reshape(shape)
         return np.asarray(blur(sharp, sds) / np.maximum(blur(self.is_modelled, sds), 1e-6))
 
     def blurred(self, fwhm: Floats) -> Any:
         """The same as a CSR (N, c) matrix. Tissues go on beyond the modelled voxels as they end."""
-        shape, columns = self.is_modelled.shape, sparse.csc_array(self.fractions)
+        shape = self.is_modelled.shape
+        columns = sparse.csc_array(self.fractions)
         matrices = gaussian_matrices(shape, self._sds(fwhm))
         reach = np.ceil(_REACH * self._sds(fwhm)).astype(int)
         numbers = np.arange(columns.shape[0], dtype=np.int32).reshape(shape)
 
         def column(number: int) -> tuple[Ints, Floats]:
-            own = slice(*columns.indptr[number : number + 2])
-            places = np.array(np.unravel_index(columns.indices[own], shape))
-            low, high = places.min(axis=1), places.max(axis=1) + 1
+            stored = slice(*columns.indptr[number : number + 2])
+            places = np.array(np.unravel_index(columns.indices[stored], shape))
+            low = places.min(axis=1)
+            high = places.max(axis=1) + 1
             volume = np.zeros(high - low, np.float32)
-            volume[tuple(places - low[:, None])] = columns.data[own]
+            volume[tuple(places - low[:, None])] = columns.data[stored]
             around = tuple(map(slice, np.maximum(low - reach, 0), high + reach))
             for matrix, rows, start, stop in zip(matrices, around, low, high, strict=True):
                 volume = np.tensordot(volume, matrix[rows, start:stop], (0, 1))

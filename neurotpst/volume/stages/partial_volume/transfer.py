@@ -36,11 +36,12 @@ class Transfer:
     def of(cls, compartments: Compartments, fwhm: Floats, mean: Floats, sums: Floats) -> Self:
         """For a blur of (3,) `fwhm` mm. The frames' (N,) `mean` and (c, k) Pᵀy set the ties."""
         known = ~np.isnan(mean)
-        fractions, blurred = compartments.fractions, compartments.blurred(fwhm)
+        fractions = compartments.fractions
+        blurred = compartments.blurred(fwhm)
         spill = sparse.csr_array(fractions.T) @ blurred
         matrix = spill - fractions[~known].T @ blurred[~known]
         contact = sparse.coo_array((spill + spill.T) / 2, dtype=float)
-        first, second = (compartments.label[each] for each in contact.coords)
+        first, second = (compartments.label[ends] for ends in contact.coords)
 
         def tied(likeness: Floats | Bools) -> Any:
             ties = contact.copy()
@@ -51,7 +52,8 @@ class Transfer:
 
         is_one_label = (first == second) & (first > 0)
         loose = tied(is_one_label)
-        uptake, near = loose.solve(sums), known & compartments.is_near.ravel()
+        uptake = loose.solve(sums)
+        near = known & compartments.is_near.ravel()
         model = (blurred @ loose.solve(fractions.T @ np.nan_to_num(mean)))[near]
         strength = min(rms(mean[near] - model) / (_NOISY * rms(model) or 1), 1) ** 2
         # White matter is far larger than the parcels beside it, and would pull them all one way
@@ -70,6 +72,6 @@ class Transfer:
 
 def _likeness(first: Floats, second: Floats) -> Floats:
     """From 1 to 0, as the rows of two (p, k) arrays of uptake differ more for their size."""
-    differences, sums = (np.linalg.norm(each, axis=1) for each in (first - second, first + second))
+    differences, sums = (np.linalg.norm(rows, axis=1) for rows in (first - second, first + second))
     shares = 2 * differences / np.maximum(sums, 1e-3 * differences + 1e-300)
     return np.asarray(np.exp(-np.square(shares / _ALIKE)))

@@ -16,9 +16,11 @@ from neurotpst.runtime.messages import progress
 
 # A grid with k times fewer voxels may lose k − 1 times the first share along each axis, and no more
 # than the second. So a scan that is only a little smooth keeps its voxels, on which it fits best.
-_LOST_PER_SAVING, _MOST_LOST = 0.001, 0.006
+_LOST_PER_SAVING = 0.001
+_MOST_LOST = 0.006
 # A grid that is itself large saves minutes and gigabytes, and may lose up to this share for them.
-_LOST_IF_LARGE, _LARGE = 0.2, 3_000_000
+_LOST_IF_LARGE = 0.2
+_LARGE = 3_000_000
 # After a grid that leaves the noise in doubt, the next to be tried has this many times the voxels.
 _FINER = 1.7
 # The choice reads a box of this edge, in stored voxels.
@@ -38,7 +40,8 @@ def working_grid(voxels: Voxels, values: Floats) -> Coarsening | None:
     levels: list[float] = []
     doubtful: list[tuple[float, Floats]] = []
     # The noise is at most all of the detail. Each reading on a grid then takes that bound's place.
-    variance, most_saving = bandwidth.detail, n_known / _FEWEST_VOXELS
+    variance = bandwidth.detail
+    most_saving = n_known / _FEWEST_VOXELS
     for strides in bandwidth.ladder():
         least_variance = bandwidth.lost(strides).max() / _allowed_loss(strides, voxels.count)
         if strides.prod() > most_saving or variance <= least_variance:
@@ -58,7 +61,7 @@ def working_grid(voxels: Voxels, values: Floats) -> Coarsening | None:
     doubtful.append((rms(stored.sd), np.ones(3)))
     agreed = np.median([*levels, rms(stored.sd)])
     # Too high a level does more harm than too low a one, so it counts twice.
-    _, strides = min(doubtful, key=lambda each: abs(each[0] - agreed) * (1 + (each[0] > agreed)))
+    _, strides = min(doubtful, key=lambda tried: abs(tried[0] - agreed) * (1 + (tried[0] > agreed)))
     return Coarsening(voxels, strides) if strides.max() > 1 else None
 
 
