@@ -7,6 +7,8 @@ numba knows when it compiles.
 """
 
 import operator
+from collections.abc import Callable
+from functools import reduce
 from math import prod
 from typing import Any
 
@@ -64,6 +66,20 @@ def load(_typing: Any, array: Any, row: Any, width: Any) -> Any:
 
 
 @intrinsic
+def load_at(_typing: Any, array: Any, start: Any, width: Any) -> Any:
+    """The numbers of a flat array from any `start` on."""
+    lanes = Lanes(array.dtype, len(width))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        first = builder.gep(data, [arguments[1]])
+        pointer = builder.bitcast(first, context.get_value_type(lanes).as_pointer())
+        return builder.load(pointer, align=4)
+
+    return lanes(array, start, width), generate
+
+
+@intrinsic
 def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
     """``array[row] = value``, of a C-ordered array."""
 
@@ -75,6 +91,23 @@ def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_typing: Any, array: Any, row: Any, width: Any) -> Any:
+    """Ask for ``array[row]`` to be in the cache soon. A row beyond the array does no harm."""
+    lanes = Lanes(array.dtype, len(width))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = _row_pointer(context, builder, signature, arguments, lanes)
+        address = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+        # To be read, kept in every level, and data.
+        options = [ir.IntType(32)(option) for option in (0, 3, 1)]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *options)])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, *options])
+
+    return types.void(array, row, width), generate
+
+
+@intrinsic
 def widen(_typing: Any, value: Any) -> Any:
     """The same lanes in double precision, for long sums."""
     wide = Lanes(types.float64, value.width)
@@ -83,6 +116,55 @@ def widen(_typing: Any, value: Any) -> Any:
         return builder.fpext(arguments[0], context.get_value_type(wide))
 
     return wide(value), generate
+
+
+@intrinsic
+def where_bit(_typing: Any, value: Any, flags: Any, row: Any, bit: Any) -> Any:
+    """The lanes of `value` for which the bytes ``flags[row]`` have this `bit`, and else 0."""
+    of_flags = Lanes(types.uint8, value.width)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        of_row = types.void(*signature.args[1:3])
+        pointer = _row_pointer(context, builder, of_row, arguments[1:3], of_flags)
+        bytes_ = builder.load(pointer, align=1)
+        wanted = context.cast(builder, arguments[3], signature.args[3], types.uint8)
+        bits = builder.and_(bytes_, _broadcast(builder, wanted, bytes_.type))
+        is_set = builder.icmp_unsigned("!=", bits, bytes_.type(None))
+        return builder.select(is_set, arguments[0], arguments[0].type(None))
+
+    return value(value, flags, row, bit), generate
+
+
+def _window(offset: Callable[[int], int]) -> Any:
+    """An operation that picks lanes from two rows side by side, from ``offset(width)`` on."""
+
+    @intrinsic
+    def window(_typing: Any, first: Any, second: Any) -> Any:
+        start = offset(first.width)
+        picked = ir.VectorType(ir.IntType(32), first.width)([*range(start, start + first.width)])
+
+        def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.shuffle_vector(*arguments, picked)
+
+        return first(first, second), generate
+
+    return window
+
+
+# Each lane's successor, from a row and the next; its predecessor, from the row before and a row.
+successors = _window(lambda _: 1)
+predecessors = _window(lambda width: width - 1)
+
+
+@intrinsic
+def total(_typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        places = map(ir.IntType(32), range(value.width))
+        return reduce(builder.fadd, [builder.extract_element(arguments[0], at) for at in places])
+
+    return value.dtype(value), generate
 
 
 def _broadcast(builder: Any, scalar: Any, vector_type: Any) -> Any:

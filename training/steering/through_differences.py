@@ -9,7 +9,7 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.runtime.compiled import kernel
 from neurotpst.solve.differences.conjugate import StencilEquations
-from neurotpst.solve.differences.stencil import COLUMNS, ENTRIES, ROWS, Stencil
+from neurotpst.solve.differences.stencil import COLUMNS, ENTRIES, ROWS, RUN, Stencil
 from neurotpst.volume.steering.sharpening import weights_of_repeats
 from training.steering.examples import LEAST_ERROR
 
@@ -44,7 +44,7 @@ def through_differences(
     error = float(shares @ misses**2) + LEAST_ERROR
     slopes = 2 * shares * misses / error
     gradient, from_later_fits = np.zeros_like(tensors), 0.0
-    differences = stencil.places, stencil.fitting, np.array([*stencil.steps, 1], np.int64)
+    differences = stencil.places, stencil.fitting, np.r_[RUN * np.array(stencil.steps), 1]
     for share, fit in zip(shares_of_fits[::-1], fits[::-1], strict=True):
         adjoint = equations.solve(share * slopes + from_later_fits, _ROUGHER * tolerance)
         _subtract_slopes(*differences, tensors, (adjoint, fit), gradient)
