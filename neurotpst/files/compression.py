@@ -36,5 +36,6 @@ class GzipWriter:
 
 
 def _deflated(chunk: bytes | memoryview) -> bytes:
-    compressor = zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
+    # Measured numbers do not repeat, so a search for more than runs of a byte would be wasted.
+    compressor = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
     return compressor.compress(chunk) + compressor.flush(zlib.Z_SYNC_FLUSH)

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from neurotpst.arrays import Bools, Floats
 from neurotpst.image.inputs import Inputs
 from neurotpst.masks.segmentation import Segmentation
 from neurotpst.mesh.fractions import label_fractions
 from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import bounding_box
 from neurotpst.options import Settings
 from neurotpst.volume.stages.partial_volume.tissues import Tissues
 
@@ -24,7 +25,7 @@ def tissues_of(inputs: Inputs, settings: Settings) -> Tissues:
     assert segmentation
     grid = inputs.scan.grid
     mask = inputs.mask
-    of_mask = ndimage.find_objects(mask.view(np.uint8))[0]
+    of_mask = bounding_box(mask)
     margins = np.ceil(_MARGIN_MM / grid.voxel_size).astype(int)
     box = tuple(
         slice(max(s.start - m, 0), s.stop + m) for s, m in zip(of_mask, margins, strict=True)

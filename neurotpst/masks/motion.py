@@ -8,7 +8,8 @@ from scipy import fft
 from neurotpst.arrays import Bools, Floats, mean_volume
 from neurotpst.imagefiles.scan import Scan
 from neurotpst.masks.foreground import find_foreground
-from neurotpst.mesh.filters import along_axes, gaussian_matrix
+from neurotpst.mesh.filters import gaussian_matrix
+from neurotpst.mesh.separable import along_axes
 from neurotpst.runtime.messages import in_runs, warn
 
 # Frames are compared on a grid this many times coarser. The mask allows for less movement anyway.

@@ -20,7 +20,6 @@ _SOLID = ((1.3, 2.4), (2.1, 1.15))
 _LEAST_HEIGHT = 0.55
 # Zeros with data on most sides, over the voxels beside the patch. A mean of four counts gives this.
 _MOST_SPECKS = 0.02
-_FACES = ndimage.generate_binary_structure(3, 1).astype(np.uint8)
 
 
 def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
@@ -32,9 +31,10 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
     data = np.pad(mask & ~zeros & np.isfinite(volume), 1)
     numbers = patches[zeros]
     # A zero with data on most of its sides was counted, as were the others of its patch.
-    sides = ndimage.convolve(data.view(np.uint8), _FACES)[1:-1, 1:-1, 1:-1][zeros]
+    places = np.flatnonzero(np.pad(zeros, 1))
+    sides = sum(data.take(places + step).view(np.uint8) for step in _steps(data))
     specks = np.bincount(numbers, sides >= 4, count + 1)
-    first = _Layer.beside(np.flatnonzero(np.pad(zeros, 1)), numbers, data)
+    first = _Layer.beside(places, numbers, data)
     data.ravel()[first.places] = False
     second = _Layer.beside(first.places, first.numbers, data)
 
@@ -67,6 +67,11 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
     return np.asarray(zeros)
 
 
+def _steps(volume: Bools) -> list[int]:
+    """From a flat place in the `volume` to the six that share a face with it."""
+    return [sign * stride for stride in (volume[0].size, volume.shape[2], 1) for sign in (-1, 1)]
+
+
 class _Layer(NamedTuple):
     """Flat `places`, each with the number of a patch that it touches, and by how many `faces`."""
 
@@ -77,8 +82,7 @@ class _Layer(NamedTuple):
     @classmethod
     def beside(cls, places: Ints, numbers: Ints, among: Bools) -> Self:
         """Those of the voxels `among`, a padded volume, that share a face with these."""
-        strides = among[0].size, among.shape[2], 1
-        steps = [sign * stride for stride in strides for sign in (-1, 1)]
+        steps = _steps(among)
         touching = [np.flatnonzero(among.take(places + step)) for step in steps]
         reached = [places[touches] + step for touches, step in zip(touching, steps, strict=True)]
         found, which, faces = np.unique(np.hstack(reached), return_inverse=True, return_counts=True)

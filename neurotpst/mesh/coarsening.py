@@ -11,8 +11,9 @@ from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.extension import Extension
-from neurotpst.mesh.filters import along_axes, local_mean
+from neurotpst.mesh.filters import local_mean
 from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.separable import along_axes
 from neurotpst.mesh.voxels import Voxels, voxels_of
 
 # Those of Lanczos's interpolation.

@@ -1,19 +1,17 @@
 """Gaussian filters on voxel arrays. Widths here are SDs in voxels, one for each axis."""
 
-from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.runtime.compiled import in_parallel
+from neurotpst.mesh.separable import along_axes
+from neurotpst.runtime.compiled import elementwise
 
 # For each axis, the number of the part that each voxel lies in.
 Slots = tuple[Ints, ...] | None
 
 FWHM_PER_SD = float(np.sqrt(8 * np.log(2)))
-# The rows of a matrix that are applied at once, and the numbers that stay in the cache meanwhile.
-_ROWS = 32
-_IN_CACHE = 60_000
 
 
 def blur(volume: Floats | Bools, sds: Floats | float, slots: Slots = None) -> Floats:
@@ -26,8 +24,8 @@ def gaussian_matrices(
 ) -> list[Floats]:
     """One for each axis. None reaches from one of an axis's `slots` into another."""
     matrices = [gaussian_matrix(*axis) for axis in zip(shape, np.broadcast_to(sds, 3), strict=True)]
-    for matrix, numbers in zip(matrices, slots or (), strict=False):
-        matrix *= numbers[:, None] == numbers
+    for axis, numbers in enumerate(slots or ()):
+        matrices[axis] = matrices[axis] * (numbers[:, None] == numbers)
     return matrices
 
 
@@ -40,10 +38,12 @@ class LocalMeans:
 
     def of(self, volume: Floats, prior: float = 0.0, prior_weight: float = 1e-12) -> Floats:
         """Those of a `volume` that is 0 where unknown. Far from data they are the `prior`."""
-        means = along_axes(volume, self._matrices)
-        means += np.float32(prior_weight) * np.float32(prior)
-        means /= self._weights + np.float32(prior_weight)
-        return means
+        extra = np.float32(prior_weight)
+        return elementwise(
+            lambda sums, weights: (sums + extra * np.float32(prior)) / (weights + extra),
+            along_axes(volume, self._matrices),
+            self._weights,
+        )
 
 
 def local_mean(volume: Floats, known: Bools, sds: Floats | float) -> Floats:
@@ -63,46 +63,14 @@ def sds_that_correlate(correlations: Floats) -> Floats:
     )
 
 
-def along_axes(volume: Floats | Bools, matrices: Sequence[Floats]) -> Floats:
-    """Multiply each axis by its matrix, in float32. BLAS does it faster than a filter's loop."""
-    first, second, third = map(_blocks, matrices)
-    _, height, depth = volume.shape
-    shape = [len(matrix) for matrix in matrices]
-    result = np.empty(shape, np.float32)
-
-    def fill(block: tuple[slice, slice, Floats]) -> None:
-        planes, read, matrix = block
-        slab = matrix @ np.asarray(volume[read], np.float32).reshape(-1, height * depth)
-        for plane in range(0, len(slab), step := 1 + _IN_CACHE // (height * depth)):
-            once = slab[plane : plane + step].reshape(-1, height, depth)
-            twice = np.empty((len(once), shape[1], depth), np.float32)
-            for rows, columns, matrix in second:
-                np.matmul(matrix, once[:, columns], out=twice[:, rows])
-            lines = twice.reshape(-1, depth)
-            out = result[planes][plane : plane + step].reshape(-1, shape[2])
-            for rows, columns, matrix in third:
-                np.matmul(lines[:, columns], matrix.T, out=out[:, rows])
-
-    in_parallel(fill, first)
-    return result
-
-
-def _blocks(matrix: Floats) -> list[tuple[slice, slice, Floats]]:
-    """Runs of rows, each with the columns in which it is not 0. A filter is a narrow band."""
-    blocks = []
-    for start in range(0, len(matrix), _ROWS):
-        rows = slice(start, start + _ROWS)
-        used = np.flatnonzero(matrix[rows].any(axis=0))
-        columns = slice(used[0], used[-1] + 1) if len(used) else slice(1)
-        blocks.append((rows, columns, np.ascontiguousarray(matrix[rows, columns], np.float32)))
-    return blocks
-
-
+@lru_cache(maxsize=32)
 def gaussian_matrix(length: int, sd: float) -> Floats:
-    """The (length, length) matrix of the sampled Gaussian, cut off at four SDs."""
+    """The (length, length) matrix of the sampled Gaussian, cut off at four SDs. Read-only."""
     # Taps beyond the volume's own length would meet only zeros.
     radius = min(int(np.ceil(4 * sd)), length)
     taps = np.exp(-0.5 * np.minimum(np.arange(length + 1) / max(sd, 1e-3), 8) ** 2)
     taps[(np.arange(length + 1) > radius) | (taps < 1e-12)] = 0
     lags = np.abs(np.arange(length)[:, None] - np.arange(length))
-    return np.asarray(taps[lags] / (2 * taps.sum() - 1), np.float32)
+    matrix = np.asarray(taps[lags] / (2 * taps.sum() - 1), np.float32)
+    matrix.flags.writeable = False
+    return matrix

@@ -31,10 +31,10 @@ def packs_of(regions: Ints, gap: int, block: int) -> Iterator[Pack]:
     Regions in one pack are at least `gap` voxels apart, and begin at multiples of `block`.
     """
     mask = regions > 0
-    boxes = ndimage.find_objects(regions)
-    if len(boxes) == 1:
+    if regions.max() == 1:
         yield Pack(mask, slice(None))
         return
+    boxes = ndimage.find_objects(regions)
     numbers = np.cumsum(mask, dtype=np.int32).reshape(mask.shape) - 1
     corners = np.array([[(axis.start, axis.stop) for axis in box] for box in boxes])
     firsts = corners[..., 0]

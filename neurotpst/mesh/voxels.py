@@ -1,10 +1,10 @@
 """The voxels of a mask, and the way between vectors over them and volumes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import LocalMeans, blur
@@ -45,12 +45,13 @@ class Voxels:
     @cached_property
     def surface_share(self) -> float:
         """The share of the voxels that have a face on the edge of the mask or of their region."""
-        padded = np.pad(self.regions, 1)
+        regions = self.regions.astype(np.min_scalar_type(self.regions.max()))
+        padded = np.pad(regions, 1)
         is_inner = self.mask.copy()
         for axis in range(3):
             for side in (slice(2, None), slice(-2)):
                 beside = tuple(side if a == axis else slice(1, -1) for a in range(3))
-                is_inner &= padded[beside] == self.regions
+                is_inner &= padded[beside] == regions
         return float(1 - np.count_nonzero(is_inner) / np.count_nonzero(self.mask))
 
     def volume(self, values: Floats | Bools, outside: float = 0) -> Floats:
@@ -61,12 +62,18 @@ class Voxels:
 
     def blurred(self, values: Floats | Bools, sds: Floats | float) -> Floats:
         """(n,) `values` through a Gaussian of `sds` voxels, each region with 0 around it."""
-        pieces = []
+        return self.blurred_by_each(values, [sds])[0]
+
+    def blurred_by_each(
+        self, values: Floats | Bools, widths: Sequence[Floats | float]
+    ) -> list[Floats]:
+        """The same for each of several `widths`."""
+        by_pack = []
         for inside, rows, slots in self.packs:
             volume = np.zeros(inside.shape, np.float32)
             volume[inside] = values[rows]
-            pieces.append(blur(volume, sds, slots)[inside])
-        return self.joined(self.packs, pieces)
+            by_pack.append([blur(volume, sds, slots)[inside] for sds in widths])
+        return [self.joined(self.packs, list(pieces)) for pieces in zip(*by_pack, strict=True)]
 
     def local_means(
         self, values: Floats, sds: Floats | float, known: Bools | None = None
@@ -106,7 +113,7 @@ class Voxels:
 
 def voxels_of(mask: Bools, labels: Ints | None, grid: Grid) -> Voxels:
     """The `mask` on `grid`, cropped to its bounding box, with one region for each label."""
-    box = ndimage.find_objects(mask.view(np.uint8))[0]
+    box = bounding_box(mask)
     mask = np.ascontiguousarray(mask[box])
     affine = grid.affine.copy()
     affine[:3, 3] = grid.to_world(np.array([axis.start for axis in box]))
@@ -114,6 +121,13 @@ def voxels_of(mask: Bools, labels: Ints | None, grid: Grid) -> Voxels:
     if labels is not None:
         regions[mask] = np.unique(labels[box][mask], return_inverse=True)[1] + 1
     return Voxels(Grid(mask.shape, affine), regions)
+
+
+def bounding_box(mask: Bools) -> tuple[slice, ...]:
+    """The smallest box that holds a `mask` which is not empty."""
+    lines = np.asarray(mask.any(axis=2))
+    extents = map(np.flatnonzero, (lines.any(axis=1), lines.any(axis=0), mask.any(axis=(0, 1))))
+    return tuple(slice(int(extent[0]), int(extent[-1]) + 1) for extent in extents)
 
 
 def fullest_box(counted: Bools, edges: Ints) -> tuple[slice, ...]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.filters import along_axes
+from neurotpst.mesh.separable import along_axes
 from neurotpst.noise.spectrum import Spectrum, interpolation
 
 # Along each axis, in cycles a voxel. They are narrow where an oversampled scan has all its power.

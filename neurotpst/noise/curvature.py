@@ -14,7 +14,9 @@ from neurotpst.mesh.coarsening import Coarsening
 from neurotpst.mesh.filters import blur, local_mean
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import Voxels, fullest_box, voxels_of
+from neurotpst.noise.differences import differences
 from neurotpst.noise.spectrum import Complexes, Fourier, Spectrum
+from neurotpst.runtime.compiled import elementwise
 
 # With fewer independent values than this, an image shows no spectrum.
 _FEWEST_VALUES = 600
@@ -59,24 +61,27 @@ class Curvature:
         self.volume = np.where(self.known, volume, np.float32(0))
         self.fourier = Fourier(volume.shape)
         self.spacing = np.full(3, np.inf)
-        self.grain = np.ones(3)
 
         self.valid = self.known.copy()
-        self._slopes = np.zeros(volume.shape, np.float32)
-        inner = self.known.copy()
         lengths = voxels.grid.voxel_size / voxels.voxel_edge
         for axis in np.argsort(volume.shape, kind="stable")[::-1]:
-            fits = _run_of_three(self.known, axis)
-            if np.count_nonzero(self.valid & fits) > _LEAST_SHARE * np.count_nonzero(self.known):
-                self.valid &= fits
+            fits = self.valid & _run_of_three(self.known, axis)
+            if np.count_nonzero(fits) > _LEAST_SHARE * np.count_nonzero(self.known):
+                self.valid = fits
                 self.spacing[axis] = lengths[axis]
-                inner &= _run_of_three(voxels.regions, axis)
-        self.laplacian = self._laplacian_of(self.volume)
-        if _has_jumps(self.laplacian, self.valid & inner, self.valid & ~inner):
-            self.valid &= inner
-            self.laplacian *= inner
-        for axis in np.flatnonzero(np.isfinite(self.spacing)).tolist():
-            self._measure_axis(axis)
+        found = differences(self.volume, self.valid, self.spacing)
+        if voxels.regions.max() > 1:
+            within = self.valid.copy()
+            for axis in np.flatnonzero(np.isfinite(self.spacing)).tolist():
+                within &= _run_of_three(voxels.regions, axis)
+            if _has_jumps(found.laplacian, within, self.valid & ~within):
+                self.valid = within
+                found = differences(self.volume, self.valid, self.spacing)
+        self.laplacian = found.laplacian
+        self._slopes = found.slopes
+        # The ratio is the same however finely a smooth image is sampled, but for the spacing.
+        ratios = found.first / np.where(found.second > 0, found.second, np.inf)
+        self.grain = np.clip(0.85 * ratios, 1, 4)
 
     @property
     def sample(self) -> "Curvature":
@@ -134,10 +139,15 @@ class Curvature:
     @cached_property
     def flatness(self) -> Floats:
         """Weights that fall from 1 around outstanding structure, and are 0 where not `valid`."""
-        energy = local_mean(self._slopes, self.valid, _NEAR * self.grain) / self._scale**2
+        energy = local_mean(self._slopes, self.valid, _NEAR * self.grain)
+        energy = elementwise(lambda e, scale: e / scale**2, energy, self._scale)
         typical = np.median(sampled(energy[self.valid])) + 1e-20
-        excess = np.minimum(energy / np.float32(_OUTSTANDING * typical), 1e6)
-        return np.asarray(self.valid / (1 + np.square(excess)))
+        outstanding = np.float32(_OUTSTANDING * typical)
+
+        def weights(energy: Floats, valid: Bools) -> Floats:
+            return np.asarray(valid / (1 + np.square(np.minimum(energy / outstanding, 1e6))))
+
+        return elementwise(weights, energy, self.valid)
 
     @cached_property
     def window(self) -> Floats:
@@ -188,7 +198,8 @@ class Curvature:
 
     def spectrum_of(self, volume: Floats) -> Spectrum:
         """That of another `volume` on the same grid, seen through the image's window and units."""
-        curved = self._laplacian_of(volume) * self.window / self._scale
+        laplacian = differences(volume, self.valid, self.spacing).laplacian
+        curved = laplacian * self.window / self._scale
         return self._spectrum(volume, self.fourier.forward(curved))
 
     def _spectrum(self, volume: Floats, curved: Complexes) -> Spectrum:
@@ -211,9 +222,14 @@ class Curvature:
     def filtered(self, gains: Spectrum) -> Floats:
         """The image times the `gains` at each frequency, weighted by its `flatness`."""
         # The Laplacian cannot be undone at the lowest frequencies, where it passes next to nothing.
-        undone = self._response / (np.square(self._response) + np.float32(_LEAST_RESPONSE**2))
-        response = gains.at(self.fourier.frequencies) * undone
-        return self.fourier.inverse(self.fourier.forward(self.laplacian * self.flatness) * response)
+        least = np.float32(_LEAST_RESPONSE**2)
+        transform = self.fourier.forward(self.laplacian * self.flatness)
+        transform *= elementwise(
+            lambda gain, response: gain * (response / (np.square(response) + least)),
+            gains.at(self.fourier.frequencies),
+            self._response,
+        )
+        return self.fourier.inverse(transform)
 
     def sds_shown(self, spectrum: Spectrum) -> tuple[Floats, int]:
         """Readings of the SD of noise with this `spectrum`, and the voxels that the last rests on.
@@ -253,27 +269,6 @@ class Curvature:
             np.minimum(sizes, cap, dtype=np.float32), self.valid, _BROAD * self.grain
         )
         return np.asarray(np.maximum(scale, np.float32(0.03 * cap)) * self.by_slice)
-
-    def _laplacian_of(self, volume: Floats) -> Floats:
-        total = np.zeros(volume.shape, np.float32)
-        for axis in np.flatnonzero(np.isfinite(self.spacing)):
-            along = np.moveaxis(volume, axis, 0)
-            total_along = np.moveaxis(total, axis, 0)
-            total_along[1:-1] -= np.diff(along, 2, axis=0) / np.float32(self.spacing[axis] ** 2)
-        total *= self.valid
-        return total
-
-    def _measure_axis(self, axis: int) -> None:
-        volume = np.moveaxis(self.volume, axis, 0)
-        valid = np.moveaxis(self.valid, axis, 0)[1:-1]
-        steps = np.diff(volume, axis=0)
-        ahead = steps[1:] * valid
-        behind = steps[:-1] * valid
-        first, second = (np.abs(d).sum(dtype=float) for d in (ahead, ahead - behind))
-        # The ratio is the same however finely a smooth image is sampled, but for the spacing.
-        self.grain[axis] = np.clip(0.85 * first / (second or np.inf), 1, 4)
-        slopes = (ahead + behind) / np.float32(self.spacing[axis])
-        np.moveaxis(self._slopes, axis, 0)[1:-1] += np.square(slopes)
 
 
 def _run_of_three(regions: Ints | Bools, axis: int) -> Bools:

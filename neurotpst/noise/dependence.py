@@ -14,7 +14,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.filters import along_axes, blur
+from neurotpst.mesh.filters import blur
+from neurotpst.mesh.separable import along_axes
 from neurotpst.noise import bins
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.spectrum import Complexes, frequencies_of

@@ -1,5 +1,6 @@
 """How the noise's level varies: smoothly in space, and with the intensity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -10,6 +11,7 @@ from neurotpst.mesh.filters import blur
 from neurotpst.noise.chance import CLEAR
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.spectrum import Spectrum
+from neurotpst.runtime.compiled import elementwise
 
 # The SD, in grains, over which the level is pooled.
 POOLED = 3.0
@@ -34,7 +36,11 @@ class Level:
     def combined(self, exponents: Floats | float = 1.0) -> Floats:
         """A volume in proportion to the SD, with each factor raised to one of (3,) `exponents`."""
         powers = np.broadcast_to(exponents, 3).astype(np.float32)
-        return np.asarray(np.exp(sum(p * logs for p, logs in zip(powers, self.logs, strict=True))))
+
+        def product(*logs: Floats) -> Floats:
+            return np.asarray(np.exp(sum(map(np.multiply, powers, logs))))
+
+        return elementwise(product, *np.broadcast_arrays(*self.logs))
 
 
 def level_in(curvature: Curvature, log_shares: Floats, cells: Spectrum) -> Level:
@@ -43,7 +49,7 @@ def level_in(curvature: Curvature, log_shares: Floats, cells: Spectrum) -> Level
     `log_shares` are the noise's in the image's power, in the `cells` of a spectrum.
     """
     gains = cells.with_power(_gains(log_shares))
-    squares = np.square(curvature.filtered(gains) / curvature.by_slice)
+    squares = elementwise(lambda x: np.square(x / curvature.by_slice), curvature.filtered(gains))
     return measure_level(squares, curvature.flatness, curvature.intensity, POOLED * curvature.grain)
 
 
@@ -67,30 +73,49 @@ def measure_level(squares: Floats, weights: Floats, intensity: Floats | None, sd
     total = blur(weights, sds) + prior
     counted = sampled(np.flatnonzero(weights > 0.2 * weights.max()))
 
-    def pooled(values: Floats) -> Floats:
-        overall = values.ravel()[counted].mean() or np.float32(1)
-        mean = (blur(values * weights, sds) + prior * overall) / total
-        return np.asarray(np.maximum(mean, _FLOOR * overall))
+    def pooled(quantity: Callable[..., Floats], *volumes: Floats) -> Floats:
+        """The local means of a `quantity` that is computed from the `volumes`."""
+        overall = quantity(*(volume.flat[counted] for volume in volumes)).mean() or np.float32(1)
+        sums = blur(elementwise(lambda w, *rest: w * quantity(*rest), weights, *volumes), sds)
+        return elementwise(
+            lambda s, t: np.maximum((s + prior * overall) / t, _FLOOR * overall), sums, total
+        )
 
     # Sizes and not squares at first: edges sway them less.
-    variance = np.float32(np.pi / 2) * np.square(pooled(np.sqrt(squares)))
-    trend = np.ones(1, np.float32)
-    # The trend has the first say. Pooling would take up much of it, and blur it.
-    pooled_part = np.ones(1, np.float32)
-    for _ in range(1 if intensity is None else 3):
+    variance = np.square(pooled(np.sqrt, squares))
+    variance *= np.float32(np.pi / 2)
+    trend = np.broadcast_to(np.float32(1), squares.shape)
+    for repeat in range(1 if intensity is None else 3):
         # What noise cannot reach is structure.
-        capped = np.minimum(squares, CLEAR**2 * variance * trend)
+        capped = elementwise(
+            lambda s, v, t: np.minimum(s, CLEAR**2 * v * t), squares, variance, trend
+        )
         if intensity is not None:
-            trend = _trend(intensity, (capped / pooled_part).ravel()[counted], counted)
-        variance = pooled_part = pooled(capped / trend)
-    logs = np.log(variance) / 2
-    mean = logs.ravel()[counted].mean()
-    broadly = np.zeros_like(logs)
-    around = blur(weights, _BROAD * sds) + prior
-    # The second pass puts back what the first has flattened of a steady slope.
-    for _ in range(2):
-        broadly += blur((logs - mean - broadly) * weights, _BROAD * sds) / around
-    return Level(float(np.exp(mean)), (broadly, logs - mean - broadly, np.log(trend) / 2))
+            # The trend has the first say. Pooling would take up much of it, and blur it.
+            ratios = capped.flat[counted] / (variance.flat[counted] if repeat else 1)
+            trend = _trend(intensity, ratios, counted)
+        variance = pooled(np.divide, capped, trend)
+    del capped
+    logs = elementwise(_log_of_root, variance)
+    del variance
+    mean = logs.flat[counted].mean()
+    logs -= mean
+    broadly = _broad_part(logs, weights, _BROAD * sds, prior)
+    logs -= broadly
+    return Level(float(np.exp(mean)), (broadly, logs, elementwise(_log_of_root, trend)))
+
+
+def _log_of_root(variance: Floats) -> Floats:
+    return np.asarray(np.log(variance) / 2)
+
+
+def _broad_part(logs: Floats, weights: Floats, sds: Floats, prior: np.float32) -> Floats:
+    """Local means, twice: the second pass puts back what the first has flattened of a slope."""
+    around = blur(weights, sds) + prior
+    first = blur(logs * weights, sds)
+    first /= around
+    second = blur(elementwise(lambda x, f, w: (x - f) * w, logs, first, weights), sds)
+    return elementwise(lambda f, s, a: f + s / a, first, second, around)
 
 
 def _trend(intensity: Floats, ratios: Floats, counted: Ints) -> Floats:
@@ -101,9 +126,12 @@ def _trend(intensity: Floats, ratios: Floats, counted: Ints) -> Floats:
     intensities = intensity.ravel()[counted]
     low, high = np.quantile(intensities, [0.002, 0.998])
     if high <= low or len(intensities) < 20 * _N_BINS or not ratios.any():
-        return np.ones(1, np.float32)
-    scaled = np.maximum(intensity - np.float32(low), 0) / np.float32(high - low)
-    intensities = np.minimum(scaled.ravel()[counted], 1)
+        return np.broadcast_to(np.float32(1), intensity.shape)
+
+    def scaled(values: Floats) -> Floats:
+        return np.asarray(np.maximum(values - np.float32(low), 0) / np.float32(high - low))
+
+    intensities = np.minimum(scaled(intensities), 1)
     bins = np.searchsorted(np.quantile(intensities, np.arange(1, _N_BINS) / _N_BINS), intensities)
     counts, means, *powers = (
         np.bincount(bins, x) for x in (None, ratios, intensities, intensities**2)
@@ -111,9 +139,14 @@ def _trend(intensity: Floats, ratios: Floats, counted: Ints) -> Floats:
     known = means > 0
     terms = np.column_stack([counts, *powers])[known] / means[known, None]
     a, b, c = _non_negative_fit(terms, np.ones(len(terms))).astype(np.float32)
-    # Beyond the intensities that were seen, the variance grows as that of counts.
-    trend = a + scaled * (b + c * np.minimum(scaled, 1))
-    return np.asarray(np.maximum(trend, np.float32(0.02 * ratios.mean())))
+    least = np.float32(0.02 * ratios.mean())
+
+    def trend(values: Floats) -> Floats:
+        """Beyond the intensities that were seen, the variance grows as that of counts."""
+        x = scaled(values)
+        return np.asarray(np.maximum(a + x * (b + c * np.minimum(x, 1)), least))
+
+    return elementwise(trend, intensity)
 
 
 def _non_negative_fit(terms: Floats, target: Floats) -> Floats:

@@ -17,6 +17,7 @@ SLIGHT_CORRELATION = 0.06
 NARROWEST = float(1 / np.sqrt(2 * np.log(2 / SLIGHT_CORRELATION)))
 # Draws are made on a torus, with this many voxels between opposite faces.
 _MARGIN = 8
+_PHASES = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
 # A level is trusted if the SD of its log is under this, so that it is likely within a fifth.
 MOST_UNCERTAINTY_TRUSTED = 0.2
 # In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
@@ -66,7 +67,7 @@ class NoiseModel:
         over_noise = (rms(removed) / rms(self.sd)) ** 2 if self.sd.any() else 0
         return float(in_doubt / max(over_noise - _MISREAD_VARIANCE, 1))
 
-    @property
+    @cached_property
     def is_white(self) -> bool:
         """Whether the voxels' noise is independent."""
         return not np.ptp(self.spectrum.power)
@@ -88,6 +89,8 @@ class NoiseModel:
 
     def amplified(self, factor: float) -> Self:
         """The model of the same image, if its noise were `factor` times as strong."""
+        if factor == 1:
+            return self
         image = self.image and self.image.with_power(self.image.power / factor**2)
         return replace(self, sd=self.sd * factor, image=image)
 
@@ -97,12 +100,13 @@ class NoiseModel:
         return replace(self, mask=mask, spectrum=spectrum, sd=sd, image=None)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """(n,) Mammen weights with the noise's correlation and variance 1."""
+        """(n,) values of variance 1: Mammen's weights, or the noise's waves in random phases."""
         if self.is_white:
             return mammen_weights(rng, len(self.sd))
         fourier, amplitudes = self._filter
-        field = fourier.inverse(fourier.forward(mammen_weights(rng, fourier.shape)) * amplitudes)
-        return np.asarray(field[self.mask])
+        phases = _PHASES[rng.integers(len(_PHASES), size=amplitudes.shape, dtype=np.uint8)]
+        phases *= amplitudes
+        return np.asarray(fourier.inverse(phases)[self.mask])
 
     def describe(self, voxel_size: Floats) -> dict[str, Any]:
         """For the sidecar."""
@@ -127,7 +131,10 @@ class NoiseModel:
     def _filter(self) -> tuple[Fourier, Floats]:
         fourier = Fourier(self.mask.shape, _MARGIN)
         power = self.spectrum.at(fourier.frequencies)
-        return fourier, np.sqrt(power / np.float32(fourier.in_cells(power).variance))
+        power *= np.float32(np.prod(fourier.shape) / fourier.in_cells(power).variance)
+        # In the planes that are their own mirror images, the inverse keeps only the real half.
+        power[..., fourier.frequencies[2].ravel() % 0.5 == 0] *= 2
+        return fourier, np.sqrt(power)
 
 
 def normalised(spectrum: Spectrum, n_values: float) -> Spectrum:

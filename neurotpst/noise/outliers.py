@@ -6,6 +6,7 @@ from scipy import ndimage
 from neurotpst.arrays import Bools, Floats, Ints, sampled, sds_holding
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.chance import FALSE_ALARMS
+from neurotpst.runtime.compiled import elementwise
 
 # The fences lie beyond the first and last deciles: by so many times the range between those, or so
 # many SDs of neighbours' differences, or so many steps of the values, whichever is furthest.
@@ -80,7 +81,7 @@ def _heights_over_the_fences(voxels: Voxels, values: Floats) -> Floats:
     sd = np.quantile(np.abs(sampled(np.diff(present))), 0.8) / sds_holding(0.8) / np.sqrt(2)
     bulk = present if low == high else present[(present >= low) & (present <= high)]
     reach = max(_RANGES * (high - low), _SDS * sd, _STEPS * step_of(bulk)) or np.inf
-    return np.asarray(np.nan_to_num(np.maximum(values - high, low - values) / reach))
+    return elementwise(lambda v: np.nan_to_num(np.maximum(v - high, low - v) / reach), values)
 
 
 def _least_huge(heights: Floats) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.mesh.filters import along_axes
+from neurotpst.mesh.separable import along_axes
 from neurotpst.noise import bins
 from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.network import NoiseNetwork

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.filters import along_axes
+from neurotpst.mesh.separable import along_axes
 from neurotpst.runtime.compiled import current_threads
 
 Complexes = NDArray[np.complexfloating[Any, Any]]

@@ -16,7 +16,9 @@ from itertools import islice
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import register_jitable
+from numpy.typing import NDArray
 
 from neurotpst.runtime.blas import limit_pool_thread, one_blas_thread
 from neurotpst.runtime.machine import thread_count
@@ -39,6 +41,7 @@ _FLAGS: dict[str, Any] = {
     # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning.
     "fastmath": {"reassoc", "contract", "nsz"},
 }
+_NUMBERS_IN_CACHE = 2**17
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -83,6 +86,25 @@ def in_parallel(task: Callable[..., Result], parts: Sequence[Any], *shared: Any)
     for future in futures:
         results += future.result()
     return results
+
+
+def elementwise(function: Callable[..., NDArray[Any]], *arrays: NDArray[Any]) -> NDArray[Any]:
+    """Return ``function(*arrays)``, for a function that treats each of their rows by itself.
+
+    It is given a few rows at a time on the run's threads, so its temporaries stay in the cache.
+    """
+    step = max(_NUMBERS_IN_CACHE * len(arrays[0]) // max(arrays[0].size, 1), 1)
+    first = function(*(array[:step] for array in arrays))
+    if len(arrays[0]) <= step:
+        return first
+    result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
+    result[:step] = first
+
+    def fill(start: int) -> None:
+        result[start : start + step] = function(*(array[start : start + step] for array in arrays))
+
+    in_parallel(fill, range(step, len(result), step))
+    return result
 
 
 def beside(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:

@@ -20,6 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from neurotpst.arrays import Floats
 
 Width = tuple[int, ...]
+# Sixteen numbers in single precision fill a vector register of the widest kind.
+WIDE = (0,) * 16
 _CACHE_LINE = 64
 
 
@@ -65,18 +67,39 @@ def load(_typing: Any, array: Any, row: Any, width: Any) -> Any:
     return lanes(array, row, width), generate
 
 
+def _pointer_at(context: Any, builder: Any, signature: Any, arguments: Any, lanes: Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    first = builder.gep(data, [arguments[1]])
+    return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
+
+
 @intrinsic
 def load_at(_typing: Any, array: Any, start: Any, width: Any) -> Any:
     """The numbers of a flat array from any `start` on."""
     lanes = Lanes(array.dtype, len(width))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        first = builder.gep(data, [arguments[1]])
-        pointer = builder.bitcast(first, context.get_value_type(lanes).as_pointer())
-        return builder.load(pointer, align=4)
+        return builder.load(_pointer_at(context, builder, signature, arguments, lanes), align=4)
 
     return lanes(array, start, width), generate
+
+
+@intrinsic
+def store_at(_typing: Any, array: Any, start: Any, value: Any) -> Any:
+    """Undo `load_at`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = _pointer_at(context, builder, signature, arguments, value)
+        builder.store(arguments[2], pointer, align=4)
+
+    return (types.void(array, start, value), generate) if array.dtype == value.dtype else None
+
+
+@intrinsic
+def zeros(_typing: Any, width: Any) -> Any:
+    """Lanes of 0 in single precision."""
+    lanes = Lanes(types.float32, len(width))
+    return lanes(width), lambda context, *_: context.get_value_type(lanes)(None)
 
 
 @intrinsic

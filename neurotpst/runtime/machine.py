@@ -97,11 +97,14 @@ def tune_process() -> None:
         # In a virtual machine, a fresh huge page can take longer to get than it ever saves.
         os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
         # Freed arrays are then reused, in place of fresh pages that the kernel must clear.
+        # All threads share them, which also keeps each thread from holding a heap of its own.
         trim_threshold = -1
         mmap_max = -4
+        arena_max = -8
         with suppress(AttributeError):
             ctypes.CDLL(None).mallopt(mmap_max, 0)
-            ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
+            ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
+            ctypes.CDLL(None).mallopt(arena_max, 1)
 
 
 def check_memory(n_bytes: float, what: str, way_out: str) -> None:

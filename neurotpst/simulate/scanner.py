@@ -9,7 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Floats
-from neurotpst.mesh.filters import FWHM_PER_SD, along_axes
+from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.mesh.separable import along_axes
 from neurotpst.simulate.anatomy import TRACERS, Head
 from neurotpst.simulate.phantom import Phantom, gaussian
 from neurotpst.simulate.projection import N_SUBSETS, Projector

@@ -48,7 +48,7 @@ class Assessment:
     @cached_property
     def assumed_noise(self) -> NoiseModel:
         """The noise that sets the amount of smoothing."""
-        return self.noise if self.strength == 1 else self.noise.amplified(self.strength)
+        return self.noise.amplified(self.strength)
 
     @property
     def is_overruled(self) -> bool:

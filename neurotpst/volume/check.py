@@ -8,16 +8,19 @@ noise model that is too high cannot hide a lesion.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from math import erf
 
 import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Floats, Ints, rms, sampled, sds_holding
-from neurotpst.mesh.filters import along_axes, blur, gaussian_matrices
+from neurotpst.mesh.filters import blur, gaussian_matrices
+from neurotpst.mesh.separable import along_axes
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.chance import CLEAR, chance_squares
 from neurotpst.noise.model import NoiseModel
+from neurotpst.runtime.compiled import elementwise, side_by_side
 from neurotpst.runtime.messages import warn
 
 # A repair costs a solve, so it takes more than a structure that is merely clear.
@@ -120,14 +123,14 @@ class _Check:
         self._voxels = voxels
         self._noise = noise
         self._strides = strides
-        scores = (residual / noise.sd).clip(-1e12, 1e12)
+        scores = elementwise(lambda r, sd: (r / sd).clip(-1e12, 1e12), residual, noise.sd)
         self._unit = float(noise.sd.mean())
         self._volume = voxels.volume(scores)
         sample = sampled(scores)
         self._thinned = tuple(slice(None, None, stride) for stride in strides)
         self._edge = float(np.median(strides * voxels.grid.voxel_size))
         # Counts come in jumps of one step of the values, and are as skewed. Rounding is not.
-        skewness = abs(np.mean(sample**3)) / (np.mean(sample**2) or 1)
+        skewness = abs(np.mean(sample**2 * sample)) / (np.mean(sample**2) or 1)
         self._jump = min(noise.step / self._unit, skewness, _LARGEST_COUNT)
 
     def thin(self) -> Iterator[Structure]:
@@ -141,13 +144,20 @@ class _Check:
         least = self._bound(_THIN, spread, 1.0)
         n_alike = np.vdot(spectrum.weights, power**2) / variance**2
         scores = np.zeros(band.shape, np.float32)
-        for sign in (1, -1):
+
+        def mark(sign: int) -> None:
             # Under a wide filter the band holds little of the noise, and a loss must matter too.
-            is_out = (sign * band > least) & (sign * self._volume > 1)
-            clusters = ndimage.label(is_out, np.ones((3, 3, 3)))[0][is_out]
-            sizes = np.abs(band[is_out]) * (_THIN / least)
+            is_out = elementwise(
+                lambda b, v: (sign * b > least) & (sign * v > 1), band, self._volume
+            )
+            places = np.flatnonzero(is_out)
+            clusters = ndimage.label(is_out, np.ones((3, 3, 3)))[0].take(places)
+            sizes = np.abs(band.take(places)) * (_THIN / least)
             masses = np.bincount(clusters, np.minimum(sizes, 2 * CLEAR) ** 2 - _THIN**2)
-            scores[is_out] = (masses[clusters] > _LEAST_MASS + n_alike * CLEAR**2) * (CLEAR + sizes)
+            is_large = masses[clusters] > _LEAST_MASS + n_alike * CLEAR**2
+            scores.put(places, is_large * (CLEAR + sizes))
+
+        side_by_side([partial(mark, sign) for sign in (1, -1)])
         if scores.any():
             height = float(np.abs(self._volume[scores > 0]).mean()) * self._unit
             yield Structure(scores, sd / 2, np.ones(3, int), height)
@@ -160,7 +170,9 @@ class _Check:
         if isinstance(fwhm, np.ndarray):
             widths = fwhm
             fwhm = float(np.quantile(sampled(fwhm), _HEAVIEST))
-            heavy = np.flatnonzero(self._voxels.volume(widths >= fwhm)[self._thinned])
+            is_heavy = self._voxels.mask.copy()
+            is_heavy[self._voxels.mask] = widths >= fwhm
+            heavy = np.flatnonzero(is_heavy[self._thinned])
             deviate = _WORTH_A_SOLVE
         sd = _FINEST * self._edge
         spectrum = self._noise.spectrum

@@ -28,7 +28,7 @@ class Wild(NamedTuple):
     @classmethod
     def between(cls, values: Floats, despiked: Floats) -> Self:
         """Return those of an image's (n,) `values`, from the same without them."""
-        places = np.flatnonzero(np.abs(values - despiked) > 0)
+        places = np.flatnonzero((values != despiked) & ~np.isnan(values))
         return cls(places, despiked[places], values[places] - despiked[places])
 
     def taken_from(self, values: Floats) -> Floats:

@@ -7,7 +7,8 @@ from numpy.random import Generator
 from scipy import fft, special
 
 from neurotpst.arrays import Floats, rms
-from neurotpst.mesh.filters import along_axes, local_mean
+from neurotpst.mesh.filters import local_mean
+from neurotpst.mesh.separable import along_axes
 from neurotpst.noise.spectrum import frequencies_of
 from training.scans.anatomy import averaged, field, log_uniform
 from training.scans.subjects import Subject

@@ -10,7 +10,8 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from neurotpst.arrays import Floats, Ints
-from neurotpst.mesh.filters import along_axes, blur
+from neurotpst.mesh.filters import blur
+from neurotpst.mesh.separable import along_axes
 
 
 @dataclass(frozen=True, eq=False)

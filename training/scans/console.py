@@ -7,7 +7,8 @@ from numpy.random import Generator
 from scipy import fft, interpolate, special
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.mesh.filters import FWHM_PER_SD, along_axes, gaussian_matrix
+from neurotpst.mesh.filters import FWHM_PER_SD, gaussian_matrix
+from neurotpst.mesh.separable import along_axes
 from training.scans.acquisition import Acquired, smoothed
 from training.scans.anatomy import log_uniform
 

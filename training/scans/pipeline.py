@@ -8,7 +8,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from neurotpst.arrays import Floats, rms
-from neurotpst.mesh.filters import along_axes, blur
+from neurotpst.mesh.filters import blur
+from neurotpst.mesh.separable import along_axes
 from training.scans import console
 from training.scans.acquisition import Acquired, smoothed
 from training.scans.anatomy import field, log_uniform

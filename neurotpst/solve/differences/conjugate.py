@@ -8,8 +8,8 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats
 from neurotpst.errors import ConvergenceError
 from neurotpst.runtime.compiled import in_parallel, kernel
-from neurotpst.runtime.lanes import load, store, total, widen
-from neurotpst.solve.differences.roughness import LANES, add_diagonal, add_roughness
+from neurotpst.runtime.lanes import WIDE, load, store, total, widen, zeros
+from neurotpst.solve.differences.roughness import add_diagonal, add_roughness
 from neurotpst.solve.differences.stencil import Stencil
 
 MAX_STEPS = 5000
@@ -93,20 +93,19 @@ def _begin(span: tuple[int, int], vectors: tuple[Any, ...]) -> None:
     """What a start that is `near` takes from the `data`, and that part of its residual."""
     runs, weights, _, x, r, near, data = vectors
     for run in runs[span[0] : span[1]]:
-        taken = load(data, run, LANES) - load(near, run, LANES)
+        taken = load(data, run, WIDE) - load(near, run, WIDE)
         store(x, run, taken)
-        store(r, run, -1.0 * load(weights, run, LANES) * taken)
+        store(r, run, -1.0 * load(weights, run, WIDE) * taken)
 
 
 @kernel
 def _redirect(span: tuple[int, int], ratio: float, vectors: tuple[Any, ...]) -> float:
     """The next direction p, and the data's part of q = Ap and of p · q."""
     runs, weights, inverse, _, r, p, q = vectors
-    # No point of the margin has a weight.
-    curvature = widen(load(weights, 0, LANES))
+    curvature = widen(zeros(WIDE))
     for run in runs[span[0] : span[1]]:
-        direction = load(inverse, run, LANES) * load(r, run, LANES) + ratio * load(p, run, LANES)
-        weighted = load(weights, run, LANES) * direction
+        direction = load(inverse, run, WIDE) * load(r, run, WIDE) + ratio * load(p, run, WIDE)
+        weighted = load(weights, run, WIDE) * direction
         store(p, run, direction)
         store(q, run, weighted)
         curvature = curvature + widen(direction * weighted)
@@ -117,12 +116,12 @@ def _redirect(span: tuple[int, int], ratio: float, vectors: tuple[Any, ...]) -> 
 def _advance(span: tuple[int, int], length: float, vectors: tuple[Any, ...]) -> tuple[float, float]:
     """Step along p. Returns the preconditioned r · r, and the weighted x · x."""
     runs, weights, inverse, x, r, p, q = vectors
-    rho = size = widen(load(weights, 0, LANES))
+    rho = size = widen(zeros(WIDE))
     for run in runs[span[0] : span[1]]:
-        moved = load(x, run, LANES) + length * load(p, run, LANES)
-        left = load(r, run, LANES) - length * load(q, run, LANES)
+        moved = load(x, run, WIDE) + length * load(p, run, WIDE)
+        left = load(r, run, WIDE) - length * load(q, run, WIDE)
         store(x, run, moved)
         store(r, run, left)
-        size = size + widen(load(weights, run, LANES) * moved * moved)
-        rho = rho + widen(load(inverse, run, LANES) * left * left)
+        size = size + widen(load(weights, run, WIDE) * moved * moved)
+        rho = rho + widen(load(inverse, run, WIDE) * left * left)
     return float(total(rho)), float(total(size))

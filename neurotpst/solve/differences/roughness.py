@@ -8,6 +8,7 @@ from typing import Any
 from neurotpst.arrays import Floats, Ints
 from neurotpst.runtime.compiled import inner_kernel, kernel
 from neurotpst.runtime.lanes import (
+    WIDE,
     load,
     load_at,
     predecessors,
@@ -17,10 +18,10 @@ from neurotpst.runtime.lanes import (
     total,
     where_bit,
     widen,
+    zeros,
 )
 from neurotpst.solve.differences.stencil import RUN
 
-LANES = (0,) * RUN
 # A large volume is fetched from memory this many runs before it is needed.
 _AHEAD = 16
 Symmetric = tuple[Any, ...]
@@ -37,8 +38,7 @@ def add_roughness(
     out: Floats,
 ) -> float:
     """Add half the gradient of the roughness of `u` to `out`, and return the roughness."""
-    # No point of the margin has a value.
-    zero = load(u, 0, LANES)
+    zero = zeros(WIDE)
     energy = widen(zero)
     before = current = (zero, zero, zero, zero, zero, zero)
     # A run is written once the next is known, since differences along a line reach into that.
@@ -46,10 +46,10 @@ def add_roughness(
         after = (zero, zero, zero, zero, zero, zero)
         if run < span[1]:
             ahead = min(run + _AHEAD, span[1] - 1)
-            prefetch(u, runs[ahead] + steps[0] + steps[1], LANES)
-            prefetch(out, runs[ahead] + steps[0] + steps[1], LANES)
+            prefetch(u, runs[ahead] + steps[0] + steps[1], WIDE)
+            prefetch(out, runs[ahead] + steps[0] + steps[1], WIDE)
             for entry in range(6):
-                prefetch(tensors, 6 * ahead + entry, LANES)
+                prefetch(tensors, 6 * ahead + entry, WIDE)
             h = _where_fitting(_hessian(u, runs[run], steps), fits, run)
             after = _where_fitting(_sandwich(_tensor(tensors, run), h), fits, run)
             energy = energy + widen(_inner_product(h, after))
@@ -72,7 +72,7 @@ def add_diagonal(
     out: Floats,
 ) -> None:
     """Add the diagonal of the matrix that `add_roughness` applies."""
-    zero = 0.0 * load(tensors, 0, LANES)
+    zero = zeros(WIDE)
     before = current = (zero, zero, zero, zero, zero, zero)
     centre = zero
     for run in range(span[0], span[1] + 1):
@@ -92,12 +92,12 @@ def add_diagonal(
 @inner_kernel
 def _hessian(u: Floats, run: int, steps: tuple[int, int]) -> Symmetric:
     x, y = steps
-    twice = 2.0 * load(u, run, LANES)
+    twice = 2.0 * load(u, run, WIDE)
     corners = _along(u, run + y, x) - _along(u, run - y, x)
     return (
-        load(u, run + x, LANES) + load(u, run - x, LANES) - twice,
-        load(u, run + y, LANES) + load(u, run - y, LANES) - twice,
-        load_at(u, RUN * run + 1, LANES) + load_at(u, RUN * run - 1, LANES) - twice,
+        load(u, run + x, WIDE) + load(u, run - x, WIDE) - twice,
+        load(u, run + y, WIDE) + load(u, run - y, WIDE) - twice,
+        load_at(u, RUN * run + 1, WIDE) + load_at(u, RUN * run - 1, WIDE) - twice,
         0.25 * corners,
         0.25 * (_along_the_line(u, run + x) - _along_the_line(u, run - x)),
         0.25 * (_along_the_line(u, run + y) - _along_the_line(u, run - y)),
@@ -106,12 +106,12 @@ def _hessian(u: Floats, run: int, steps: tuple[int, int]) -> Symmetric:
 
 @inner_kernel
 def _along(u: Floats, run: int, step: int) -> Any:
-    return load(u, run + step, LANES) - load(u, run - step, LANES)
+    return load(u, run + step, WIDE) - load(u, run - step, WIDE)
 
 
 @inner_kernel
 def _along_the_line(u: Floats, run: int) -> Any:
-    return load_at(u, RUN * run + 1, LANES) - load_at(u, RUN * run - 1, LANES)
+    return load_at(u, RUN * run + 1, WIDE) - load_at(u, RUN * run - 1, WIDE)
 
 
 @inner_kernel
@@ -160,19 +160,19 @@ def _add_beside(
 
 @inner_kernel
 def _add(out: Floats, run: int, value: Any) -> None:
-    store(out, run, load(out, run, LANES) + value)
+    store(out, run, load(out, run, WIDE) + value)
 
 
 @inner_kernel
 def _tensor(tensors: Floats, run: int) -> Symmetric:
     first = 6 * run
     return (
-        load(tensors, first, LANES),
-        load(tensors, first + 1, LANES),
-        load(tensors, first + 2, LANES),
-        load(tensors, first + 3, LANES),
-        load(tensors, first + 4, LANES),
-        load(tensors, first + 5, LANES),
+        load(tensors, first, WIDE),
+        load(tensors, first + 1, WIDE),
+        load(tensors, first + 2, WIDE),
+        load(tensors, first + 3, WIDE),
+        load(tensors, first + 4, WIDE),
+        load(tensors, first + 5, WIDE),
     )
 
 

@@ -11,14 +11,13 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.meshers.split import count_parts
 from neurotpst.runtime.compiled import in_parallel, kernel
-from neurotpst.runtime.lanes import aligned_zeros
+from neurotpst.runtime.lanes import WIDE, aligned_zeros
 
 ROWS = (0, 1, 2, 0, 0, 1)
 COLUMNS = (0, 1, 2, 1, 2, 2)
 # Where each entry of the matrix stands among the six.
 ENTRIES = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
-# A run fills one vector register of the widest kind.
-RUN = 16
+RUN = len(WIDE)
 # Fewer runs than this are not worth a thread.
 _RUNS_IN_A_SLAB = 2048
 _MOST_SLABS = 32
@@ -81,7 +80,7 @@ class Stencil:
     def continued(self, values: Floats) -> Floats:
         """The same, going on in a straight line to the rim."""
         volume = self.flat(values)
-        volume[self.rim] = 2 * volume[self._inward[0]] - volume[self._inward[1]]
+        _continue(volume, self.rim, self._inward)
         return volume
 
     def in_runs(self, tensors: Floats, factor: float) -> Floats:
@@ -131,6 +130,12 @@ def _fitting(present: Bools, steps: tuple[int, int, int]) -> Ints:
     for entry, valid in enumerate(lines + squares):
         bits |= valid.view(np.uint8) * np.uint8(1 << entry)
     return bits
+
+
+@kernel
+def _continue(volume: Floats, rim: Ints, inward: Ints) -> None:
+    for point, place in enumerate(rim):
+        volume[place] = np.float32(2) * volume[inward[0, point]] - volume[inward[1, point]]
 
 
 @kernel

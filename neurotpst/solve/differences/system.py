@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import MeshedMask
-from neurotpst.runtime.compiled import current_threads, side_by_side
+from neurotpst.runtime.compiled import current_threads, kernel, side_by_side
 from neurotpst.solve.differences.conjugate import StencilEquations
 from neurotpst.solve.differences.stencil import Stencil
 from neurotpst.solve.protocol import TOLERANCE
@@ -42,8 +42,10 @@ class DifferenceSystem:
         # Where each run of voxels in one connected part begins, and that part.
         firsts = np.r_[0, np.flatnonzero(np.diff(meshed.parts)) + 1]
         self._runs = firsts, meshed.parts[firsts]
-        self._counts = np.maximum(self._sums(observed), 1)
+        self._counts = np.maximum(self._sums(np.ones(len(observed), np.float32)), 1)
         self._latest: tuple[float, Solver] | None = None
+        # They are made by the first solve, and shared with every steered copy.
+        self._stencils: list[Stencil] = []
 
     def steered(self, tensors: Floats | None, careful: bool = False) -> Self:
         """The same data under another penalty."""
@@ -68,13 +70,19 @@ class DifferenceSystem:
         def fit(column: Floats, near: Floats | None) -> Floats:
             # Each part's mean is taken out for single precision, and put back exactly.
             origin = self._means(column)
-            centred = (column - origin) * self.observed
+            centred: Floats = column - origin
+            centred *= self.observed
             # A power of two rounds nothing, so one region's values cannot sway another's fit.
             unit = 2.0 ** math.frexp(max(centred.max(), -centred.min()))[1]
-            data = self._filled(np.asarray(centred / unit, np.float32))
-            first = None if near is None else np.asarray((near - origin) / unit, np.float32)
-            found = solve(data, (tolerance or TOLERANCE) / strictness, first)
-            return np.asarray(origin + unit * (found - self._means(found)))
+            centred /= unit
+            centred = self._filled(centred.astype(np.float32, copy=False))
+            if near is not None:
+                near = np.asarray((near - origin) / unit, np.float32)
+            found = solve(centred, (tolerance or TOLERANCE) / strictness, near)
+            found -= self._means(found)
+            found *= unit
+            origin += found
+            return origin
 
         starts = [None] * values.shape[1] if start is None else list(start.T)
         jobs = [partial(fit, *pair) for pair in zip(values.T, starts, strict=True)]
@@ -88,7 +96,9 @@ class DifferenceSystem:
 
     def _solver(self, penalty: float) -> Solver:
         if self._latest is None or self._latest[0] != penalty:
-            self._latest = penalty, solver(self.meshed, self.observed, *self._scaled(penalty))
+            self._stencils[:] = self._stencils or stencils_of(self.meshed)
+            scaled = self._scaled(penalty)
+            self._latest = penalty, solver(self.meshed, self.observed, *scaled, self._stencils)
         return self._latest[1]
 
     def _scaled(self, penalty: float) -> tuple[Floats, float]:
@@ -102,12 +112,14 @@ class DifferenceSystem:
     def _means(self, values: Floats) -> Floats:
         """For each voxel, the mean of the data in its connected part."""
         firsts, parts = self._runs
-        means = (self._sums(values * self.observed) / self._counts).astype(values.dtype)
+        means = (self._sums(values) / self._counts).astype(values.dtype)
         return np.repeat(means[parts], np.diff(firsts, append=len(values)))
 
-    def _sums(self, values: Floats | Bools) -> Floats:
+    def _sums(self, values: Floats) -> Floats:
+        """Those of each part's data."""
         firsts, parts = self._runs
-        return np.asarray(np.bincount(parts, np.add.reduceat(values, firsts, dtype=float)))
+        sums = _sums_of_runs(np.require(values, requirements=["C", "W"]), self.observed, firsts)
+        return np.asarray(np.bincount(parts, sums))
 
     def _filled(self, values: Floats) -> Floats:
         if self.observed.all():
@@ -116,11 +128,34 @@ class DifferenceSystem:
         return np.where(self.observed, values, nearby)
 
 
-def solver(voxels: Voxels, observed: Bools, tensors: Floats, factor: float) -> Solver:
-    """Each region, or pack of small ones, has equations of its own."""
+@kernel
+def _sums_of_runs(values: Floats, observed: Bools, firsts: Ints) -> Floats:
+    sums = np.empty(len(firsts))
+    for run, first in enumerate(firsts):
+        stop = firsts[run + 1] if run + 1 < len(firsts) else len(values)
+        total = 0.0
+        for voxel in range(np.uint64(first), np.uint64(stop)):
+            total += np.float64(values[voxel]) * observed[voxel]
+        sums[run] = total
+    return sums
+
+
+def stencils_of(voxels: Voxels) -> list[Stencil]:
+    """One for each region, or pack of small ones."""
+    return [Stencil(pack.inside) for pack in voxels.packs]
+
+
+def solver(
+    voxels: Voxels,
+    observed: Bools,
+    tensors: Floats,
+    factor: float,
+    stencils: list[Stencil] | None = None,
+) -> Solver:
+    """Each pack of the `voxels` has equations of its own, on any `stencils` that are at hand."""
     regions = [
-        (StencilEquations(Stencil(region), observed[rows], tensors[rows], factor), rows)
-        for region, rows, _ in voxels.packs
+        (StencilEquations(stencil, observed[pack.rows], tensors[pack.rows], factor), pack.rows)
+        for stencil, pack in zip(stencils or stencils_of(voxels), voxels.packs, strict=True)
     ]
 
     def solve(values: Floats, tolerance: float, start: Floats | None) -> Floats:

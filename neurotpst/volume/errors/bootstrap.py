@@ -1,69 +1,31 @@
 """The bootstrap: all draws of noise are made here, and a fit's errors follow from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.bootstrap import batches
 from neurotpst.mesh.filters import local_mean
 from neurotpst.noise.model import NoiseModel
 from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
-from neurotpst.solve.protocol import BATCH
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.errors.doubt import erring_high, widening_of_intervals
 from neurotpst.volume.errors.moments import Errors, Regional
+from neurotpst.volume.errors.response import Filter, Response
+from neurotpst.volume.errors.sampling import DrawnFits
 
-# A draw for which the fit adapts anew costs a whole fit, so there are few of them.
-_WHOLE_DRAWS = 4
-# The SD, in voxels of the network's grid, over which ratios from few draws are pooled.
+# The SDs, in voxels of the network's grid, over which ratios from few draws are pooled: of fits
+# that adapt anew to fixed ones, and of full fits to rough ones.
 _POOLING = 2.0
+_POOLING_OF_FINISHED = 1.0
 # Each use of draws has a stream of random numbers to itself.
 _OF_A_FIT = 1
 _OF_A_REGRESSION = 2
 _OF_A_STAGE = 3
-
-
-class Response(NamedTuple):
-    """How a fit responds to noise.
-
-    Attributes
-    ----------
-    of_noise : gives the same fit to (n, k) draws, of which `batch` are worth solving together
-    adapted : for each part that follows the data: the fit to an (n,) draw, with that part redone
-    strides : (3,) those of the grid on which the network saw the image
-    """
-
-    of_noise: Callable[[Floats], Floats]
-    batch: int = BATCH
-    adapted: tuple[Callable[[Floats], Floats], ...] = ()
-    strides: Ints | None = None
-
-    def keeping(self, shares: Floats) -> Self:
-        """Return that of the fit with these (n,) `shares` of what it removed put back."""
-
-        def of_noise(draws: Floats) -> Floats:
-            fits = self.of_noise(draws)
-            return np.asarray(fits + shares[:, None] * (draws - fits))
-
-        def adapted(refit: Callable[[Floats], Floats], draw: Floats) -> Floats:
-            return np.asarray((1 - shares) * refit(draw) + shares * draw)
-
-        parts = tuple(partial(adapted, refit) for refit in self.adapted)
-        return self._replace(of_noise=of_noise, adapted=parts)
-
-    def with_term(self, fitted: Floats, term: Floats, refitted: Callable[[Floats], Floats]) -> Self:
-        """Return that of the (n,) `fitted` values plus a `term`, which is `refitted` to a draw."""
-
-        def adapted(draw: Floats) -> Floats:
-            change = refitted(fitted + term + draw) - term
-            return np.asarray(change + self.of_noise((draw - change)[:, None])[:, 0])
-
-        return self._replace(adapted=(*self.adapted, adapted))
 
 
 @dataclass(frozen=True)
@@ -97,22 +59,20 @@ class Bootstrap:
         """
         known = ~np.isnan(removed)
         draw = _Draws(noise, np.random.default_rng([self.seed, _OF_A_FIT, frame]))
-        moments = _RunningMoments(known, atlas)
-        for count in batches(self.n_draws, response.batch):
-            draws = draw(count)
-            moments.add(draws, response.of_noise(draws))
-        variance, with_input, of_input = moments.of_voxels
-
         strides = noise.strides if response.strides is None else response.strides
         ratio = partial(_pooled_ratio, noise.mask, _POOLING * strides)
+        drawn = DrawnFits(draw, self.n_draws, response, known, atlas)
+        moments = drawn.moments(partial(_pooled_ratio, noise.mask, _POOLING_OF_FINISHED * strides))
+        variance, with_input, of_input = _with_known_input(
+            moments.of_voxels, np.square(draw.level, dtype=float)
+        )
         se = np.sqrt(variance).astype(np.float32)
         widening = np.sqrt(np.maximum(ratio(with_input * known, variance * known), 1))
         errors = Errors(se, widening, moments.of_regions)
         for refit in response.adapted:
             # Both fits see the same draws, so their ratio is steady where no spread would be.
-            draws = draw(min(self.n_draws, _WHOLE_DRAWS))
-            free = _refitted(refit, draws).var(axis=1, dtype=float)
-            fixed = response.of_noise(draws).var(axis=1, dtype=float)
+            free = _refitted(refit, drawn.draws).var(axis=1, dtype=float)
+            fixed = drawn.fits.var(axis=1, dtype=float)
             errors = errors.with_se(errors.se * np.sqrt(ratio(free, fixed)), atlas)
 
         # Wahba's allowance supposes that the smoothing suits the scan. Stein's estimate needs no
@@ -149,46 +109,33 @@ class _Draws:
 
     def __init__(self, noise: NoiseModel, rng: np.random.Generator) -> None:
         self._noise = erring_high(noise)
-        self._level = self._noise.sd.astype(np.float32)
+        self.level = self._noise.sd.astype(np.float32)
         self._rng = rng
 
     def __call__(self, count: int) -> Floats:
-        fields = side_by_side([partial(self._noise.draw, rng) for rng in self._rng.spawn(count)])
-        return np.asarray(np.array(fields, np.float32) * self._level).T
+        draws = np.empty((count, len(self.level)), np.float32)
+
+        def fill(rng: np.random.Generator, row: Floats) -> None:
+            np.multiply(self._noise.draw(rng), self.level, out=row)
+
+        side_by_side(
+            [partial(fill, *pair) for pair in zip(self._rng.spawn(count), draws, strict=True)]
+        )
+        return draws.T
 
 
-class _RunningMoments:
-    """Running second moments of draws and of their fits, at voxels and in the `atlas`'s regions."""
+def _with_known_input(moments: Floats, true_variance: Floats) -> tuple[Floats, Floats, Floats]:
+    """The voxels' (3, n) `moments`, less the luck that the draws had in their own variance.
 
-    def __init__(self, known: Bools, atlas: Atlas | None) -> None:
-        self._known = known
-        self._atlas = atlas
-        self._count = 0
-        self._voxels = np.zeros((3, len(known)))
-        self._regions = np.zeros(1)
-
-    def add(self, draws: Floats, fits: Floats) -> None:
-        """Count (n, k) `draws` and their `fits`."""
-        pairs = (fits, fits), (fits, draws), (draws, draws)
-        for total, pair in zip(self._voxels, pairs, strict=True):
-            total += np.einsum("ij,ij->i", *pair, dtype=float)
-        self._count += draws.shape[1]
-        if atlas := self._atlas:
-            means = atlas.means(fits), *atlas.means_of(self._known[:, None], draws)
-            self._regions = self._regions + draws.shape[1] * np.array(Regional.of(*means, atlas))
-
-    @property
-    def of_voxels(self) -> Floats:
-        """(3, n): the fits' variance, their covariance with the draws, and the draws' variance."""
-        return self._voxels / self._count
-
-    @property
-    def of_regions(self) -> Regional | None:
-        """None without an atlas."""
-        return Regional(*self._regions / self._count) if self._atlas else None
+    A fit is its draw times a slope, plus a rest, and the first part's variance needs no draws.
+    """
+    variance, with_input, of_input = moments
+    slope = with_input / (np.maximum(of_input, true_variance) + 1e-300)
+    luck = of_input - true_variance
+    return np.maximum(variance - slope**2 * luck, 0), with_input - slope * luck, true_variance
 
 
-def _refitted(refit: Callable[[Floats], Floats], draws: Floats) -> Floats:
+def _refitted(refit: Filter, draws: Floats) -> Floats:
     fits = np.empty(draws.shape)
     for number, draw in enumerate(draws.T):
         progress("Bootstrapping the adaptation", number, draws.shape[1])

@@ -10,7 +10,7 @@ from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.meshed_mask import Lattice
 from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.backends.interface import Backend
-from neurotpst.volume.errors.bootstrap import Response
+from neurotpst.volume.errors.response import Response
 from neurotpst.volume.frames import Evidence, Frames
 from neurotpst.volume.missing import Observations
 from neurotpst.volume.steering.adaptation import Steering

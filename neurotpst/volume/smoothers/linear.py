@@ -18,7 +18,7 @@ from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.cells import linear_lattice
 from neurotpst.volume.check import structures_in, warn_if_blurred
-from neurotpst.volume.errors.bootstrap import Response
+from neurotpst.volume.errors.response import Response
 from neurotpst.volume.frames import Frames
 from neurotpst.volume.missing import Observations, observations
 from neurotpst.volume.smoothers.interface import (

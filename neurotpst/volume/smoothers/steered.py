@@ -15,7 +15,7 @@ from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.cells import BY_DIFFERENCES, adaptive_lattice
-from neurotpst.volume.errors.bootstrap import Response
+from neurotpst.volume.errors.response import Response
 from neurotpst.volume.frames import Frames
 from neurotpst.volume.smoothers.interface import (
     Amount,
@@ -77,6 +77,7 @@ class Steered(Amount, Smoother):
             Response(
                 adapted.of_noise,
                 backend.n_draws_at_once,
+                adapted.roughly if backend.is_voxelwise else None,
                 (adapted.steered_anew,),
                 backend.meshed.strides,
             ),

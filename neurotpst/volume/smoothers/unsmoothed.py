@@ -11,7 +11,7 @@ from neurotpst.volume.amount.width import nominal_penalty
 from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.cells import linear_lattice
-from neurotpst.volume.errors.bootstrap import Response
+from neurotpst.volume.errors.response import Response
 from neurotpst.volume.frames import Frames
 from neurotpst.volume.smoothers.interface import (
     Amount,

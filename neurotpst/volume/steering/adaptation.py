@@ -9,7 +9,7 @@ import numpy as np
 from neurotpst.arrays import Bools, Floats, sampled
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.noise.model import NoiseModel
-from neurotpst.runtime.compiled import side_by_side
+from neurotpst.runtime.compiled import elementwise, side_by_side
 from neurotpst.runtime.messages import progress
 from neurotpst.solve.protocol import ROUGH_TOLERANCE, TOLERANCE, System
 from neurotpst.volume.backends.interface import Backend
@@ -26,6 +26,8 @@ _HEAVY = 6
 _MOST_TOLD = 2.5
 # A tolerance is a share of what a fit removes, and a fit to a fit removes this many times less.
 _ROUGHER = 4
+# The tolerance that a third of the steps reach from a good guess.
+_FEW_STEPS = 0.2
 # The squared FWHM, in voxels, of the filter under a constant W = I.
 _SQUARED_WIDTH = 5.9
 # In voxel edges, from next to no smoothing to about the heaviest.
@@ -78,27 +80,36 @@ class Adaptation:
 
     def fit(self, values: Floats, given: Steering | None = None) -> "Adapted":
         """Fit the (n,) `values` as the network steers, or by a `given` filter."""
-        backend = self.backend
-        meshed = self.backend.meshed
-        observed = self.observed
-        tensors = given.tensors if given else self._around_faint_peaks(self.tensors(values), values)
-        careful = backend.has_deep_holes(observed)
-        start = None
-        lost = list[Structure]()
-        for repairs_left in range(_MOST_REPAIRS, -1, -1):
-            progress("Fitting")
-            system = backend.steered(observed, tensors, careful)
-            start = coefficients = self.solve(system, values[:, None], TOLERANCE, start)
-            fitted = system.fitted(coefficients)[:, 0]
-            widths = self._widths(tensors)
-            if not (given and given.is_final):
-                lost = structures_in(
-                    meshed, (values - fitted) * observed, self.noise, widths, meshed.strides
-                )
-            if not (lost and repairs_left):
+        steering = given or Steering(
+            self._around_faint_peaks(self.tensors(values), values), self.noise
+        )
+        adapted = self._attempt(values, steering, None)
+        for _ in range(_MOST_REPAIRS):
+            if not adapted.lost:
                 break
-            tensors = relaxed(tensors, lost, backend, self.factor)
-        steering = Steering(tensors, self.noise)
+            tensors = relaxed(steering.tensors, adapted.lost, self.backend, self.factor)
+            steering = Steering(tensors, self.noise)
+            start = adapted.coefficients[:, None]
+            # Its system's memory is needed for the next.
+            del adapted
+            adapted = self._attempt(values, steering, start)
+        return adapted
+
+    def _attempt(self, values: Floats, steering: Steering, start: Floats | None) -> "Adapted":
+        """One fit under the `steering`, with whatever structure it has lost."""
+        progress("Fitting")
+        backend = self.backend
+        is_careful = backend.has_deep_holes(self.observed)
+        system = backend.steered(self.observed, steering.tensors, is_careful)
+        coefficients = self.solve(system, values[:, None], TOLERANCE, start)
+        fitted = system.fitted(coefficients)[:, 0]
+        widths = self._widths(steering.tensors)
+        lost = []
+        if not steering.is_final:
+            residual = (values - fitted) * self.observed
+            lost = structures_in(
+                backend.meshed, residual, self.noise, widths, backend.meshed.strides
+            )
         return Adapted(self, system, coefficients[:, 0], fitted, lost, widths, steering)
 
     def solve(
@@ -125,17 +136,23 @@ class Adaptation:
 
     def _widths(self, tensors: Floats) -> Floats:
         """About the (n,) FWHM, in mm, of the round filter that averages as many voxels."""
-        xx, yy, zz, xy, xz, yz = tensors.T
         scale = np.float32(_SQUARED_WIDTH * np.sqrt(self.factor))
-        xx, yy, zz = xx + 1 / scale, yy + 1 / scale, zz + 1 / scale
-        determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-        squares = np.maximum(scale * np.cbrt(determinant), 1)
-        return np.asarray(self.backend.meshed.voxel_edge * np.sqrt(squares))
+
+        def widths(part: Floats) -> Floats:
+            xx, yy, zz, xy, xz, yz = np.ascontiguousarray(part.T)
+            xx, yy, zz = xx + 1 / scale, yy + 1 / scale, zz + 1 / scale
+            volume = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+            squares = np.maximum(scale * np.cbrt(volume), 1)
+            return np.asarray(self.backend.meshed.voxel_edge * np.sqrt(squares))
+
+        return elementwise(widths, tensors)
 
     def tensors(self, values: Floats) -> Floats:
         """The (n, 6) tensors that the network gives for the (n,) `values`."""
         meshed = self.backend.meshed
-        known = np.where(self.observed, values + self.visible, np.nan)
+        known = values + self.visible if np.any(self.visible) else values
+        if not self.observed.all():
+            known = np.where(self.observed, known, np.nan)
         noise = self.noise.amplified(1 / self._excess)
         form = self.backend.roughness
         tensors = steer(meshed, known, noise, meshed.strides, form, self.sharpening)
@@ -160,7 +177,13 @@ class Adapted:
 
     def of_noise(self, draws: Floats) -> Floats:
         """The fits to (n, k) `draws` of noise, with the steering held fixed."""
-        return self._rough(self.system, draws, self._guess(draws))
+        return self._solved(self.system, draws, self._guess(draws))
+
+    def roughly(self, draws: Floats) -> Floats:
+        """The same after only a few of the solver's steps, and with no sharpening."""
+        penalty = self.adaptation.penalty
+        coefficients = self.system.coefficients(draws, penalty, _FEW_STEPS, self._guess(draws))
+        return self.system.fitted(coefficients)
 
     def on_a_sample(self) -> "Adapted":
         """Return the same filter on the part of a large mask that its backend chooses."""
@@ -180,9 +203,9 @@ class Adapted:
         guess = self._guess(draw[:, None])
         system = adaptation.backend.steered(adaptation.observed, adaptation.tensors(values))
         start = None if guess is None else fitted[:, None] + guess
-        return self._rough(system, values[:, None], start)[:, 0]
+        return self._solved(system, values[:, None], start)[:, 0]
 
-    def _rough(self, system: System, values: Floats, start: Floats | None) -> Floats:
+    def _solved(self, system: System, values: Floats, start: Floats | None) -> Floats:
         return system.fitted(self.adaptation.solve(system, values, ROUGH_TOLERANCE, start))
 
     def _guess(self, draws: Floats) -> Floats | None:
@@ -194,7 +217,8 @@ class Adapted:
         shares = self._shares
 
         def blend(draw: Floats) -> Floats:
-            return np.asarray(sum(w * meshed.blurred(draw * observed, sds) for sds, w in shares))
+            blurred = meshed.blurred_by_each(draw * observed, [sds for sds, _ in shares])
+            return np.asarray(sum(map(np.multiply, blurred, (weights for _, weights in shares))))
 
         return np.transpose(side_by_side([partial(blend, draw) for draw in draws.T]))
 

@@ -13,11 +13,10 @@ import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.runtime.compiled import in_parallel, kernel, side_by_side, spans
-from neurotpst.runtime.lanes import load, store
+from neurotpst.runtime.lanes import WIDE, load, store
 
 # Six voxels by sixteen channels fill the vector registers of most processors.
 _VOXELS = 6
-LANES = (0,) * 16
 # The features of this many voxels stay in the processor's cache.
 _VOXELS_IN_A_PART = 30_000
 
@@ -65,10 +64,11 @@ class Resolution:
         steps = np.indices((width,) * 3).reshape(3, -1).T - width // 2
         return Taps(self._rows, self._places, steps @ self._strides)
 
-    def in_parts(self, width: int, compute: Callable[..., Floats], *features: Floats) -> Floats:
-        """`width` features, from ``compute(part, *nearby)`` for each few planes of the level.
+    def in_parts(self, width: int, compute: Callable[..., Floats], features: Floats) -> Floats:
+        """`width` features, from ``compute(part, nearby)`` for each few planes of the level.
 
         `nearby` are the `features` of the part and its neighbours. Its `core` rows are among them.
+        They are a view, which `compute` must leave as it is.
         """
         out = np.empty((len(self._places) + 1, width), np.float32)
         out[0] = 0
@@ -82,17 +82,15 @@ class Resolution:
             part._rows = np.maximum(self._rows[low:high], first) - np.uint32(first)
             part._places = self._places[start:stop] - low
             part.core = slice(start - first + 1, stop - first + 1)
-            nearby = [array[first : last + 1].copy() for array in features]
-            for array in nearby:
-                array[0] = 0
-            out[start + 1 : stop + 1] = compute(part, *nearby)
+            out[start + 1 : stop + 1] = compute(part, features[first : last + 1])
 
         cuts = np.linspace(0, len(out) - 1, -(-(len(out) - 1) // _VOXELS_IN_A_PART) + 1, dtype=int)
         side_by_side([partial(fill, *span) for span in pairwise(cuts.tolist())])
         return out
 
     def around(self, features: Floats, kernel: Floats, offset: Floats) -> Floats:
-        """This level's `features`, convolved."""
+        """This level's `features`, convolved. Their first row is set to zeros."""
+        features[0] = 0
         return gathered(self.neighbours(len(kernel)), features, kernel, offset)
 
     def down(self, features: Floats, kernel: Floats, offset: Floats) -> Floats:
@@ -116,7 +114,7 @@ class Resolution:
 def gathered(taps: Taps, features: Floats, kernel: Floats, offset: Floats) -> Floats:
     """The sum over the `taps` of the `features` times the `kernel`, plus the `offset`."""
     count = len(taps.places)
-    width = len(LANES)
+    width = len(WIDE)
     places = np.pad(taps.places, (0, -count % _VOXELS), "edge").reshape(-1, _VOXELS)
     out = np.empty((places.size + 1, len(offset)), np.float32)
     out[0] = 0
@@ -143,7 +141,7 @@ def _convolve(
         at = places[block]
         line = 0
         for group in range(groups):
-            a = b = c = d = e = f = load(offsets, group, LANES)
+            a = b = c = d = e = f = load(offsets, group, WIDE)
             for tap in taps:
                 xa = features[rows[np.uint64(at[0] + tap)]]
                 xb = features[rows[np.uint64(at[1] + tap)]]
@@ -152,7 +150,7 @@ def _convolve(
                 xe = features[rows[np.uint64(at[4] + tap)]]
                 xf = features[rows[np.uint64(at[5] + tap)]]
                 for k in range(np.uint64(features.shape[1])):
-                    w = load(kernel, line, LANES)
+                    w = load(kernel, line, WIDE)
                     a, b, c = a + xa[k] * w, b + xb[k] * w, c + xc[k] * w
                     d, e, f = d + xd[k] * w, e + xe[k] * w, f + xf[k] * w
                     line += 1

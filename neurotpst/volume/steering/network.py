@@ -11,12 +11,14 @@ from importlib import resources
 import numpy as np
 
 from neurotpst.arrays import Floats
+from neurotpst.runtime import compiled
+from neurotpst.runtime.lanes import WIDE, load, store, total
 from neurotpst.volume.steering.convolution import Resolution
 from neurotpst.volume.steering.view import N_BANDS
 
 # It names these weights together with those of the noise's network.
 WEIGHTS_VERSION = "4"
-_FINE_CHANNELS = 16
+_FINE_CHANNELS = len(WIDE)
 # The least and the greatest log of a third of W's trace.
 _LOG_SIZES = (-5.0, 2.5)
 
@@ -38,8 +40,6 @@ class SteeringNetwork:
     def __init__(self, weights: Mapping[str, Floats], facts: Floats) -> None:
         self._weights = weights
         self._context = _rectified(facts @ weights["context.kernel"] + weights["context.offset"])
-        # A matrix that gives every channel their mean.
-        self._averaging = np.full((_FINE_CHANNELS,) * 2, 1 / _FINE_CHANNELS, np.float32)
 
     def encoded(self, fine: Resolution, maps: Floats) -> tuple[Floats, Floats, Floats]:
         """The features of each level, from a view's `maps`."""
@@ -64,13 +64,12 @@ class SteeringNetwork:
 
     def _stem(self, part: Resolution, maps: Floats) -> Floats:
         """Products of linear filters: like W itself, they are the same for an image's negative."""
-        left, right = (
-            part.around(maps[:, :N_BANDS], kernel, 0 * offset)[1:]
-            for kernel, offset in map(self._parameters, ("left", "right"))
+        kernel = np.concatenate([self._parameters(name)[0] for name in ("left", "right")], axis=-1)
+        filtered = part.around(
+            maps[:, :N_BANDS].copy(), kernel, np.zeros(kernel.shape[-1], np.float32)
         )
-        energy = (left * left + right * right) @ self._averaging
-        products = left * right / (1 + energy / 2) ** 0.5
-        return self._dense(products, "products") + self._dense(maps[part.core, N_BANDS:], "cover")
+        products = self._dense(_products(filtered[1:]), "products")
+        return products + self._dense(maps[part.core, N_BANDS:], "cover")
 
     def _block(self, level: Resolution, features: Floats, name: str) -> Floats:
         def added(part: Resolution, nearby: Floats) -> Floats:
@@ -97,7 +96,20 @@ class SteeringNetwork:
 
 
 def _rectified(features: Floats) -> Floats:
-    return features.clip(min=0)
+    return np.maximum(features, np.float32(0))
+
+
+@compiled.kernel
+def _products(filtered: Floats) -> Floats:
+    """Those of the two halves of the channels, which saturate as the voxel's energy grows."""
+    products = np.empty((len(filtered), _FINE_CHANNELS), np.float32)
+    for row in range(len(filtered)):
+        left = load(filtered, 2 * row, WIDE)
+        right = load(filtered, 2 * row + 1, WIDE)
+        energy = total(left * left + right * right) / np.float32(_FINE_CHANNELS)
+        damping = np.float32(1) / np.sqrt(np.float32(1) + energy / np.float32(2))
+        store(products, row, damping * (left * right))
+    return products
 
 
 def tensor_entries(amount: Floats, *shape: Floats) -> list[Floats]:

@@ -4,15 +4,17 @@ Nothing in it depends on the image's scale or offset, or on a voxel outside the 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints, sampled
-from neurotpst.mesh.filters import Slots, along_axes, gaussian_matrices, gaussian_matrix
+from neurotpst.mesh.filters import Slots, gaussian_matrices, gaussian_matrix
+from neurotpst.mesh.separable import along_axes
 from neurotpst.noise.model import NoiseModel
-from neurotpst.runtime.compiled import in_parallel
+from neurotpst.runtime.compiled import elementwise, side_by_side
 from neurotpst.solve.differences.stencil import COLUMNS, ROWS
 
 # The bands lie between Gaussians of these SDs, in the shortest edge of the thinned grid.
@@ -67,37 +69,42 @@ class SteeringView:
         sds = [np.hypot(thinning_sds(strides), sd * strides / spacing) for sd in _SDS]
         present = ~np.isnan(values)
         unit = level.mean()
-        known, image, levels = np.zeros((3, *region.shape), np.float32)
-        known[region] = present
-        levels[region] = level / unit
-        if present.any():
-            image[region] = np.where(present, values - values[present].mean(), 0) / unit
+        centre = values.mean(where=present) if present.any() else 0
         inside = thinned_mask(region, strides)
+
+        def as_volume(vector: Floats | Bools) -> Floats:
+            volume = np.zeros(region.shape, np.float32)
+            volume[region] = vector
+            return volume
 
         def seen(volume: Floats | Bools, widths: Floats) -> Floats:
             return np.asarray(thinned(volume, widths, strides, slots)[inside])
 
-        weights = [seen(known, widths) for widths in sds]
-        means = [seen(image, widths) / (w + _TINY) for widths, w in zip(sds, weights, strict=True)]
         cover = seen(region, sds[0]) + _TINY
-        has_data = weights[0] / cover
-        local = np.maximum(seen(levels, sds[0]) / cover, _TINY)
+        local = np.maximum(seen(as_volume(level / unit), sds[0]) / cover, _TINY)
+        known = as_volume(present)
+        image = as_volume(np.where(present, values - centre, 0) / unit)
+        has_data = seen(known, sds[0]) / cover
+        del cover
         sizes, correlations = _noise_in_bands(noise, region.shape, sds, strides)
+        sample = sampled(np.flatnonzero(has_data > 0.5)).copy()
         maps = np.zeros((len(local) + 1, N_BANDS + 2), np.float32)
-        typical = np.zeros(N_BANDS)
-
-        def fill(number: int) -> None:
-            band = means[number] - means[number + 1]
-            band *= has_data
-            band /= local * np.float32(sizes[number + 1])
-            np.clip(band, -_LARGEST, _LARGEST, out=band)
-            sample = np.abs(sampled(band[has_data > 0.5]))
-            typical[number] = np.median(sample) if len(sample) else 0
-            maps[1:, number] = _LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE)
-
-        in_parallel(fill, range(N_BANDS))
         maps[1:, -2] = has_data
-        maps[1:, -1] = 1 - weights[-2]
+
+        def mean_at(number: int) -> Floats:
+            parts = [partial(seen, volume, sds[number]) for volume in (image, known)]
+            sums, weights = side_by_side(parts)
+            if number == N_BANDS - 1:
+                maps[1:, -1] = 1 - weights
+            return elementwise(lambda s, w: s / (w + _TINY), sums, weights)
+
+        typical = np.zeros(N_BANDS)
+        for number, means in enumerate(pairwise(map(mean_at, range(len(sds))))):
+            band = elementwise(
+                partial(_band, np.float32(sizes[number + 1])), *means, has_data, local
+            )
+            typical[number] = np.median(np.abs(band[sample])) if len(sample) else 0
+            maps[1:, number] = elementwise(_compressed, band)
         facts = min(noise.uncertainty, 1), not noise.uncertainty, sharpening
         overall = np.r_[np.log(sizes[1:] / sizes[0]), np.log(typical + 0.1), facts]
         return cls(inside, maps, np.vstack([np.log(spacing), correlations]), overall)
@@ -106,6 +113,15 @@ class SteeringView:
     def facts(self) -> Floats:
         """All that it says of the region as a whole, in one float32 vector."""
         return np.append(self.by_axis, self.overall).astype(np.float32)
+
+
+def _band(size: np.float32, finer: Floats, coarser: Floats, cover: Floats, level: Floats) -> Floats:
+    """The difference of two local means, over the `size` that noise of this `level` gives it."""
+    return np.asarray(np.clip((finer - coarser) * cover / (level * size), -_LARGEST, _LARGEST))
+
+
+def _compressed(band: Floats) -> Floats:
+    return np.asarray(_LINEAR_RANGE * np.arcsinh(band / _LINEAR_RANGE))
 
 
 def stretches(facts: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.mesh.filters import along_axes
+from neurotpst.mesh.separable import along_axes
 from neurotpst.runtime.compiled import in_parallel
 from neurotpst.volume.stages.guide.detail import Neighbourhood, whitened, without_extremes
 

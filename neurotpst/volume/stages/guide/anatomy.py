@@ -7,8 +7,8 @@ from numpy.polynomial.legendre import legvander
 from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
-from neurotpst.mesh.filters import along_axes
 from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.separable import along_axes
 from neurotpst.mesh.voxels import Voxels
 
 # Fluid, grey and white matter. The hats of intensity also tell their mixtures apart.

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, sds_holding
-from neurotpst.mesh.filters import LocalMeans, along_axes, gaussian_matrix
+from neurotpst.mesh.filters import LocalMeans, gaussian_matrix
+from neurotpst.mesh.separable import along_axes
 from neurotpst.noise.chance import CLEAR
 
 

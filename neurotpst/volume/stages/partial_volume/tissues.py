@@ -11,6 +11,7 @@ from scipy import ndimage, sparse
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.mesh.filters import FWHM_PER_SD, blur, gaussian_matrices
 from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import bounding_box
 from neurotpst.runtime.compiled import in_parallel
 
 # A human scan's whole blur, in mm. Lengths below are multiples of the scale, which is this, halved
@@ -84,7 +85,7 @@ class Compartments:
         shells = np.searchsorted(scale * np.array(_SHELLS), tissues.distances)
         is_modelled = tissues.mask | (shells < len(_SHELLS))
         # Blocks start at the labels' own corner, so that a crop of the image does not move them.
-        corner = ndimage.find_objects((tissues.distances == 0).view(np.uint8))[0]
+        corner = bounding_box(tissues.distances == 0)
         along = [
             (np.arange(length) - span.start) * size // block
             for length, span, size in zip(grid.shape, corner, grid.voxel_size, strict=True)

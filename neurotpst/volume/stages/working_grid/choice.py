@@ -74,8 +74,11 @@ def _allowed_loss(strides: Floats, n_stored: int) -> float:
 
 def _sample(voxels: Voxels, values: Floats) -> tuple[Voxels, Floats]:
     """The box that holds the most data, without its labels and its wild voxels."""
-    is_known = voxels.volume(~np.isnan(values)) > 0
+    is_known = voxels.mask.copy()
+    is_known[voxels.mask] = ~np.isnan(values)
     box = fullest_box(is_known, np.full(3, _SAMPLE_EDGE))
+    in_box = np.zeros(is_known.shape, bool)
+    in_box[box] = True
     inside = voxels.mask[box]
     sample = voxels_of(inside, None, Grid(inside.shape, voxels.grid.affine))
-    return sample, despiked(sample, values[voxels.numbers[box][inside]])
+    return sample, despiked(sample, values[in_box[voxels.mask]])
