@@ -196,6 +196,21 @@ class Curvature:
         """The image's typical spectrum, in its own units."""
         return self._spectrum(self.volume, self.transform)
 
+    @property
+    def whole_spectrum(self) -> Spectrum:
+        """That of all of `volume` that is `valid`, with its edges and hot spots, over `unit`²."""
+        fourier = self.fourier
+
+        def periodogram(volume: Floats, weights: Floats) -> Spectrum:
+            return fourier.periodogram(fourier.forward(volume * weights), weights)
+
+        curved = periodogram(self.laplacian, self.valid.astype(np.float32))
+        centred = self.volume - np.float32(np.average(self.volume, weights=self.taper))
+        # The plain one needs the taper, and is raised by what that hides of the Laplacian.
+        hidden = curved.variance / periodogram(self.laplacian, self.taper).variance
+        plain = periodogram(centred, self.taper).power * hidden
+        return curved.with_power(np.minimum(curved.power / self._gain.power, plain))
+
     def spectrum_of(self, volume: Floats) -> Spectrum:
         """That of another `volume` on the same grid, seen through the image's window and units."""
         laplacian = differences(volume, self.valid, self.spacing).laplacian

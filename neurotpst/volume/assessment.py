@@ -9,6 +9,7 @@ import numpy as np
 from neurotpst.arrays import Floats
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.mesh.voxels import Voxels
+from neurotpst.noise.curvature import Curvature
 from neurotpst.noise.measure import noise_of_image, noise_of_replicate, with_image
 from neurotpst.noise.model import NoiseModel
 from neurotpst.noise.outliers import despiked, step_of, unclipped
@@ -20,6 +21,8 @@ from neurotpst.volume.frames import Evidence
 # In a smaller or thinner mask the spline is too unlike a filter, and solves are cheap.
 _FEWEST_VOXELS = 20_000
 _MOST_SURFACE = 0.6
+# The spectra's penalty, over that which trial solves find in simulated PET and in MRI.
+_OVER_SOLVES = 1.13
 
 
 class NoiseWidths(NamedTuple):
@@ -57,7 +60,7 @@ class Assessment:
 
     @cached_property
     def choice(self) -> PenaltyChoice | None:
-        """The penalty that the spectra choose for a linear fit, if the image shows any."""
+        """The penalty of a linear fit to the image's typical parts, if they show a spectrum."""
         noise = self.assumed_noise
         if not noise.image:
             return None
@@ -65,10 +68,24 @@ class Assessment:
         return replace(choice, scores=choice.scores * np.mean(noise.sd**2))
 
     @property
-    def reliable_choice(self) -> PenaltyChoice | None:
-        """The same, if the mask is so large and thick that a spline in it is like a filter."""
+    def is_like_a_filter(self) -> bool:
+        """Whether the image shows a spectrum, in a mask so large and thick that it tells."""
         is_large = self.voxels.count >= _FEWEST_VOXELS
-        return self.choice if is_large and self.voxels.surface_share <= _MOST_SURFACE else None
+        return bool(self.noise.image) and is_large and self.voxels.surface_share <= _MOST_SURFACE
+
+    @cached_property
+    def linear_choice(self) -> PenaltyChoice | None:
+        """The penalty for all of the image, edges too, if a spline in it `is_like_a_filter`."""
+        if not self.is_like_a_filter:
+            return None
+        curvature = Curvature(self.voxels, self.despiked)
+        noise = self.assumed_noise
+        image = curvature.whole_spectrum
+        image = image.with_power(image.power * curvature.unit**2)
+        variance = np.mean(np.square(noise.sd[curvature.valid[self.voxels.mask]]))
+        of_noise = image.with_power(variance * noise.spectrum.at(list(image.centres)).astype(float))
+        choice = spectral_choice(image, of_noise, self.voxels)
+        return replace(choice, penalty=choice.penalty / _OVER_SOLVES)
 
 
 def assess(

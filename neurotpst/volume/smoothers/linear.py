@@ -69,7 +69,7 @@ class ChosenPenalty(Amount, Smoother):
 
     def lattice(self, voxels: Voxels, assessment: Assessment | None) -> Lattice:
         """Return the cells of the penalty that the spectrum suggests, or else the finest."""
-        if self.criterion == "gcv" and assessment and (guess := assessment.reliable_choice):
+        if self.criterion == "gcv" and assessment and (guess := assessment.linear_choice):
             return linear_lattice(voxels, guess.penalty)
         return FINEST
 
@@ -111,9 +111,10 @@ class ChosenPenalty(Amount, Smoother):
     ) -> PenaltyChoice | None:
         if data.is_flat:
             return None
-        guess = assessment.reliable_choice if backend.form.is_default else None
-        # A coarse lattice was made for this choice.
-        if guess and self.criterion == "gcv" and backend.meshed.is_coarse:
+        guess = assessment.linear_choice if backend.form.is_default else None
+        # Solves add nothing if the noise is clear, and a coarse lattice was made for this choice.
+        is_final = backend.meshed.is_coarse or assessment.noise.trusted
+        if guess and self.criterion == "gcv" and is_final:
             return guess
         return searched_penalty(backend, self.criterion, data, assessment, guess, self.seed)
 

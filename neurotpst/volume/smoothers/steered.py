@@ -46,9 +46,11 @@ class Steered(Amount, Smoother):
 
     def lattice(self, voxels: Voxels, assessment: Assessment | None) -> Lattice:
         """Return the finest cells, unless a single volume is plainly smooth enough for larger."""
-        if self.criterion == "gcv" and assessment and (guess := assessment.reliable_choice):
-            return adaptive_lattice(voxels, guess.penalty, assessment.noise, assessment.despiked)
-        return BY_DIFFERENCES
+        if self.criterion != "gcv" or not (assessment and assessment.is_like_a_filter):
+            return BY_DIFFERENCES
+        assert assessment.choice
+        penalty = assessment.choice.penalty
+        return adaptive_lattice(voxels, penalty, assessment.noise, assessment.despiked)
 
     def settled(self, backend: Backend, frames: Frames, assess: Assess) -> Settled:
         """Each image is steered by itself."""
