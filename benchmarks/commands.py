@@ -1,8 +1,11 @@
 """The wall time and the peak memory of a whole command."""
 
+import compileall
 import subprocess
 import sys
 from pathlib import Path
+
+import neurotpst
 
 # A child starts with its parent's peak memory, so a small process stands between.
 _LAUNCHER = """
@@ -11,6 +14,11 @@ start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
+
+
+def compile_package():
+    """As pip does, and has done for the peers. A checkout may be compiled anew in every run."""
+    compileall.compile_dir(Path(neurotpst.__file__).parent, quiet=1)
 
 
 def measure(command, env=None):

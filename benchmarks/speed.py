@@ -10,7 +10,7 @@ import images
 import mri
 import numpy as np
 import scans
-from commands import denoise_command, measure, peer_command
+from commands import compile_package, denoise_command, measure, peer_command
 from markdown_rows import print_table
 from scipy import ndimage
 
@@ -48,6 +48,8 @@ def pet(folder, repeats):
     parcelled(head, PROTOCOLS["osem"], ()).labels_img.to_filename(labels)
     Patient(head).mri().to_filename(guide := folder / "t1.nii.gz")
     correction = "--labels", labels, "--atlas", labels, "--psf", "auto"
+    frames = np.stack([repeat.noisy for repeat in scans.draws("osem", 30)], axis=-1)
+    scan.image(frames).to_filename(repeats_file := folder / "repeats.nii.gz")
     runs = {
         "No option": (default, *gaussians[0]),
         "`--no-adaptive`": ([*default, "--no-adaptive"], *gaussians[0]),
@@ -55,6 +57,7 @@ def pet(folder, repeats):
         "Resampled to 1 mm": (fine, *gaussians[1]),
         "`brain` with noise of SD 3": (heavy, *gaussians[2]),
         "`--bootstrap 100`": ([*default, "--bootstrap", 100], "No option", default),
+        "30 repeats": (denoise_command(repeats_file, files[0][1], output), "No option", default),
         "`--guide`, with a 1 mm T1": ([*default, "--guide", guide], "No option", default),
         "`--psf auto`, with a table of 118 labels": ([*default, *correction], "No option", default),
     }
@@ -109,5 +112,6 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=TABLES)
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
+    compile_package()
     with tempfile.TemporaryDirectory() as folder:
         print_table(given.table, TABLES[given.table](Path(folder), given.repeats))

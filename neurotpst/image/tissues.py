@@ -37,7 +37,7 @@ def tissues_of(inputs: Inputs, settings: Settings) -> Tissues:
     overlap = None
     if named := inputs.atlas:
         rows = np.searchsorted(named.segmentation.labels, list(filter(None, named.labels)))
-        overlap = _overlap(named.segmentation, segmentation)[rows].toarray()
+        overlap = _overlap(named.segmentation, segmentation)[rows]
     return Tissues(
         Grid(mask[box].shape, affine),
         np.ascontiguousarray(mask[box]),

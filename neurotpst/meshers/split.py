@@ -156,12 +156,16 @@ def _label_block(block: Ints, parts: Ints) -> int:
             for k in range(n_z):
                 region = block[i, j, k]
                 parts[voxel] = voxel if region else -1
-                if region and i and block[i - 1, j, k] == region:
+                follows = k > 0 and block[i, j, k - 1] == region
+                if region and follows:
+                    parts[voxel] = parts[voxel - 1]
+                # Two runs of voxels side by side need joining only where they first meet.
+                behind = region != 0 and i > 0 and block[i - 1, j, k] == region
+                if behind and not (follows and block[i - 1, j, k - 1] == region):
                     _join(parts, voxel, voxel - n_y * n_z)
-                if region and j and block[i, j - 1, k] == region:
+                beside = region != 0 and j > 0 and block[i, j - 1, k] == region
+                if beside and not (follows and block[i, j - 1, k - 1] == region):
                     _join(parts, voxel, voxel - n_z)
-                if region and k and block[i, j, k - 1] == region:
-                    _join(parts, voxel, voxel - 1)
                 voxel += 1
     return _number_sets(parts[:voxel])
 

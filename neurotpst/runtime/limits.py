@@ -8,6 +8,8 @@ MAX_DEGREE = 10
 MAX_ITERATIVE_DEGREE = 4
 MAX_TETRAHEDRA = 50_000_000
 MAX_DRAWS = 100_000
+# Of --psf. Factorising a dense matrix of this many rows takes several minutes.
+MAX_COUPLED_LABELS = 10_000
 MAX_THREADS = 4096
 MAX_TABLE_BYTES = 2_000_000_000
 MESHERS = ("lattice", "surface", "iso2mesh")

@@ -6,6 +6,7 @@ import numpy as np
 
 from neurotpst.arrays import Floats
 from neurotpst.mesh.mesh import Mesh
+from neurotpst.runtime.compiled import elementwise
 from neurotpst.spline.bernstein import derivative_matrices, gram_matrix, n_basis
 
 # The entries that fix a symmetric matrix among the last three barycentric coordinates.
@@ -54,4 +55,4 @@ def energy_weights(mesh: Mesh, tensors: Floats | None = None, dtype: type = np.f
     metric = np.array([np.einsum("tx,tx->t", steered[:, a], gradients[:, b]) for a, b in _PAIRS])
     scaled: Floats = (metric * np.sqrt(mesh.volumes)).astype(dtype)
     p, q = np.triu_indices(6)
-    return np.ascontiguousarray((scaled[p] * scaled[q]).T)
+    return elementwise(lambda rows: np.multiply(rows[:, p], rows[:, q], order="C"), scaled.T)

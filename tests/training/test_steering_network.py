@@ -15,6 +15,6 @@ def test_both_give_the_same_tensors(form):
     given = trained_outputs(shipped_weights())
     network, level = SteeringNetwork(shipped_weights(), given["facts"]), Resolution(given["inside"])
     maps = np.pad(given["maps"].astype(np.float32), [(1, 0), (0, 0)])
-    found = network.tensors(level, network.encoded(level, maps), form)
+    found = network.tensors(level, network.features(level, maps), form)
     traces = given[form][:, :3].sum(axis=1, keepdims=True)
     np.testing.assert_allclose(found / traces, given[form] / traces, atol=1e-3)

@@ -86,7 +86,10 @@ class Stencil:
     def in_runs(self, tensors: Floats, factor: float) -> Floats:
         """`factor` times the (n, 6) `tensors`, as (r, 6, RUN)."""
         packed = aligned_zeros((len(self.runs), 6, RUN), np.float32)
-        in_parallel(_pack, self.slabs, self.places, self.runs, tensors, factor, packed)
+        spans = [
+            (*slab, np.searchsorted(self.places, RUN * self.runs[slab[0]])) for slab in self.slabs
+        ]
+        in_parallel(_pack, spans, self.places, self.runs, tensors, factor, packed)
         return packed
 
 
@@ -140,10 +143,11 @@ def _continue(volume: Floats, rim: Ints, inward: Ints) -> None:
 
 @kernel
 def _pack(
-    span: tuple[int, int], places: Ints, runs: Ints, tensors: Floats, factor: float, packed: Floats
+    span: tuple[int, ...], places: Ints, runs: Ints, tensors: Floats, factor: float, packed: Floats
 ) -> None:
-    voxel = np.searchsorted(places, runs[span[0]] * RUN)
-    for run in range(*span):
+    """The `span` is a slab, and the number of its first voxel."""
+    voxel = span[2]
+    for run in range(span[0], span[1]):
         while voxel < len(places) and places[voxel] // RUN == runs[run]:
             for entry in range(6):
                 packed[run, entry, places[voxel] % RUN] = factor * tensors[voxel, entry]

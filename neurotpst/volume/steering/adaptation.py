@@ -87,11 +87,13 @@ class Adaptation:
         for _ in range(_MOST_REPAIRS):
             if not adapted.lost:
                 break
-            tensors = relaxed(steering.tensors, adapted.lost, self.backend, self.factor)
-            steering = Steering(tensors, self.noise)
+            lost = adapted.lost
             start = adapted.coefficients[:, None]
             # Its system's memory is needed for the next.
             del adapted
+            tensors = relaxed(steering.tensors, lost, self.backend, self.factor)
+            steering = Steering(tensors, self.noise)
+            del lost
             adapted = self._attempt(values, steering, start)
         return adapted
 

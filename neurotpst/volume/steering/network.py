@@ -41,33 +41,31 @@ class SteeringNetwork:
         self._weights = weights
         self._context = _rectified(facts @ weights["context.kernel"] + weights["context.offset"])
 
-    def encoded(self, fine: Resolution, maps: Floats) -> tuple[Floats, Floats, Floats]:
-        """The features of each level, from a view's `maps`."""
-        middle = fine.coarser
-        coarse = fine.coarser.coarser
-        first = fine.in_parts(_FINE_CHANNELS, self._stem, maps)
-        second = self._block(middle, fine.down(first, *self._parameters("down1")), "middle1")
-        third = middle.down(_rectified(second), *self._parameters("down2"))
-        return first, second, self._block(coarse, self._block(coarse, third, "coarse1"), "coarse2")
+    def features(self, fine: Resolution, maps: Floats) -> Floats:
+        """Those of the finest level, from a view's `maps`."""
+        return fine.in_parts(_FINE_CHANNELS, self._stem, maps)
 
-    def tensors(self, fine: Resolution, encoded: tuple[Floats, ...], form: str) -> Floats:
-        """The (n, 6) entries of W. The `encoded` features are used up.
+    def tensors(self, fine: Resolution, first: Floats, form: str) -> Floats:
+        """The (n, 6) entries of W, from the `first` features, which are used up.
 
         Each `form` of the penalty, "differences" or "kinks", has a decoder of its own.
         """
         middle = fine.coarser
-        first, second, third = encoded
+        coarse = fine.coarser.coarser
+        second = self._block(middle, fine.down(first, *self._parameters("down1")), "middle1")
+        third = middle.down(_rectified(second), *self._parameters("down2"))
+        third = self._block(coarse, self._block(coarse, third, "coarse1"), "coarse2")
         second = middle.up(_rectified(third), *self._parameters(f"{form}.up2"), second)
         second = self._block(middle, second, f"{form}.middle2")
         first = fine.up(_rectified(second), *self._parameters(f"{form}.up1"), first)
+        del second, third
         return fine.in_parts(6, partial(self._head, form), first)[1:]
 
     def _stem(self, part: Resolution, maps: Floats) -> Floats:
         """Products of linear filters: like W itself, they are the same for an image's negative."""
         kernel = np.concatenate([self._parameters(name)[0] for name in ("left", "right")], axis=-1)
-        filtered = part.around(
-            maps[:, :N_BANDS].copy(), kernel, np.zeros(kernel.shape[-1], np.float32)
-        )
+        no_offset = np.zeros(kernel.shape[-1], np.float32)
+        filtered = part.around(maps[:, :N_BANDS].copy(), kernel, no_offset)
         products = self._dense(_products(filtered[1:]), "products")
         return products + self._dense(maps[part.core, N_BANDS:], "cover")
 

@@ -49,10 +49,10 @@ def steer(
         )
         network = SteeringNetwork(shipped_weights(), view.facts)
         fine = Resolution(view.inside)
-        encoded = network.encoded(fine, view.maps)
-        # The maps are done with, and the decoder needs their memory.
+        features = network.features(fine, view.maps)
+        # The maps are done with, and the other levels need their memory.
         view = replace(view, maps=view.maps[:0].copy())
-        found = network.tensors(fine, encoded, form)
+        found = network.tensors(fine, features, form)
         # Without noise there is nothing to remove, but missing voxels are still to be filled.
         found *= has_noise * per_voxel_step(view, strides).astype(np.float32)
         tensors.append(found[nearest(view, region, strides)] if strides.max() > 1 else found)

@@ -23,7 +23,7 @@ def test_it_gives_what_the_trained_network_gave_in_pytorch():
     )
     maps = np.pad(stored["maps"].astype(np.float32), [(1, 0), (0, 0)])
     for form in ("differences", "kinks"):
-        found = network.tensors(level, network.encoded(level, maps), form)
+        found = network.tensors(level, network.features(level, maps), form)
         traces = stored[form][:, :3].sum(axis=1, keepdims=True)
         np.testing.assert_allclose(found / traces, stored[form] / traces, atol=0.02)
 

@@ -135,7 +135,7 @@ class Correction:
         fractions = self.transfer.compartments.fractions[self.tissues.mask.ravel()]
         shared = (atlas.shares @ fractions).toarray()
         of_labels = shared @ sparse.eye_array(overlap.shape[1], format="csr")[label]
-        composition = shared * (overlap / np.maximum(of_labels, 1e-12) + 1e-9)[:, label]
+        composition = shared * (overlap.toarray() / np.maximum(of_labels, 1e-12) + 1e-9)[:, label]
         composition /= composition.sum(axis=1, keepdims=True)
 
         known = self.transfer.known[self.tissues.mask.ravel()]

@@ -16,6 +16,7 @@ from neurotpst.volume.fits import Change, Fits, FrameFit, drained
 from neurotpst.volume.frames import Frames
 from neurotpst.volume.stages.interface import Stage
 from neurotpst.volume.stages.partial_volume.correction import Correction
+from neurotpst.volume.stages.partial_volume.size import check_size
 from neurotpst.volume.stages.partial_volume.tissues import Tissues
 
 # The uptake's share of a voxel's variance needs no more draws than this.
@@ -37,7 +38,8 @@ class PartialVolume(Stage):
         self._bootstrap = bootstrap
 
     def prepare(self, frames: Frames) -> Frames:
-        """Return the `frames` as they are."""
+        """Return the `frames` as they are, once the tissues are known to fit in memory."""
+        check_size(self._tissues, len(frames.atlas.counts) if frames.atlas else 0)
         self._solved = cache(partial(Correction.of, self._tissues, frames.atlas))
         if frames.is_series:
             # First, so that a width which cannot be found does not cost a long fit.

@@ -36,7 +36,7 @@ class Tissues:
     ----------
     fractions : CSR (N, L) each label's share of each voxel. The first is the unlabelled rest.
     read : streams each frame's (N,) values, NaN where nothing was measured
-    overlap : (m, L) how much of each of the atlas's parts has each label, if there is an atlas
+    overlap : CSR (m, L) how much of each of the atlas's parts has each label, if there is an atlas
     fwhm : (3,) the blur in mm along the arrays' axes, or None if it is to be found
     """
 
@@ -44,7 +44,7 @@ class Tissues:
     mask: Bools
     fractions: Any
     read: Callable[[], Iterator[Floats]]
-    overlap: Floats | None
+    overlap: Any
     fwhm: Floats | None
 
     @cached_property
