@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from unittest import mock
 
+import images
 import mri
 import numpy as np
 import scans
@@ -11,6 +12,7 @@ from markdown_rows import print_table
 
 import neurotpst as nt
 from neurotpst.arrays import rms
+from neurotpst.simulate.phantom import Phantom
 from neurotpst.solve.protocol import TOLERANCE
 from neurotpst.volume.errors import sampling
 from neurotpst.volume.steering import adaptation
@@ -49,6 +51,12 @@ def row(name, case):
 def cases():
     yield "`osem`", cropped(scans.draws("osem", 1)[0], np.s_[20:60, 30:80, 25:65])
     yield "T1 at 4%", cropped(mri.rician(mri.colin(), 4, 0), np.s_[40:80, 70:120, 70:110])
+    yield "`brain`", cropped(images.phantom("brain", 0), np.s_[20:55, 30:70, 25:60])
+    # Sharp, curved edges are where a Gaussian is least like the fit.
+    radii = np.linalg.norm(np.indices((36,) * 3) - 19.5, axis=0)
+    truth = 1 + 0.5 * np.tanh(3 * np.sin(radii / 2))
+    noisy = truth + np.random.default_rng(0).normal(0, 0.25, truth.shape)
+    yield "Shells", Phantom(truth, noisy, np.ones(truth.shape, bool), np.diag([2.0, 2, 2, 1]))
 
 
 if __name__ == "__main__":

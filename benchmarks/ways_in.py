@@ -1,4 +1,4 @@
-"""Each feature's time through each interface, over that of a `smooth_img` script: ``ways_in.py SIZE``.
+"""Each feature's time through each interface, over a `smooth_img` script's: ``ways_in.py SIZE``.
 
 The scans are of a folded head that nothing was tuned to.
 """
@@ -57,16 +57,14 @@ def dataset(root, img):
 def features(folder, size):
     """Yield each one's name, its image and its options."""
     head = folded_head(*SIZES[size], seed=104)
-    case = parcelled(head, PROTOCOLS["osem"], (0, 1))
-    scan, other = case.scans
+    case = parcelled(head, PROTOCOLS["osem"], tuple(range(N_FRAMES)))
+    scan = case.scans[0]
     files = {name: str(folder / f"{name}.nii.gz") for name in ("mask", "labels", "t1")}
     scan.image(scan.mask).to_filename(files["mask"])
     case.labels_img.to_filename(files["labels"])
     Patient(head).mri().to_filename(files["t1"])
     volume = dataset(folder / "volume", scan.image(scan.noisy))
-    # The two scans' noise, shifted, stands for that of further frames.
-    noise = (scan.noisy - other.noisy) / np.sqrt(2)
-    frames = [(1 + n / 4) * scan.truth + np.roll(noise, 5 * n, 0) for n in range(N_FRAMES)]
+    frames = [other.noisy + n / 4 * scan.truth for n, other in enumerate(case.scans)]
     series = dataset(folder / "series", scan.image(np.stack(frames, axis=-1)))
     masked = {"mask_img": files["mask"]}
     labels = files["labels"]

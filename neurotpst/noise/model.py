@@ -17,7 +17,6 @@ SLIGHT_CORRELATION = 0.06
 NARROWEST = float(1 / np.sqrt(2 * np.log(2 / SLIGHT_CORRELATION)))
 # Draws are made on a torus, with this many voxels between opposite faces.
 _MARGIN = 8
-_PHASES = np.exp(2j * np.pi * np.arange(256) / 256).astype(np.complex64)
 # A level is trusted if the SD of its log is under this, so that it is likely within a fifth.
 MOST_UNCERTAINTY_TRUSTED = 0.2
 # In SDs of its log. Up to an uncertainty of 0.23, so for any trusted level, this costs nothing.
@@ -100,13 +99,25 @@ class NoiseModel:
         return replace(self, mask=mask, spectrum=spectrum, sd=sd, image=None)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        """(n,) values of variance 1: Mammen's weights, or the noise's waves in random phases."""
+        """(n,) Mammen weights with the noise's correlation and variance 1."""
+        shape = len(self.sd) if self.is_white else self._filter[0].shape
+        return self.correlated(mammen_weights(rng, shape))
+
+    @property
+    def sources(self) -> tuple[Ints, ...]:
+        """The voxel indices, along each axis, of the white noise that a draw is made from."""
         if self.is_white:
-            return mammen_weights(rng, len(self.sd))
+            return np.nonzero(self.mask)
+        return np.ix_(*map(np.arange, self._filter[0].shape))
+
+    def correlated(self, white: Floats) -> Floats:
+        """(n,) values with the noise's correlation, from `white` ones at its `sources`."""
+        if self.is_white:
+            return white
         fourier, amplitudes = self._filter
-        phases = _PHASES[rng.integers(len(_PHASES), size=amplitudes.shape, dtype=np.uint8)]
-        phases *= amplitudes
-        return np.asarray(fourier.inverse(phases)[self.mask])
+        transform = fourier.forward(white)
+        transform *= amplitudes
+        return np.asarray(fourier.inverse(transform)[self.mask])
 
     def describe(self, voxel_size: Floats) -> dict[str, Any]:
         """For the sidecar."""
@@ -131,10 +142,7 @@ class NoiseModel:
     def _filter(self) -> tuple[Fourier, Floats]:
         fourier = Fourier(self.mask.shape, _MARGIN)
         power = self.spectrum.at(fourier.frequencies)
-        power *= np.float32(np.prod(fourier.shape) / fourier.in_cells(power).variance)
-        # In the planes that are their own mirror images, the inverse keeps only the real half.
-        power[..., fourier.frequencies[2].ravel() % 0.5 == 0] *= 2
-        return fourier, np.sqrt(power)
+        return fourier, np.sqrt(power / np.float32(fourier.in_cells(power).variance))
 
 
 def normalised(spectrum: Spectrum, n_values: float) -> Spectrum:

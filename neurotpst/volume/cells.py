@@ -30,21 +30,23 @@ BY_DIFFERENCES = FINEST._replace(by_differences=True)
 def linear_lattice(voxels: Voxels, penalty: float) -> Lattice:
     """It depends on the `penalty` alone, so that number repeats the fit."""
     sizes = voxels.grid.voxel_size
-    steps = _within_the_mask(
-        voxels, np.floor(_LINEAR * nominal_fwhm(penalty, voxels.voxel_edge) / sizes)
-    )
+    longest = _LINEAR * nominal_fwhm(penalty, voxels.voxel_edge) / sizes
+    # Edges rise in rungs. Between short ones a whole voxel would waste most of the work.
+    rung = np.where(longest < _COARSE, 0.5, 1)
+    steps = _within_the_mask(voxels, longest // rung * rung)
     if steps.max() == 2:
         return FINEST
-    return Lattice(steps, _softening(voxels, steps, float(np.min((steps + 0.5) * sizes)) / _LINEAR))
+    typical_fwhm = float(np.min((steps + rung / 2) * sizes)) / _LINEAR
+    return Lattice(steps, _softening(voxels, steps, typical_fwhm))
 
 
-def on_its_lattice(meshed: MeshedMask, penalty: float) -> float:
-    """The nearest penalty that `linear_lattice` gives this lattice, if there is one close by."""
-    for factor in 1.02 ** np.array(sorted(range(-12, 13), key=abs)):
+def on_its_lattice(meshed: MeshedMask, penalty: float) -> float | None:
+    """The nearest penalty that `linear_lattice` gives this lattice, if its width is within 2%."""
+    for factor in 1.02 ** np.array(sorted(range(-4, 5), key=abs)):
         steps = linear_lattice(meshed, penalty * factor).steps
         if meshed.lattice and np.array_equal(steps, meshed.lattice.steps):
             return float(penalty * factor)
-    return penalty
+    return None
 
 
 def adaptive_lattice(voxels: Voxels, penalty: float, noise: NoiseModel, values: Floats) -> Lattice:

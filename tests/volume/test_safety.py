@@ -45,9 +45,18 @@ def test_a_large_structure_is_kept(truth):
     assert not result.warnings
 
 
-def test_a_linear_fit_that_loses_a_wall_says_where():
+def test_a_linear_fit_that_loses_a_spot_says_where():
     with pytest.warns(nt.NeurotpstWarning, match="A structure near"):
-        run(100.0 * (abs(RADII - 15) < 1) + NOISE, adaptive=False)
+        run(10.0 * (RADII < 2) + NOISE, adaptive=False)
+
+
+@pytest.mark.parametrize(
+    "shape", [abs(RADII - 15) < 1, X == 24, X > 23], ids=["wall", "sheet", "step"]
+)
+def test_a_linear_fit_is_chosen_with_the_images_edges_in_view(shape):
+    """Its flat parts alone would ask for cells that lose the edge, at up to 19 times the noise."""
+    fitted, _ = run(100.0 * shape + NOISE, adaptive=False)
+    assert rms(fitted - 100.0 * shape) < 1.05
 
 
 THREAD = (X == 20) & (Y == 25)

@@ -19,6 +19,7 @@ from volumes import (
 )
 
 import neurotpst as nt
+from neurotpst.volume.assessment import Assessment
 from neurotpst.volume.backends import differences, kinks
 from neurotpst.volume.steering import adaptation
 from phantoms.templates import with_noise
@@ -62,7 +63,14 @@ def test_any_mask_keeps_the_mean_of_each_part(seed, penalty):
 
 
 @pytest.mark.parametrize(
-    ("fwhm", "voxel"), [(4, (2, 2, 2)), (6, (2, 2, 2)), (12, (2, 2, 2)), (8, (1.5, 2, 3.5))]
+    ("fwhm", "voxel"),
+    [
+        (4, (2, 2, 2)),
+        (6, (2, 2, 2)),
+        (12, (2, 2, 2)),
+        (8, (1.5, 2, 3.5)),
+        *((fwhm, (1, 1, 1)) for fwhm in (5.3, 6, 6.4)),
+    ],
 )
 def test_fwhm_removes_as_much_noise_as_that_gaussian(fwhm, voxel):
     affine, white = np.diag([*voxel, 1.0]), noise((44, 44, 44), seed=5)
@@ -173,7 +181,10 @@ def test_tiles_agree_with_the_whole_fit(settings, monkeypatch):
 def test_a_sample_of_a_large_volume_chooses_about_the_same_penalty(monkeypatch):
     mask = ball(48)
     noisy = image(waves(48) + shells(48) + 0.2 * noise(mask.shape))
+    by_spectra = nt.denoise(noisy, image(mask), adaptive=False).sidecar["equivalent_fwhm_mm"]
+    monkeypatch.setattr(Assessment, "is_like_a_filter", False)
     whole = nt.denoise(noisy, image(mask), adaptive=False).sidecar["equivalent_fwhm_mm"]
+    assert by_spectra == pytest.approx(whole, rel=0.1)
     monkeypatch.setattr(kinks, "_SAMPLE_VOXELS", mask.sum() // 3)
     monkeypatch.setattr(kinks, "_SAMPLE_EDGE", 16)
     sampled = nt.denoise(noisy, image(mask), adaptive=False).sidecar["equivalent_fwhm_mm"]

@@ -55,6 +55,8 @@ class Stencil:
 
         # A slab is at least twice as long as the stencil's reach, wherever a line moves its ends.
         count = len(self.runs) // max(_RUNS_IN_A_SLAB, 3 * reach // RUN)
+        # Each is a call of its own, so they grow in length as they do in number.
+        count = min(count, int(np.sqrt(4 * count)))
         lines = (self.runs - reach // RUN) // self.steps[1]
         even = np.linspace(0, len(lines), np.clip(count // 4 * 4, 1, _MOST_SLABS), endpoint=False)
         starts = np.searchsorted(lines, lines[even.astype(int)])

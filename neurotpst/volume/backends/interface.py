@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.estimate.choice import PenaltyChoice
-from neurotpst.meshers.meshed_mask import FINEST, MeshedMask
+from neurotpst.meshers.meshed_mask import FINEST, Lattice, MeshedMask
 from neurotpst.runtime.machine import memory_limit
 from neurotpst.solve.protocol import BATCH, System
 from neurotpst.spline.counts import mesh_counts
@@ -102,6 +102,10 @@ class Backend(ABC):
         other.tensors = tensors
         other._latest = None
         return other
+
+    def on(self, lattice: Lattice) -> Self:
+        """Return the same kind of solver for a soft spline on another `lattice`."""
+        return type(self)(MeshedMask.of(self.meshed, lattice, soft=True), self.form, self._tiler)
 
     def has_room_for(self, count: int) -> bool:
         """Whether so many fits can run side by side, each on a `twin`."""

@@ -1,4 +1,4 @@
-"""The bootstrap: all draws of noise are made here, and a fit's errors follow from them."""
+"""The bootstrap: the errors of a fit, from what it makes of draws of noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,10 +10,10 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.estimate.bootstrap import batches
 from neurotpst.mesh.filters import local_mean
 from neurotpst.noise.model import NoiseModel
-from neurotpst.runtime.compiled import side_by_side
 from neurotpst.runtime.messages import progress
 from neurotpst.volume.atlas import Atlas
-from neurotpst.volume.errors.doubt import erring_high, widening_of_intervals
+from neurotpst.volume.errors.doubt import widening_of_intervals
+from neurotpst.volume.errors.draws import Draws
 from neurotpst.volume.errors.moments import Errors, Regional
 from neurotpst.volume.errors.response import Filter, Response
 from neurotpst.volume.errors.sampling import DrawnFits
@@ -58,17 +58,15 @@ class Bootstrap:
         The errors of the voxels and of the regions.
         """
         known = ~np.isnan(removed)
-        draw = _Draws(noise, np.random.default_rng([self.seed, _OF_A_FIT, frame]))
+        draws = Draws(noise, self.n_draws, np.random.default_rng([self.seed, _OF_A_FIT, frame]))
         strides = noise.strides if response.strides is None else response.strides
         ratio = partial(_pooled_ratio, noise.mask, _POOLING * strides)
-        drawn = DrawnFits(draw, self.n_draws, response, known, atlas)
+        drawn = DrawnFits(draws.take, self.n_draws, response, known, atlas)
         moments = drawn.moments(partial(_pooled_ratio, noise.mask, _POOLING_OF_FINISHED * strides))
-        variance, with_input, of_input = _with_known_input(
-            moments.of_voxels, np.square(draw.level, dtype=float)
-        )
-        se = np.sqrt(variance).astype(np.float32)
+        variance, with_input, of_input = moments.of_voxels
         widening = np.sqrt(np.maximum(ratio(with_input * known, variance * known), 1))
-        errors = Errors(se, widening, moments.of_regions)
+        errors = Errors(moments.unpooled_se, widening, moments.of_regions)
+        errors = errors.with_se(np.sqrt(variance), atlas)
         for refit in response.adapted:
             # Both fits see the same draws, so their ratio is steady where no spread would be.
             free = _refitted(refit, drawn.draws).var(axis=1, dtype=float)
@@ -100,39 +98,8 @@ class Bootstrap:
     def unit_draws(self, noise: NoiseModel, mask: Bools) -> Iterator[Floats]:
         """Yield (m, k) batches of draws on another `mask`, correlated as `noise` is, at level 1."""
         noise = replace(noise, mask=mask, sd=np.ones(np.count_nonzero(mask)))
-        draw = _Draws(noise, np.random.default_rng([self.seed, _OF_A_STAGE]))
-        return map(draw, batches(self.n_draws))
-
-
-class _Draws:
-    """Makes (n, k) draws of the `noise`. Each has a generator of its own, whatever the threads."""
-
-    def __init__(self, noise: NoiseModel, rng: np.random.Generator) -> None:
-        self._noise = erring_high(noise)
-        self.level = self._noise.sd.astype(np.float32)
-        self._rng = rng
-
-    def __call__(self, count: int) -> Floats:
-        draws = np.empty((count, len(self.level)), np.float32)
-
-        def fill(rng: np.random.Generator, row: Floats) -> None:
-            np.multiply(self._noise.draw(rng), self.level, out=row)
-
-        side_by_side(
-            [partial(fill, *pair) for pair in zip(self._rng.spawn(count), draws, strict=True)]
-        )
-        return draws.T
-
-
-def _with_known_input(moments: Floats, true_variance: Floats) -> tuple[Floats, Floats, Floats]:
-    """The voxels' (3, n) `moments`, less the luck that the draws had in their own variance.
-
-    A fit is its draw times a slope, plus a rest, and the first part's variance needs no draws.
-    """
-    variance, with_input, of_input = moments
-    slope = with_input / (np.maximum(of_input, true_variance) + 1e-300)
-    luck = of_input - true_variance
-    return np.maximum(variance - slope**2 * luck, 0), with_input - slope * luck, true_variance
+        draws = Draws(noise, self.n_draws, np.random.default_rng([self.seed, _OF_A_STAGE]))
+        return map(draws.take, batches(self.n_draws))
 
 
 def _refitted(refit: Filter, draws: Floats) -> Floats:

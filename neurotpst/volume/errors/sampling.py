@@ -18,17 +18,25 @@ from neurotpst.volume.errors.moments import Regional
 from neurotpst.volume.errors.response import Response
 
 # This share of the draws is fitted fully, and at least so many.
-_SHARE_FINISHED = 1 / 8
-_FEWEST_FINISHED = 12
+_SHARE_FINISHED = 1 / 12
+_FEWEST_FINISHED = 8
 # A draw for which the fit adapts anew costs a whole fit, so only this many are kept for that.
 _KEPT = 4
 
 
 class Moments(NamedTuple):
-    """`of_voxels` is (3, n): the means of fit², of fit × draw and of draw²."""
+    """The second moments of draws and of their fits.
+
+    Attributes
+    ----------
+    of_voxels : (3, n) the means of fit², of fit × draw and of draw²
+    of_regions : those of the atlas, if there is one
+    unpooled_se : (n,) each voxel's SE as it would be as a region, with no help from its neighbours
+    """
 
     of_voxels: Floats
     of_regions: Regional | None
+    unpooled_se: Floats
 
 
 class _RunningSums:
@@ -57,7 +65,7 @@ class _RunningSums:
         voxels = np.sum([part._voxels for part in parts], axis=0) / count
         regions = [part._regions for part in parts]
         of_regions = Regional(*reduce(np.add, regions) / count) if self._atlas else None
-        return Moments(voxels, of_regions)
+        return Moments(voxels, of_regions, np.sqrt(voxels[0]))
 
 
 class DrawnFits:
@@ -80,7 +88,7 @@ class DrawnFits:
     ) -> None:
         n_finished = max(_FEWEST_FINISHED, round(_SHARE_FINISHED * n_draws))
         # With fewer draws, rough fits would save less than they cost.
-        roughly = response.roughly if n_draws > 2 * n_finished else None
+        roughly = response.roughly if n_draws > 3 * n_finished else None
         self._finished = _RunningSums(known, atlas)
         self._control = _RunningSums(known, atlas)
         self._rest = _RunningSums(known, atlas)
@@ -103,13 +111,14 @@ class DrawnFits:
         if not self._control.count:
             return finished
         control = self._control.means()
-        voxels, regions = self._rest.means(self._control)
+        voxels, regions, _ = self._rest.means(self._control)
+        unpooled = np.abs(voxels[0] + finished.of_voxels[0] - control.of_voxels[0])
         for row in range(2):
             voxels[row] *= pooled_ratio(finished.of_voxels[row], control.of_voxels[row])
         if regions and finished.of_regions and control.of_regions:
             regions = Regional(*np.add(regions, finished.of_regions) - control.of_regions)
             regions = regions._replace(variance=np.abs(regions.variance))
-        return Moments(voxels, regions)
+        return Moments(voxels, regions, np.sqrt(unpooled))
 
 
 @kernel

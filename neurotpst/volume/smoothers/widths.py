@@ -34,9 +34,12 @@ class OneWidth(Amount):
         """Find the penalty that matches."""
         system = backend.system(np.ones(backend.meshed.count, bool))
         penalty = backend.width_probe.penalty(self.fwhm, partial(smooth, system, tolerance=2e-3))
-        if backend.form.is_default:
-            penalty = on_its_lattice(backend.meshed, penalty)
-        return Settled(GivenPenalty(penalty), backend)
+        if not backend.form.is_default:
+            return Settled(GivenPenalty(penalty), backend)
+        # The penalty in the sidecar must repeat the fit, so the cells must be those that it names.
+        if nearest := on_its_lattice(backend.meshed, penalty):
+            return Settled(GivenPenalty(nearest), backend)
+        return Settled(GivenPenalty(penalty), backend.on(linear_lattice(backend.meshed, penalty)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ _HEAVY = 6
 _MOST_TOLD = 2.5
 # A tolerance is a share of what a fit removes, and a fit to a fit removes this many times less.
 _ROUGHER = 4
-# The tolerance that a third of the steps reach from a good guess.
+# The tolerance that about six steps reach from a good guess.
 _FEW_STEPS = 0.2
 # The squared FWHM, in voxels, of the filter under a constant W = I.
 _SQUARED_WIDTH = 5.9

@@ -39,7 +39,7 @@ class Resolution:
         self.inside = inside
         self.core = slice(1, None)
         padded = np.pad(inside, 1)
-        self._places = np.flatnonzero(padded)
+        self._places = np.flatnonzero(padded).astype(np.int32)
         self._rows = np.zeros(padded.size, np.uint32)
         self._rows[self._places] = np.arange(1, len(self._places) + 1)
         self._strides = np.array([padded[0].size, padded.shape[2], 1])
@@ -56,6 +56,7 @@ class Resolution:
     def blocks(self) -> Taps:
         """The eight voxels of each of the `coarser` level's."""
         corners = np.argwhere(self.coarser.inside) @ (2 * self._strides) + self._strides.sum()
+        corners = corners.astype(np.int32)
         return Taps(self._rows, corners, np.indices((2, 2, 2)).reshape(3, -1).T @ self._strides)
 
     def neighbours(self, n_taps: int) -> Taps:
@@ -76,9 +77,9 @@ class Resolution:
 
         def fill(start: int, stop: int) -> None:
             part = copy(self)
-            low = (self._places[start] // plane - 1) * plane
-            high = (self._places[stop - 1] // plane + 2) * plane
-            first, last = np.searchsorted(self._places, [low, high]).tolist()
+            low = (int(self._places[start]) // plane - 1) * plane
+            high = (int(self._places[stop - 1]) // plane + 2) * plane
+            first, last = np.searchsorted(self._places, np.array([low, high], np.int32)).tolist()
             part._rows = np.maximum(self._rows[low:high], first) - np.uint32(first)
             part._places = self._places[start:stop] - low
             part.core = slice(start - first + 1, stop - first + 1)

@@ -10,6 +10,7 @@ from scipy import ndimage
 import neurotpst as nt
 from neurotpst.cli.main import main
 from neurotpst.mesh.filters import FWHM_PER_SD
+from neurotpst.runtime.machine import memory_share
 from phantoms.folded import folded_head
 from phantoms.parcelled import FIRST_PARCEL, NUCLEUS, parcelled
 from phantoms.protocols import PROTOCOLS
@@ -216,3 +217,18 @@ def test_a_reconstructed_scan_comes_near_the_uptake_before_the_blur(labels_fluid
     errors = (result.img.get_fdata() - scan.truth)[grey]
     assert np.sqrt(np.mean(errors**2)) < 0.1 * scan.truth[grey].mean()
     assert not result.warnings
+
+
+def test_scattered_labels_are_refused_before_anything_is_fitted(monkeypatch):
+    monkeypatch.setattr("neurotpst.volume.run._fit", None)
+    shape = (64, 64, 64)
+    values = image(5 + np.random.default_rng(0).normal(size=shape))
+
+    def with_labels(count):
+        labels = image(np.random.default_rng(1).integers(1, count, shape))
+        nt.denoise(values, image(np.ones(shape)), labels_img=labels, atlas_img=labels, psf=6)
+
+    with pytest.raises(nt.InputError, match=r"29,9\d\d labels.*limit of 10,000.*compact"):
+        with_labels(30_000)
+    with memory_share(2e9), pytest.raises(nt.InputError, match=r"2,999 labels.*GB of memory"):
+        with_labels(3000)
