@@ -182,7 +182,18 @@ class Inputs:
 
 
 def load_inputs(img: Any, settings: Settings, *, find_mask: bool = True) -> Inputs:
-    """Open and check every input. Without `find_mask`, the mask "auto" is the whole volume."""
+    """Open and check every input.
+
+    Parameters
+    ----------
+    img : a path, a nibabel image, or a list of them
+    settings : they name the other inputs
+    find_mask : without it, the mask "auto" is the whole volume
+
+    Returns
+    -------
+    The inputs on the image's grid. A single volume is held in memory, and a series is not yet.
+    """
     progress("Reading")
     opened = load_scan(img, "image")
     scan = opened.held()

@@ -27,9 +27,18 @@ from neurotpst.volume.run import estimate
 def run(
     img: Any, given: Settings, sidecar: Sidecar | None = None, *, outlives_input: bool = False
 ) -> DenoiseResult:
-    """Denoise `img` with the `given` settings. Without a `sidecar`, the one beside it is read.
+    """Denoise an image. Every interface comes through here.
 
-    Unless the result `outlives_input`, saving a series may read that again, which spares memory.
+    Parameters
+    ----------
+    img : a path, a nibabel image, or a list of them
+    given : the settings, before their defaults are filled in
+    sidecar : what is known of the image; by default, what the files beside it say
+    outlives_input : without it, saving a series may read the input again, which spares memory
+
+    Returns
+    -------
+    The result, of which nothing is written yet.
     """
     with (
         logged(given.verbose > 0),

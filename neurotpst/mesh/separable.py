@@ -33,7 +33,7 @@ def along_axes(volume: Floats | Bools, matrices: Sequence[Floats]) -> Floats:
     """
     if volume[0].size < _COLUMNS:
         # The kernel reads whole rows of lanes from each plane.
-        volume = np.pad(volume, [(0, 0), (0, 0), (0, _COLUMNS)])
+        volume = np.pad(volume.astype(np.float32), [(0, 0), (0, 0), (0, _COLUMNS)])
     single = np.ascontiguousarray(volume, np.float32).view()
     # So that one compiled kernel serves.
     single.flags.writeable = False

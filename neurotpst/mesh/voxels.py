@@ -112,7 +112,18 @@ class Voxels:
 
 
 def voxels_of(mask: Bools, labels: Ints | None, grid: Grid) -> Voxels:
-    """The `mask` on `grid`, cropped to its bounding box, with one region for each label."""
+    """Crop a mask to its bounding box.
+
+    Parameters
+    ----------
+    mask : a volume that is not empty
+    labels : a volume of whole numbers, or None for one region
+    grid : that of both
+
+    Returns
+    -------
+    The voxels, with one region for each label that occurs in the mask.
+    """
     box = bounding_box(mask)
     mask = np.ascontiguousarray(mask[box])
     affine = grid.affine.copy()

@@ -28,10 +28,18 @@ def noise_of_image(
     stated_fwhm: Floats | None = None,
     recorded_fwhm: Floats | None = None,
 ) -> NoiseModel:
-    """The noise in (n,) `values`, NaN where missing.
+    """Measure an image's noise from the image alone.
 
-    A (3,) `stated_fwhm`, in mm, is checked against them, and serves where they show no spectrum.
-    Without one a `recorded_fwhm` serves there, and is not checked elsewhere.
+    Parameters
+    ----------
+    voxels : the mask
+    values : (n,), NaN where missing
+    stated_fwhm : (3,) mm. It is checked against the image, and serves if that shows no spectrum.
+    recorded_fwhm : the same where none is stated, but it is not checked
+
+    Returns
+    -------
+    The noise, with the image's spectrum beside it.
     """
     whole = Curvature(voxels, values)
     curvature = whole.sample
@@ -64,7 +72,17 @@ def noise_of_image(
 
 
 def noise_of_replicate(voxels: Voxels, values: Floats, replicate: Floats) -> NoiseModel:
-    """The noise in `values`, from their difference to a second measurement that is as noisy."""
+    """Measure an image's noise from its difference to a second measurement that is as noisy.
+
+    Parameters
+    ----------
+    voxels : the mask
+    values, replicate : (n,), NaN where missing
+
+    Returns
+    -------
+    The noise of the `values`, with their spectrum beside it.
+    """
     difference = (values - replicate) / np.sqrt(2)
     mean = (values + replicate) / 2
     both = ~np.isnan(difference)
@@ -79,9 +97,17 @@ def noise_of_replicate(voxels: Voxels, values: Floats, replicate: Floats) -> Noi
 def noise_of_samples(
     voxels: Voxels, samples: Floats, intensity: Floats | None = None
 ) -> NoiseModel:
-    """The noise of which the (n, k) `samples` are draws, NaN where missing.
+    """Measure noise from draws of it that hold no signal.
 
-    Its level may follow an (n,) `intensity`.
+    Parameters
+    ----------
+    voxels : the mask
+    samples : (n, k), NaN where missing
+    intensity : (n,) an image that the level may follow
+
+    Returns
+    -------
+    The noise, with no image beside it.
     """
     fourier = Fourier(voxels.mask.shape)
     known = np.asarray(~np.isnan(samples).any(axis=1))

@@ -28,10 +28,18 @@ def stated_noise(
     fwhm: Floats | None,
     recorded_fwhm: Floats | None = None,
 ) -> NoiseModel:
-    """Noise of this (n,) `sd` in the (n,) `values`, which are NaN where missing.
+    """Complete a stated level to a noise model, and warn if the image contradicts it.
 
-    Its spectrum is that of a Gaussian filter of (3,) `fwhm` mm, or else the one that they show.
-    If they show none, it is that of any `recorded_fwhm`.
+    Parameters
+    ----------
+    voxels : the mask
+    values, sd : (n,) the image, NaN where missing, and its noise's level
+    fwhm : (3,) the noise's Gaussian filter in mm; None for the spectrum that the image shows
+    recorded_fwhm : that which serves if it shows none
+
+    Returns
+    -------
+    The noise, with the image's spectrum beside it.
     """
     whole = Curvature(voxels, values)
     curvature = whole.sample

@@ -45,7 +45,7 @@ class Assembler:
         self.size = size
         self._members = [np.ascontiguousarray(m, np.uint32) for m in members]
         families = list(zip(self._members, couplings, strict=True))
-        self._by_row = in_parallel(lambda family: _places(*family, size).tocsc(), families)
+        self._by_row = in_parallel(lambda pair: _places(pair[0], pair[1], size).tocsc(), families)
         links = tuple(
             (rows, _acts(blocks), blocks.kinds.astype(np.int32), by_row.indptr, by_row.indices)
             for (rows, blocks), by_row in zip(families, self._by_row, strict=True)

@@ -62,10 +62,20 @@ class Structure:
 def structures_in(
     voxels: Voxels, residual: Floats, noise: NoiseModel, fwhm: Floats | float, strides: Ints
 ) -> list[Structure]:
-    """Those that a filter has lost to its (n,) `residual`.
+    """Find what a filter has lost of an image.
 
-    Its `fwhm` is in mm. A steered fit has one for each voxel, and removes most noise where that is
-    greatest. A structure must stand clear of that too.
+    Parameters
+    ----------
+    voxels : the mask
+    residual : (n,) what the filter removed
+    noise : the image's
+    fwhm : the filter's in mm. A steered fit has one for each voxel, and removes most noise where
+        that is greatest. A structure must stand clear of that too.
+    strides : (3,) of the thinned grid on which wide structures are looked for
+
+    Returns
+    -------
+    The structures, of which there are none if the residual could all be noise.
     """
     if not (noise.sd.all() and residual.any()):
         return []

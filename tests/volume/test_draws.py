@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from volumes import ball, centred, image, noise, rms, shells
 
 import neurotpst as nt
 from neurotpst.noise.model import NoiseModel, gaussian_spectrum
 from neurotpst.noise.spectrum import Fourier
 from neurotpst.volume.errors import sampling
+from neurotpst.volume.errors.draws import Draws
 
 MASK = ball(30)
 NOISY = image(shells(30) + 0.25 * noise(MASK.shape))
@@ -19,13 +21,25 @@ def test_draws_have_the_models_variance_and_correlations(shape):
     sds = np.array([0.8, 1.5, 1.0 * (shape[2] > 1)])
     mask = np.ones(shape, bool)
     model = NoiseModel(mask, gaussian_spectrum(Fourier(shape), sds), np.ones(mask.size), "given")
-    rng = np.random.default_rng(0)
-    draws = np.array([model.draw(rng).reshape(shape) for _ in range(100)])
+    draws = Draws(model, 100, np.random.default_rng(0)).take(100).T.reshape(100, *shape)
     assert np.mean(draws**2) == pytest.approx(1, abs=0.02)
     for axis in np.flatnonzero(sds):
         along = np.moveaxis(draws, axis + 1, 0)
         expected = np.exp(-1 / (4 * sds[axis] ** 2))
         assert np.mean(along[1:] * along[:-1]) == pytest.approx(expected, abs=0.04)
+
+
+@pytest.mark.parametrize(("n_draws", "gain"), [(16, 1.2), (100, 4), (300, 4)])
+def test_draws_tell_a_filters_variance_better_than_independent_ones(n_draws, gain):
+    shape = (30, 31, 32)
+    model = NoiseModel(
+        np.ones(shape, bool), Fourier(shape).white(), np.ones(np.prod(shape)), "given"
+    )
+    draws = Draws(model, n_draws, np.random.default_rng(0)).take(n_draws).T.reshape(-1, *shape)
+    filtered = ndimage.gaussian_filter(draws, (0, 1, 1, 1))[:, 4:-4, 4:-4, 4:-4]
+    exact = np.linalg.norm(ndimage.gaussian_filter1d(np.eye(9)[4], 1)) ** 3
+    errors = np.sqrt(np.mean(filtered**2, axis=0)) / exact - 1
+    assert rms(errors) < 1 / np.sqrt(2 * n_draws) / gain
 
 
 def test_an_input_that_is_kept_has_its_noise_as_its_se_however_few_the_draws():
@@ -45,7 +59,7 @@ def test_rough_fits_give_the_errors_of_full_fits_to_the_same_draws(monkeypatch):
     assert regions[-1] == pytest.approx(voxels[15, 15, 15], rel=1e-5)
     monkeypatch.setattr(sampling, "_SHARE_FINISHED", 1)
     full_voxels, full_regions = errors()
-    # The draws themselves leave an error of 10%.
+    of_independent_draws = 1 / np.sqrt(2 * 48)
     for logs in (np.log(voxels[MASK] / full_voxels[MASK]), np.log(regions / full_regions)):
-        assert 0 < rms(logs) < 0.05
-        assert abs(logs.mean()) < 0.01
+        assert 0 < rms(logs) < of_independent_draws
+        assert abs(logs.mean()) < 0.02

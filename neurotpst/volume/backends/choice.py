@@ -10,7 +10,18 @@ from neurotpst.volume.backends.tiles import Tiler
 def backend_for(
     meshed: MeshedMask, form: SplineForm = DEFAULT_FORM, tiler: Tiler | None = None
 ) -> Backend:
-    """Return the solver for this spline. Each is imported late, since a run needs only one."""
+    """Choose the solver. Each is imported late, since a run needs only one.
+
+    Parameters
+    ----------
+    meshed : the mask in its mesh or lattice
+    form : the spline's degree and smoothness
+    tiler : what cuts each solve into tiles, if anything
+
+    Returns
+    -------
+    The backend, which has made no system yet.
+    """
     if meshed.lattice and meshed.lattice.by_differences:
         from neurotpst.volume.backends.differences import Differences
 

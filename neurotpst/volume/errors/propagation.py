@@ -80,12 +80,14 @@ class Substitution(NamedTuple):
     added, removed : what some draws of noise give of those two parts, in (n, k) batches
     gain : (n,) the factors on the rest
     regional_means : (r, k) what all draws give of the atlas's means, which come from the model
+    adapted_and_fixed : the same for a few draws, with the model's weights following them and not
     """
 
     added: Iterable[Floats]
     removed: Iterable[Floats]
     gain: Floats
     regional_means: Floats
+    adapted_and_fixed: tuple[Floats, Floats]
 
     def applied(self, errors: Errors, noise_sd: Floats, atlas: Atlas | None) -> Errors:
         """Return the `errors`, with the rest taken to be independent of the model."""
@@ -96,7 +98,10 @@ class Substitution(NamedTuple):
         widening = np.sqrt(1 + squared_bias / np.maximum(variance, 1e-300))
         regional = errors.regional
         if atlas and regional:
-            drawn = Regional.of(self.regional_means, self.regional_means, np.zeros(1), atlas)
+            # Both see the same draws, so their ratio is steady where no spread would be.
+            adapted, fixed = (np.linalg.norm(means, axis=1) for means in self.adapted_and_fixed)
+            means = self.regional_means * (adapted / np.where(fixed > 0, fixed, 1))[:, None]
+            drawn = Regional.of(means, means, np.zeros(1), atlas)
             regional = regional._replace(
                 variance=drawn.variance, with_reference=drawn.with_reference
             )

@@ -79,7 +79,17 @@ class Adaptation:
         return max(self.strength / _MOST_TOLD, 1)
 
     def fit(self, values: Floats, given: Steering | None = None) -> "Adapted":
-        """Fit the (n,) `values` as the network steers, or by a `given` filter."""
+        """Fit an image, and relax the penalty wherever that loses a structure.
+
+        Parameters
+        ----------
+        values : (n,), finite
+        given : another image's filter, in place of the one that the network would give
+
+        Returns
+        -------
+        The last fit, with whatever it has still lost.
+        """
         steering = given or Steering(
             self._around_faint_peaks(self.tensors(values), values), self.noise
         )

@@ -85,7 +85,9 @@ class Resolution:
             part.core = slice(start - first + 1, stop - first + 1)
             out[start + 1 : stop + 1] = compute(part, features[first : last + 1])
 
-        cuts = np.linspace(0, len(out) - 1, -(-(len(out) - 1) // _VOXELS_IN_A_PART) + 1, dtype=int)
+        # An even number of parts, so that a small level too keeps two threads busy.
+        n_parts = 2 * -(-len(self._places) // (2 * _VOXELS_IN_A_PART))
+        cuts = np.unique(np.linspace(0, len(self._places), n_parts + 1, dtype=int))
         side_by_side([partial(fill, *span) for span in pairwise(cuts.tolist())])
         return out
 

@@ -26,10 +26,20 @@ def steer(
     form: str,
     sharpening: float = 0,
 ) -> Floats:
-    """The (n, 6) tensors W, per voxel step, for (n,) `values` that are NaN where missing.
+    """Ask the network how stiff the spline is at each voxel.
 
-    The network sees them on a grid that is thinned by `strides`. The penalty's `form` is
-    "differences" or "kinks", and the fit will have this `sharpening`.
+    Parameters
+    ----------
+    voxels : the mask
+    values : (n,), NaN where missing
+    noise : that which is to be assumed
+    strides : (3,) of the thinned grid on which the network sees the image
+    form : the penalty's, "differences" or "kinks"
+    sharpening : that which the fit will have, from 0 to 1
+
+    Returns
+    -------
+    The (n, 6) tensors W, per voxel step.
     """
     progress("Steering")
     has_noise = bool(noise.sd.all())

@@ -6,6 +6,7 @@ from typing import Any
 
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.volume.frames import Frames
+from neurotpst.volume.memory import check_room
 from neurotpst.volume.stages.guide.anatomy import Anatomy
 from neurotpst.volume.stages.guide.model import Guide
 from neurotpst.volume.stages.interface import Stage
@@ -26,6 +27,8 @@ class Guided(Stage):
 
     def prepare(self, frames: Frames) -> Frames:
         """Return the `frames` with the guide's term."""
+        # A fit that has no room is refused before the guide's covariates take theirs.
+        check_room(frames.voxels, frames.n_bytes)
         guide = Guide.of(self.anatomy, frames.voxels.unlabelled, frames.mean)
         return replace(frames, terms=(*frames.terms, partial(_term, guide)))
 

@@ -5,6 +5,7 @@ denoised scan holds beyond GPm, times a gain. All weights come from the frames t
 each frame goes through the same matrices.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -41,6 +42,8 @@ class Correction:
     Attributes
     ----------
     mean : (N,) that of the frames, NaN where none has a value
+    sums : (c, frames) Pᵀy
+    solve : gives m from such sums
     uptake : (frames, c) m of each frame
     typical : (c,) m of their mean
     misfit_mm : the RMS distance by which the labels lie off the scan
@@ -50,6 +53,8 @@ class Correction:
     transfer: Transfer
     fwhm: Floats
     mean: Floats
+    sums: Floats
+    solve: Callable[[Floats], Floats]
     uptake: Floats
     typical: Floats
     misfit_mm: float
@@ -70,10 +75,13 @@ class Correction:
             compartments = Compartments.of(tissues, tissues.scale_of(fwhm))
         summed = compartments.fractions.T
         sums = np.transpose([summed @ _filled(values, mean) for values in tissues.read()])
-        transfer = Transfer.of(compartments, fwhm, mean, sums)
-        typical = transfer.uptake(summed @ np.nan_to_num(mean))
+        transfer = Transfer(compartments, fwhm, ~np.isnan(mean))
+        solve = transfer.solver(mean, sums)
+        typical = solve(summed @ np.nan_to_num(mean))
         misfit = Edges.of(compartments, fwhm, transfer.blurred, mean).check_register()
-        return cls(tissues, transfer, fwhm, mean, transfer.uptake(sums).T, typical, misfit, atlas)
+        return cls(
+            tissues, transfer, fwhm, mean, sums, solve, solve(sums).T, typical, misfit, atlas
+        )
 
     @cached_property
     def sharp(self) -> Any:
@@ -148,6 +156,17 @@ class Correction:
         return Regionally(
             atlas.weights @ (composition - of_scan @ self.blurred), atlas.weights @ of_scan
         )
+
+    def uptake_tied_anew(self, frame: int, of_draws: Floats) -> Floats:
+        """Return what noise with these (c, k) sums adds to a `frame`'s m, if the ties follow it."""
+        changes = np.empty(of_draws.shape)
+        for number, of_draw in enumerate(of_draws.T):
+            sums = self.sums.copy()
+            sums[:, frame] += of_draw
+            # The ties' strength rests on how noisy the scan is, which another would not change.
+            solve = self.transfer.solver(self.mean, sums)
+            changes[:, number] = solve(sums[:, frame]) - self.uptake[frame]
+        return changes
 
     def means(self) -> Floats:
         """Return the regions' (frames, r) uptake."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,13 +22,19 @@ from neurotpst.volume.stages.partial_volume.tissues import Tissues
 
 # The uptake's share of a voxel's variance needs no more draws than this.
 _DRAWS_FOR_VOXELS = 100
+# Each of these costs a factorisation.
+_DRAWS_TIED_ANEW = 8
 
 
 class _OfNoise(NamedTuple):
-    """What k draws of a frame's noise give: the (c, k) `uptake`, and the atlas's (r, k) `means`."""
+    """What k draws of a frame's noise give: the (c, k) `uptake`, and the atlas's (r, k) `means`.
+
+    `adapted_and_fixed` are a few draws' means, with the ties following them and with those fixed.
+    """
 
     uptake: Floats
     means: Floats
+    adapted_and_fixed: tuple[Floats, Floats]
 
 
 class PartialVolume(Stage):
@@ -68,8 +75,8 @@ class PartialVolume(Stage):
 
 def _of_noise(fits: list[FrameFit], correction: Correction, bootstrap: Bootstrap) -> list[_OfNoise]:
     """The frames share the draws, which are correlated as the noisiest frame's noise is."""
-    noise = max(fits, key=lambda fit: fit.noise_sd.mean() if fit.noise else -1).noise
-    if noise is None:
+    noisiest = int(np.argmax([fit.noise_sd.mean() if fit.noise else -1 for fit in fits]))
+    if (noise := fits[noisiest].noise) is None:
         return []
     transfer = correction.transfer
     is_modelled = transfer.compartments.is_modelled
@@ -77,19 +84,28 @@ def _of_noise(fits: list[FrameFit], correction: Correction, bootstrap: Bootstrap
     known = transfer.known[is_modelled.ravel()]
     summing = transfer.compartments.fractions[is_modelled.ravel()].T
 
-    def of_draws(fit: FrameFit, unit_draws: Floats) -> _OfNoise:
+    def at_level(fit: FrameFit, unit_draws: Floats) -> Floats:
         around = correction.noise_around * np.median(fit.noise_sd)
         levels = np.full(len(unit_draws), around, np.float32)
         levels[in_mask] = fit.noise_sd
-        draws = unit_draws * (levels * known)[:, None]
-        uptake = transfer.uptake(summing @ draws)
-        means = correction.regionally.of(uptake, draws[in_mask]) if correction.atlas else uptake[:0]
-        return _OfNoise(uptake.astype(np.float32), means)
+        return np.asarray(unit_draws * (levels * known)[:, None])
+
+    def means(uptake: Floats, draws: Floats) -> Floats:
+        return correction.regionally.of(uptake, draws[in_mask]) if correction.atlas else uptake[:0]
+
+    def of_draws(draws: Floats) -> tuple[Floats, Floats]:
+        uptake = correction.solve(summing @ draws)
+        return uptake.astype(np.float32), means(uptake, draws)
 
     batches = map(np.ascontiguousarray, bootstrap.unit_draws(noise, is_modelled))
-    by_batch = [[of_draws(fit, unit_draws) for fit in fits] for unit_draws in batches]
+    first = next(batches)
+    # One frame tells how much the ties add.
+    draws = at_level(fits[noisiest], first[:, :_DRAWS_TIED_ANEW])
+    adapted = means(correction.uptake_tied_anew(noisiest, summing @ draws), draws)
+    pair = adapted, of_draws(draws)[1]
+    by_batch = [[of_draws(at_level(fit, unit)) for fit in fits] for unit in chain([first], batches)]
     return [
-        _OfNoise(*map(np.hstack, zip(*of_frame, strict=True)))
+        _OfNoise(np.hstack([u for u, _ in of_frame]), np.hstack([m for _, m in of_frame]), pair)
         for of_frame in zip(*by_batch, strict=True)
     ]
 
@@ -104,4 +120,4 @@ def _substitution(of_noise: _OfNoise, correction: Correction) -> Substitution:
 
     sharp = through(correction.sharp)
     blurred = through(correction.blurred)
-    return Substitution(sharp, blurred, correction.gain, of_noise.means)
+    return Substitution(sharp, blurred, correction.gain, of_noise.means, of_noise.adapted_and_fixed)

@@ -4,8 +4,7 @@ P holds the compartments' fractions, G is the blur and y the scan. The uptake m 
 (PᵀGP + L) m = Pᵀy, where the Laplacian L ties neighbours that are alike.
 """
 
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -23,51 +22,56 @@ _ALIKE = 0.7
 _NOISY = 0.08
 
 
-@dataclass(frozen=True, eq=False)
 class Transfer:
-    """P as the `compartments`, GP as the CSR `blurred`, and the system on (N,) `known` voxels."""
+    """The `compartments` P under a blur of (3,) `fwhm` mm, seen at the (N,) `known` voxels.
 
-    compartments: Compartments
-    blurred: Any
-    known: Bools
-    _system: Any
+    `blurred` is GP, as a CSR array.
+    """
 
-    @classmethod
-    def of(cls, compartments: Compartments, fwhm: Floats, mean: Floats, sums: Floats) -> Self:
-        """For a blur of (3,) `fwhm` mm. The frames' (N,) `mean` and (c, k) Pᵀy set the ties."""
-        known = ~np.isnan(mean)
+    def __init__(self, compartments: Compartments, fwhm: Floats, known: Bools) -> None:
+        self.compartments = compartments
+        self.known = known
+        self.blurred = compartments.blurred(fwhm)
         fractions = compartments.fractions
-        blurred = compartments.blurred(fwhm)
-        spill = sparse.csr_array(fractions.T) @ blurred
-        matrix = spill - fractions[~known].T @ blurred[~known]
-        contact = sparse.coo_array((spill + spill.T) / 2, dtype=float)
-        first, second = (compartments.label[ends] for ends in contact.coords)
-
-        def tied(likeness: Floats | Bools) -> Any:
-            ties = contact.copy()
-            ties.data *= _WEAKEST_TIE + likeness
-            # The ridge is for an island of compartments that has no data at all.
-            ridge = 1e-9 * sparse.eye_array(len(sums))
-            return splu(sparse.csc_array(matrix + laplacian(ties) + ridge))
-
-        is_one_label = (first == second) & (first > 0)
-        loose = tied(is_one_label)
-        uptake = loose.solve(sums)
-        near = known & compartments.is_near.ravel()
-        model = (blurred @ loose.solve(fractions.T @ np.nan_to_num(mean)))[near]
-        strength = min(rms(mean[near] - model) / (_NOISY * rms(model) or 1), 1) ** 2
+        spill = sparse.csr_array(fractions.T) @ self.blurred
+        self._matrix = spill - fractions[~known].T @ self.blurred[~known]
+        self._contact = sparse.coo_array((spill + spill.T) / 2, dtype=float)
+        first, second = (compartments.label[ends] for ends in self._contact.coords)
+        self._is_one_label = (first == second) & (first > 0)
         # White matter is far larger than the parcels beside it, and would pull them all one way
         # wherever its uptake comes near theirs.
-        sizes = np.maximum(
-            np.bincount(compartments.label, fractions.sum(axis=0)), compartments.block
-        )
-        in_size = np.minimum(sizes[first] / sizes[second], sizes[second] / sizes[first]) ** 2
-        alike = np.maximum(is_one_label, in_size * _likeness(*(uptake[i] for i in contact.coords)))
-        return cls(compartments, blurred, known, tied(strength * alike))
+        sizes = np.bincount(compartments.label, fractions.sum(axis=0))
+        sizes = np.maximum(sizes, compartments.block)
+        self._in_size = np.minimum(sizes[first] / sizes[second], sizes[second] / sizes[first]) ** 2
+        self._loose = self._tied(self._is_one_label)
 
-    def uptake(self, sums: Floats) -> Floats:
-        """Return the compartments' (c,) or (c, k) uptake m, from their `sums` Pᵀy."""
-        return np.asarray(self._system.solve(np.asarray(sums, float)))
+    def solver(self, mean: Floats, sums: Floats) -> Callable[[Floats], Floats]:
+        """Tie the neighbours that the frames show to be alike.
+
+        Parameters
+        ----------
+        mean : (N,) that of the frames, NaN where it is not known
+        sums : (c, frames) Pᵀy
+
+        Returns
+        -------
+        What gives the compartments' (c,) or (c, k) uptake m, from any such sums.
+        """
+        uptake = self._loose(sums)
+        near = self.known & self.compartments.is_near.ravel()
+        typical = self._loose(self.compartments.fractions.T @ np.nan_to_num(mean))
+        model = (self.blurred @ typical)[near]
+        strength = min(rms(mean[near] - model) / (_NOISY * rms(model) or 1), 1) ** 2
+        likeness = _likeness(*(uptake[ends] for ends in self._contact.coords))
+        return self._tied(strength * np.maximum(self._is_one_label, self._in_size * likeness))
+
+    def _tied(self, likeness: Floats | Bools) -> Callable[[Floats], Floats]:
+        ties = self._contact.copy()
+        ties.data *= _WEAKEST_TIE + likeness
+        # The ridge is for an island of compartments that has no data at all.
+        ridge = 1e-9 * sparse.eye_array(ties.shape[0])
+        factors = splu(sparse.csc_array(self._matrix + laplacian(ties) + ridge))
+        return lambda sums: np.asarray(factors.solve(np.asarray(sums, float)))
 
 
 def _likeness(first: Floats, second: Floats) -> Floats:
