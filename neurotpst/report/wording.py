@@ -192,7 +192,7 @@ def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
         model = f"filtered by a Gaussian of {size} mm FWHM" if any(widths) else "white"
         yield f"The noise was taken to be {model}."
     if draws := settings["n_bootstrap"]:
-        yield f"Standard errors came from {draws:,} bootstrap draws of the measured noise."
+        yield f"Standard errors came from {draws:,} draws of a bootstrap of the measured noise."
         if "psf" in sidecar:
             yield "They leave out errors of the segmentation and of the blur's width."
     if level := settings["confidence"]:
