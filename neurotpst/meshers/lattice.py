@@ -27,14 +27,16 @@ def lattice_mesh(
     grid: Grid,
     steps: Floats | Sequence[float],
     origin: Floats | Ints | Sequence[float] | None = None,
+    voxels: Ints | None = None,
 ) -> tuple[Mesh, Located]:
     """Mesh a mask with boxes whose edges are `steps` (3,) voxels long.
 
     An all-even vertex lies at the voxel index `origin`, by default the low corner of the mask's
     bounding box. A tetrahedron is kept if it holds a mask voxel's centre, or its own centre is in
     a mask voxel. Returns the mesh in world mm, and the mask's voxels (in C order) located in it.
+    A caller that tries many lattices may give the (n, 3) indices of those `voxels`.
     """
-    voxels = np.argwhere(mask)
+    voxels = np.argwhere(mask) if voxels is None else voxels
     low = voxels.min(axis=0)
     high = voxels.max(axis=0)
     step = np.asarray(steps, dtype=float)

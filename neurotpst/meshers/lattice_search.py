@@ -74,19 +74,17 @@ class _Search:
         self._sample = outer_voxels(mask)
         sparse = tuple(slice(None, None, max(1, int(step / 4))) for step in steps)
         self._sample[sparse] = mask[sparse]
-        outer = np.argwhere(self._sample)
+        self._indices = outer = np.argwhere(self._sample)
         self._middle = np.rint((outer.min(axis=0) + outer.max(axis=0)) / 2)
         # The finer the lattice, the less its placement matters.
         n_cells = np.count_nonzero(mask) / steps.prod()
         self.n_trials = int(min(200, 30_000 / max(n_cells, 1)))
 
     def trial(self, steps: Floats, phase: Floats) -> _TrialLattice:
-        return _TrialLattice(
-            steps, phase, len(self._lattice(self._sample, steps, phase).tetrahedra)
-        )
+        origin = self._middle + phase * steps
+        mesh, _ = lattice_mesh(self._sample, self.grid, steps, origin, self._indices)
+        return _TrialLattice(steps, phase, len(mesh.tetrahedra))
 
     def mesh(self, trial: _TrialLattice) -> Mesh:
-        return self._lattice(self.mask, trial.steps, trial.phase)
-
-    def _lattice(self, mask: Bools, steps: Floats, phase: Floats) -> Mesh:
-        return lattice_mesh(mask, self.grid, steps, self._middle + phase * steps)[0]
+        origin = self._middle + trial.phase * trial.steps
+        return lattice_mesh(self.mask, self.grid, trial.steps, origin)[0]

@@ -58,7 +58,7 @@ class Assembler:
         del columns
         lower = sparse.csr_array(entries, (size, size)).tocsc()
         self.starts = lower.indptr.astype(np.uint32)
-        self.columns = lower.indices.astype(np.uint32)
+        self.columns = lower.indices.astype(np.int32, copy=False).view(np.uint32)
 
     def values(self, families: Sequence[Blocks]) -> Floats:
         """The entries of the sum, in the precision of the weights. Later families may be absent."""
