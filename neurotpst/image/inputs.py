@@ -63,8 +63,8 @@ class _Companion:
     def vectors(self, mask: Bools, *, as_marks: bool = False) -> Iterator[Floats]:
         for volume in self.scan.frames():
             if as_marks:
-                marks = marked_voxels(volume, self.scan.title).astype(np.float32)
-                vector = self.resampler.nearest(marks)[mask]
+                marks = marked_voxels(volume, self.scan.title).view(np.uint8)
+                vector = self.resampler.labels(marks)[mask].astype(np.float32)
             else:
                 vector = _nan_if_not_finite(self.resampler.linear(volume)[mask])
             yield from [vector] if self.scan.is_series else repeat(vector)

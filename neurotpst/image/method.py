@@ -55,6 +55,10 @@ def stages_of(settings: Settings, inputs: Inputs, method: Method) -> Iterator[St
         from neurotpst.volume.stages.rician import RicianFloor
 
         yield RicianFloor(settings.rician)
+    if inputs.atlas and not settings.psf:
+        from neurotpst.volume.stages.regional.stage import BestRegionalMeans
+
+        yield BestRegionalMeans()
     if settings.non_negative:
         from neurotpst.volume.stages.non_negative.stage import NonNegative
 

@@ -72,7 +72,10 @@ class Regions:
         after: Floats,
         errors: list[Regional],
     ) -> Self:
-        """From the result's (frames, r) means `after`, and the frames' `errors`, if any."""
+        """From the best (frames, r) means `after` the fit, and the frames' `errors`, if any."""
+        if settings.non_negative or settings.rician:
+            weights = regions.atlas.weights
+            after = (weights @ np.maximum(after[:, : weights.shape[1]], 0).T).T
         columns: dict[str, Any] = {
             "label": np.array(regions.labels, object),
             "frame": np.arange(len(after))[:, None],
@@ -90,11 +93,7 @@ class Regions:
             columns["se"] = np.sqrt([of_frame.variance for of_frame in errors])
             columns["input_se"] = np.sqrt([of_frame.input_variance for of_frame in errors])
         if settings.confidence is not None:
-            # Corrected uptake is read from the scan as measured, so it has no bias of smoothing.
-            removed = before.means - after
-            reach = (
-                columns["se"] if settings.psf else np.array([*map(Regional.error, errors, removed)])
-            )
+            reach = np.sqrt([of_frame.variance + of_frame.allowance for of_frame in errors])
             columns |= interval(after, reach, settings.confidence, settings.non_negative)
         reference = None
         if settings.suvr_region:
@@ -180,24 +179,20 @@ def _suvrs(
     }
     if not errors:
         return columns
-    for name, means, moments in (
-        ("suvr", reference, [(of_frame.variance, of_frame.with_reference) for of_frame in errors]),
-        (
-            "input_suvr",
-            of_input,
-            [(of_frame.input_variance, of_frame.input_with_reference) for of_frame in errors],
-        ),
-    ):
+    atlas = regions.atlas
+
+    def se_of(name: str, means: Floats, moments: list[tuple[Floats, Floats]]) -> Floats:
         frames = zip(columns[name], means, moments, strict=True)
-        columns[f"{name}_se"] = np.array(
-            [se_of_ratios(r, m, *of_frame, regions.atlas) for r, m, of_frame in frames]
-        )
+        return np.array([se_of_ratios(ratios, mean, *pair, atlas) for ratios, mean, pair in frames])
+
+    def of_result(moments: Regional) -> tuple[Floats, Floats]:
+        return moments.variance, moments.with_reference
+
+    of_inputs = [(moments.input_variance, moments.input_with_reference) for moments in errors]
+    columns["suvr_se"] = se_of("suvr", reference, list(map(of_result, errors)))
+    columns["input_suvr_se"] = se_of("input_suvr", of_input, of_inputs)
     if (level := settings.confidence) is not None:
-        # The input's ratio has no bias of smoothing, so the interval is made to hold its own.
-        unbiased = "suvr" if settings.psf else "input_suvr"
-        of_result, plain = (
-            interval(columns[k], columns[f"{k}_se"], level) for k in ("suvr", unbiased)
-        )
-        columns["suvr_lower"] = np.minimum(of_result["lower"], plain["lower"])
-        columns["suvr_upper"] = np.maximum(of_result["upper"], plain["upper"])
+        wholes = [of_result(moments.with_allowance(atlas)) for moments in errors]
+        ends = interval(columns["suvr"], se_of("suvr", reference, wholes), level)
+        columns |= {f"suvr_{end}": values for end, values in ends.items()}
     return columns

@@ -60,8 +60,8 @@ def run(
         estimated = estimate(_frames(inputs, sidecar), stages, method, workers)
 
         regions = None
-        if inputs.atlas and before and (after := estimated.regional_means) is not None:
-            regions = Regions.of(inputs.atlas, inputs, settings, before, after, estimated.regional)
+        if inputs.atlas and before and estimated.regional:
+            regions = Regions.of(inputs.atlas, inputs, settings, before, *estimated.regional)
         make_spline = partial(_spline, estimated, inputs, settings)
         return DenoiseResult(inputs, settings, estimated, regions, make_spline, said)
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.imagefiles.layout import Layout
 from neurotpst.imagefiles.scan import ROUNDING, Scan, same_grid
+from neurotpst.mesh.fractions import nearest_labels
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime.messages import note, warn
 
@@ -63,8 +64,20 @@ class Resampler:
             how = "whole voxels" if self.is_exact else method
             note(f"{title} is on another grid. It was resampled by world coordinates ({how}).")
 
+    def labels(self, volume: Ints) -> Ints:
+        """Take the label at each voxel's centre: for masks and labels. 0 lies all around them."""
+        if self.is_identity and not self.by_index:
+            return volume
+        if self.is_exact:
+            return np.nan_to_num(self.nearest(volume.astype(float))).astype(volume.dtype)
+        labelled = np.flatnonzero(volume)
+        values, numbers = np.unique(volume.take(labelled), return_inverse=True)
+        numbered = np.zeros(volume.shape, np.int32)
+        numbered.put(labelled, 1 + numbers)
+        return np.asarray(np.r_[0, values][nearest_labels(numbered, self.source, self.target)])
+
     def nearest(self, volume: Floats) -> Floats:
-        """Take the nearest voxel: for masks and labels."""
+        """Take a nearest voxel, which is right only if the grids share their voxels."""
         if self.by_index:
             return self.by_index[1].to_canonical(self.by_index[0].to_stored(volume))
         if self.is_identity:
@@ -80,7 +93,7 @@ class Resampler:
         # Beside a NaN the nearest value stands in, so that the NaN does not spread.
         return np.where(np.isfinite(between) & np.isfinite(nearest), between, nearest)
 
-    def share_in_view(self, volume: Floats | Bools) -> float:
+    def share_in_view(self, volume: Ints | Bools) -> float:
         """The share of the nonzero voxels of a source `volume` that lie within the target."""
         return 1.0 if self.is_identity else float(self.in_view(np.flatnonzero(volume)).mean())
 

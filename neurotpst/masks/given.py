@@ -35,12 +35,12 @@ def load_mask(source: ImageLike, role: str = "mask") -> tuple[Scan, Bools]:
 def mask_on_grid(source: ImageLike, scan: Scan) -> tuple[Scan, Bools]:
     """A mask's own scan, and its voxels on the grid of `scan`."""
     mask_scan, mask = load_mask(source, "MNI152 mask" if _is_mni152(source) else "mask")
-    return mask_scan, _moved(mask.astype(np.float32), mask_scan, scan) > 0
+    return mask_scan, _moved(mask.view(np.uint8), mask_scan, scan) > 0
 
 
 def labels_on_grid(labels: Scan, scan: Scan) -> Ints:
     """A segmentation's whole numbers on the grid of `scan`; 0 where it has none."""
-    return _moved(checked_labels(labels), labels, scan).astype(np.int64)
+    return _moved(checked_labels(labels).astype(np.int64), labels, scan)
 
 
 def checked_labels(labels: Scan) -> Floats:
@@ -115,10 +115,10 @@ def _has_ramps(volume: Floats) -> bool:
     return bool(np.median(shares) > 0.5)
 
 
-def _moved(volume: Floats, source: Scan, scan: Scan) -> Floats:
+def _moved(volume: Ints, source: Scan, scan: Scan) -> Ints:
     """Resample a volume that is 0 outside its regions, and check that they meet the image."""
     resampler = Resampler.between(source, scan)
-    moved = _without_gaps(resampler.nearest(volume))
+    moved = resampler.labels(volume)
     if not moved.any():
         raise InputError(
             f"{source.title} misses the image {scan.name}: they do not overlap in world "

@@ -50,6 +50,13 @@ class Atlas:
         """The CSR (r, n) matrix of the means."""
         return sparse.csr_array(sparse.diags_array(1 / self.counts) @ self.members @ self.shares)
 
+    @cached_property
+    def is_reference(self) -> Bools:
+        """(r,) whether a region is the SUVR's reference itself."""
+        of_parts = self.reference[: self.weights.shape[1]]
+        has_all = np.isclose(self.members @ of_parts, 1, rtol=1e-9)
+        return np.asarray(has_all & (self.members @ (of_parts == 0) == 0))
+
     def pooled(self, groups: Ints) -> Self:
         """Return the same regions on larger voxels, given the (n,) one that holds each voxel."""
         count = len(groups)

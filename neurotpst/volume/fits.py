@@ -10,7 +10,7 @@ from neurotpst.arrays import Bools, Floats
 from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.atlas import Atlas
 from neurotpst.volume.backends.interface import Backend
-from neurotpst.volume.errors.moments import Errors
+from neurotpst.volume.errors.moments import Errors, Regional
 from neurotpst.volume.errors.propagation import Propagation
 
 
@@ -85,6 +85,13 @@ class FrameFit:
         )
 
 
+class RegionalMeans(NamedTuple):
+    """The atlas's (frames, r) `means`, and each frame's `errors` of them if there is a bootstrap."""
+
+    means: Floats
+    errors: list[Regional]
+
+
 @dataclass(frozen=True, eq=False)
 class Fits:
     """The fits of all frames, as a stream that is read once.
@@ -96,7 +103,7 @@ class Fits:
     describe_spline : gives the sidecar's entries on the spline that was solved for
     penalty : that of every frame, if it was fixed beforehand
     entries, pictures : what the sidecar and the report say of the run as a whole
-    regional_means : (frames, r) those of the atlas, if they are not the images' own
+    revise_regions : gives the best means from the images' own, once the stream has ended
     """
 
     stream: Iterator[FrameFit]
@@ -106,7 +113,7 @@ class Fits:
     in_bernstein_form: bool = False
     entries: Mapping[str, Any] = field(default_factory=dict)
     pictures: Mapping[str, Floats] = field(default_factory=dict)
-    regional_means: Floats | None = None
+    revise_regions: Callable[[RegionalMeans], RegionalMeans] | None = None
 
     def with_stream(self, stream: Iterable[FrameFit], **entries: Any) -> Self:
         """Return the same run with other fits, and with more `entries` in its sidecar."""

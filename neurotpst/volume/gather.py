@@ -14,7 +14,7 @@ from neurotpst.runtime.compiled import beside
 from neurotpst.runtime.messages import progress
 from neurotpst.volume.backends.interface import Backend
 from neurotpst.volume.errors.moments import Regional
-from neurotpst.volume.fits import Fits, FrameFit
+from neurotpst.volume.fits import Fits, FrameFit, RegionalMeans
 from neurotpst.volume.frames import Frames
 
 
@@ -27,16 +27,14 @@ class Estimate:
     maps : float32 (frames, n) arrays by name: the "fit" and the "noise"; with a bootstrap the "se",
         and the RMS "error" that intervals rest on; and any "remainder" of the fit that is no spline
     pictures : for the report: the brightest frame's (n,) maps, and a joint fit's "components"
-    regional : each frame's errors of the atlas's means, if there are any
-    regional_means : (frames, r) those of the atlas, if there is one
+    regional : the best estimates of the atlas's means, if there is one
     record : the estimator's entries in the sidecar
     coefficients : gives the (n_coefficients, frames) Bernstein coefficients on the `meshed` mask
     """
 
     maps: dict[str, Floats]
     pictures: Mapping[str, Floats]
-    regional: list[Regional]
-    regional_means: Floats | None
+    regional: RegionalMeans | None
     record: dict[str, Any]
     meshed: MeshedMask
     coefficients: Callable[[], Floats]
@@ -59,14 +57,17 @@ def gather(fits: Fits, frames: Frames) -> Estimate:
         record |= first
     record |= fits.entries
 
-    means = fits.regional_means
-    if frames.atlas and means is None:
+    regional = None
+    if frames.atlas:
         means = np.array([frames.atlas.means(fitted) for fitted in stacked.maps["fit"]])
+        regional = RegionalMeans(means, stacked.regional)
+        if fits.revise_regions:
+            regional = fits.revise_regions(regional)
     meshed = fits.backend.meshed
     form = Backend if fits.in_bernstein_form else fits.backend
     coefficients = partial(form.in_bernstein_form, meshed, stacked.maps.pop("spline").T)
     pictures = {**stacked.pictures, **fits.pictures}
-    return Estimate(stacked.maps, pictures, stacked.regional, means, record, meshed, coefficients)
+    return Estimate(stacked.maps, pictures, regional, record, meshed, coefficients)
 
 
 def _stack(stream: Iterator[FrameFit], frames: Frames) -> _Stacked:

@@ -31,7 +31,8 @@ def test_the_table_holds_the_means_and_leaves_the_fit_alone():
         region = MASK & (label == ATLAS)
         known = series[region, frame][~np.isnan(series[region, frame])]
         assert (count, volume) == (region.sum(), pytest.approx(0.008 * region.sum()))
-        assert after == pytest.approx(output[region, frame].mean())
+        # It lies nearer to the image's mean than noise would take the input's.
+        assert after == pytest.approx(output[region, frame].mean(), abs=0.6 / np.sqrt(count))
         assert before == pytest.approx(known.mean() if len(known) else np.nan, nan_ok=True)
 
 
@@ -59,11 +60,12 @@ def test_without_smoothing_the_se_is_that_of_a_mean():
     assert table["se"] == pytest.approx(0.3 / np.sqrt(table["n_voxels"]), rel=0.15)
 
 
-def test_a_region_of_one_voxel_has_that_voxels_se():
+def test_a_region_of_one_voxel_is_nearly_as_steady_as_that_voxel():
     atlas = np.zeros(MASK.shape)
     atlas[9, 8, 11] = 1
     result = nt.denoise(image(NOISY), image(MASK), atlas_img=image(atlas), n_bootstrap=8)
-    assert result.regions["se"] == pytest.approx([result.se_img.get_fdata()[9, 8, 11]], rel=1e-5)
+    (se,), (of_input,) = result.regions["se"], result.regions["input_se"]
+    assert result.se_img.get_fdata()[9, 8, 11] <= se < of_input / 4
 
 
 def test_a_joint_fit_has_an_se_for_each_frame():

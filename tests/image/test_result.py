@@ -70,7 +70,7 @@ def test_by_default_only_the_automatic_mask_keeps_the_input_around_it():
     missed = found.mask_img.get_fdata() == 0
     assert missed.any()
     assert_array_equal(found.img.get_fdata()[missed], series(2)[missed])
-    references = found.img.get_fdata()[MASK & ~missed].mean(axis=0)
+    references = found.regions["mean"]
     assert_allclose(found.suvr_img.get_fdata()[missed], series(2)[missed] / references, 1e-5)
     assert found.sidecar["settings"]["outside"] == "keep"
     for other in ({"mask": image(MASK)}, {"labels_img": image(MASK)}):

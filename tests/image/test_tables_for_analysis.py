@@ -46,8 +46,12 @@ def test_the_command_writes_every_column_the_curves_and_the_suvr(folder):
     assert list(curves[0]) == ["frame_start", "frame_end", safe, "Cerebellum_8", "Cerebellum_47"]
     assert [row["Cerebellum_8"] for row in curves] == [row["mean"] for row in table[2:4]]
     suvr = nib.load("out_suvr.nii").get_fdata()
-    assert suvr[ATLAS > 3].mean(axis=0) == pytest.approx([1, 1])
-    assert [float(row["suvr"]) for row in table[:2]] == pytest.approx(suvr[ATLAS == 3].mean(axis=0))
+    reference = np.divide(*([float(row[key]) for row in table[:2]] for key in ("mean", "suvr")))
+    assert suvr[MASK] * reference == pytest.approx(nib.load("out.nii").get_fdata()[MASK])
+    counts, means = (
+        np.reshape([float(row[key]) for row in table[2:]], (2, 2)) for key in ("n_voxels", "mean")
+    )
+    assert reference == pytest.approx(np.average(means, 0, counts))
     page = (folder / "out_report.html").read_text()
     assert "&lt;b&gt;$a$" in page
     assert page.count('class="band"') == 3
@@ -128,14 +132,14 @@ def table_of(data, **settings):
     return nt.denoise(image(data), "mask.nii", **{"atlas_img": "atlas.nii", **settings}).regions
 
 
-def test_the_inputs_suvr_is_right_where_smoothing_biases_the_other():
+def test_the_suvr_is_right_where_smoothing_biases_the_image():
     data = np.where(ATLAS == 3, 300, 100) + np.random.default_rng(0).normal(0, 5, SHAPE)
     table = table_of(
         data, fwhm=12, noise_sd=5, noise_fwhm=0, suvr_region=47, n_bootstrap=200, confidence=0.95
     )
-    assert table["suvr"][0] > 3.3
+    assert table["suvr"] == pytest.approx([3, 1, 1], rel=0.02)
     assert table["input_suvr"] == pytest.approx([3, 1, 1], rel=0.02)
-    assert 2.9 < table["suvr_lower"][0] < 3 < table["suvr"][0] < table["suvr_upper"][0]
+    assert 2.9 < table["suvr_lower"][0] < 3 < table["suvr_upper"][0] < 3.1
     se = 5 / np.sqrt(table["n_voxels"])
     expected = np.hypot(se[:2], np.multiply([3, 1], se[2])) / 100
     assert table["input_suvr_se"] == pytest.approx([*expected, 0], rel=0.2, abs=1e-8)
@@ -152,12 +156,17 @@ def test_a_composite_is_the_region_that_its_members_make(folder, data):
     frames = len(joined["label"]) // 2
     assert table["name"][::frames][3:] == ["Front", "Back"]
     assert table["label"][::frames] == [3, 8, 47, None, None]
+    counts, means = (np.reshape(table[key], (5, frames)) for key in ("n_voxels", "mean"))
+    assert means[4] == pytest.approx(np.average(means[1:3], 0, counts[1:3]))
+    assert table["mean"][: 3 * frames] == table_of(data, series="joint")["mean"]
     for column in joined.keys() - {"label"}:
-        # The spread of the steering between draws is added to each label by itself.
-        is_error = column.endswith(("se", "lower", "upper"))
-        expected = pytest.approx(joined[column][frames:], rel=0.1 if is_error else 1e-5, abs=1e-3)
-        assert table[column][-frames:] == expected, column
-    assert table["suvr"][:frames] == pytest.approx(joined["suvr"][:frames])
+        ours, theirs = table[column][-frames:], joined[column][frames:]
+        # Each label regains what it lost by itself, and the steering's spread is added to each.
+        if column in ("mean", "lower", "upper"):
+            assert np.all(abs(np.subtract(ours, theirs)) < joined["input_se"][frames:]), column
+        elif column != "se":
+            assert ours == pytest.approx(theirs, 0.1 if "se" in column else 1e-5, 1e-3), column
+    assert np.all(np.less(table["se"][-frames:], 1.2 * np.array(table["input_se"][-frames:])))
 
 
 @pytest.mark.parametrize(

@@ -12,14 +12,15 @@ import numpy as np
 from neurotpst.arrays import Floats
 from neurotpst.volume.atlas import Atlas
 
+_TINY = 1e-100
+
 
 class Regional(NamedTuple):
     """Second moments of the noise in an atlas's (r,) means. Those of independent fits add up.
 
     The result's mean has this `variance`, and covaries so `with_input` and `with_reference`. The
     input's mean has the `input_variance`, and covaries so with the input's mean in the reference.
-    `floor` is what was taken from it on purpose. `allowance` is the squared error that an interval
-    adds because the noise's level is uncertain.
+    `allowance` is the squared error that an interval adds to the variance.
     """
 
     variance: Floats
@@ -27,7 +28,6 @@ class Regional(NamedTuple):
     with_reference: Floats
     input_variance: Floats
     input_with_reference: Floats
-    floor: Floats
     allowance: Floats
 
     @classmethod
@@ -36,7 +36,7 @@ class Regional(NamedTuple):
         pairs = (after, after), (after, before), (after, atlas.reference @ after)
         inputs = (before, before), (before, reference_before)
         moments = [np.mean(first * second, axis=1) for first, second in (*pairs, *inputs)]
-        return cls._make([*moments, *np.zeros((2, len(after)))])
+        return cls._make([*moments, np.zeros(len(after))])
 
     def plus(self, variance: Floats, atlas: Atlas) -> Self:
         """With a `variance` more in each of the atlas's parts, which shares none with another."""
@@ -50,24 +50,47 @@ class Regional(NamedTuple):
 
     def with_input_variance(self, variance: Floats, atlas: Atlas) -> Self:
         """With this `variance` of the input's means, and the correlations that they had."""
-        factors = np.sqrt(variance / np.maximum(self.input_variance, 1e-30))
-        shared = self.input_with_reference * factors * (atlas.reference @ np.nan_to_num(factors))
+        shared = _rescaled(self.input_with_reference, self.input_variance, variance, atlas)
         return self._replace(input_variance=variance, input_with_reference=shared)
 
     def widened(self, factor: float) -> Self:
         """With the allowance that makes Wahba's error so many times as large."""
         return self._replace(allowance=(factor**2 - 1) * np.maximum(self.variance, self.with_input))
 
-    def error(self, removed: Floats) -> Floats:
-        """The RMS distance to the noise-free mean, given what the fit `removed` from the input's.
+    def restored(self, slopes: Floats, crosstalk: Floats, atlas: Atlas) -> Self:
+        """Once each mean has regained these (r,) `slopes` of the noise that the fit removed.
 
-        Wahba's allowance holds on average over the mask, but grey matter is biased one way
-        throughout. Stein's (1981) unbiased estimate sees that wherever it matters: in a large
-        region, whose input mean is precise.
+        The `crosstalk` is the variance that reaches it from elsewhere, over that of the same noise.
+        Its squared error then runs from Wahba's to the input's variance.
         """
-        stein = (removed - self.floor) ** 2 - self.input_variance + 2 * self.with_input
-        wahba = np.maximum(self.variance, self.with_input)
-        return np.asarray(np.sqrt(np.fmax(wahba, stein) + self.allowance))
+        of_input = np.where(slopes > 0, np.nan_to_num(self.input_variance), 0)
+        with_input = np.nan_to_num(self.with_input)
+        of_removed = np.maximum(of_input - 2 * with_input + self.variance, 0)
+        gained = 2 * slopes * (with_input - self.variance) + (slopes**2 + crosstalk) * of_removed
+        variance = np.abs(self.variance + gained)
+        wahba = np.maximum(self.variance, with_input)
+        squared_error = np.maximum(wahba + slopes * (of_input - wahba), variance)
+        widening = 1 + self.allowance / np.maximum(wahba, _TINY)
+        share = np.minimum(slopes, 1)
+        of_fit = _rescaled(self.with_reference, self.variance, variance, atlas)
+        of_scan = _rescaled(self.input_with_reference, self.input_variance, variance, atlas)
+        return self._replace(
+            variance=variance,
+            with_reference=(1 - share) * of_fit + share * np.nan_to_num(of_scan),
+            allowance=np.nan_to_num(widening, nan=1) * squared_error - variance,
+        )
+
+    def with_allowance(self, atlas: Atlas) -> Self:
+        """Return the moments of the whole error, which an interval rests on."""
+        squared_error = self.variance + self.allowance
+        shared = _rescaled(self.with_reference, self.variance, squared_error, atlas)
+        return self._replace(variance=squared_error, with_reference=shared, allowance=0 * shared)
+
+
+def _rescaled(shared: Floats, old: Floats, new: Floats, atlas: Atlas) -> Floats:
+    """Return the covariances `shared` with the reference, once `old` variances become `new`."""
+    factors = np.sqrt(new / np.maximum(old, _TINY))
+    return np.asarray(shared * factors * (atlas.reference @ np.nan_to_num(factors)))
 
 
 def se_of_ratios(
@@ -78,10 +101,8 @@ def se_of_ratios(
     The means have this `variance`, and the covariance `shared` with the reference.
     """
     of_reference = atlas.reference @ np.nan_to_num(shared)
-    return np.asarray(
-        np.sqrt(np.maximum(variance - 2 * ratios * shared + ratios**2 * of_reference, 0))
-        / reference
-    )
+    squares = np.maximum(variance - 2 * ratios * shared + ratios**2 * of_reference, 0)
+    return np.asarray(np.sqrt(squares * ~atlas.is_reference) / reference)
 
 
 @dataclass(frozen=True, eq=False)

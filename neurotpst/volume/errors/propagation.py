@@ -4,7 +4,6 @@ A stage picks one of these kinds of change and fills it in. None of them knows a
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -44,11 +43,7 @@ class Pointwise(NamedTuple):
         """Return the `errors` by a secant over two SEs, since the slope may be infinite."""
         low = np.maximum(self.values - errors.se, self.lowest)
         rise = self.function(low + 2 * errors.se) - self.function(low)
-        errors = errors.with_se(rise / 2, atlas)
-        if not (atlas and errors.regional):
-            return errors
-        taken = atlas.means(self.values - self.function(self.values))
-        return replace(errors, regional=errors.regional._replace(floor=taken))
+        return errors.with_se(rise / 2, atlas)
 
 
 class Interpolation(NamedTuple):
@@ -106,6 +101,25 @@ class Substitution(NamedTuple):
                 variance=drawn.variance, with_reference=drawn.with_reference
             )
         return Errors(np.sqrt(variance).astype(np.float32), widening.astype(np.float32), regional)
+
+
+class Restoration(NamedTuple):
+    """The means of an atlas's m parts regain some of what the fit removed. No voxel changes.
+
+    The (m,) `slopes` and `crosstalk` are as `Regional.restored` has them.
+    """
+
+    slopes: Floats
+    crosstalk: Floats
+
+    def applied(self, errors: Regional, atlas: Atlas) -> Regional:
+        """Return the regions' `errors`.
+
+        Like parts regain what they lost in common, so a union of many is as noisy as the input.
+        """
+        alone = atlas.weights.power(2).sum(axis=1)
+        slopes = 1 - alone * (1 - atlas.weights @ self.slopes)
+        return errors.restored(slopes, alone * (atlas.weights @ self.crosstalk), atlas)
 
 
 def _variance(batches: Iterable[Floats]) -> Floats:

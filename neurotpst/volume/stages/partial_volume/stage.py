@@ -70,7 +70,7 @@ class PartialVolume(Stage):
             "n_compartments": len(correction.typical),
         }
         fits = fits.with_stream(map(corrected, range(frames.length), drained(denoised)), psf=entry)
-        return replace(fits, regional_means=correction.means() if frames.atlas else None)
+        return replace(fits, revise_regions=lambda plain: plain._replace(means=correction.means()))
 
 
 def _of_noise(fits: list[FrameFit], correction: Correction, bootstrap: Bootstrap) -> list[_OfNoise]:

@@ -1,0 +1,1 @@
+"""The best estimate of each region's mean: the fit's, and what it removed beyond noise."""
