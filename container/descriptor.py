@@ -101,6 +101,8 @@ def _typed(option: Option) -> dict[str, Any]:
         "minimum": low,
         "maximum": high,
     }
+    if option.kind == "span":
+        return number | {"list": True, "min-list-entries": 2, "max-list-entries": 2}
     return number | ({"list": True, "max-list-entries": 3} if option.kind == "widths" else {})
 
 

@@ -28,6 +28,7 @@ Kind = Literal[
     "number",
     "coils",
     "widths",
+    "span",
     "regions",
     "word",
     "address",
@@ -140,6 +141,13 @@ def _widths(value: Any, bounds: tuple[float, float]) -> tuple[float, ...]:
     return widths * (3 // len(widths))
 
 
+def _span(value: Any, bounds: tuple[float, float]) -> tuple[float, float]:
+    start, end = (_number(n, bounds) for n in (value.split() if isinstance(value, str) else value))
+    if end <= start:
+        raise ValueError(value)
+    return start, end
+
+
 def _regions(value: Any, _bounds: object) -> tuple[str, ...]:
     parts = [value] if isinstance(value, str | Integral) else list(value)
     if not parts or not all(isinstance(p, str | Integral) and str(p).strip() for p in parts):
@@ -180,6 +188,7 @@ _KINDS: dict[Kind, tuple[Callable[[Any, tuple[float, float]], Any], str]] = {
     "number": (_number, "a number from {low} to {high}"),
     "coils": (_coils, "True, or a number from {low} to {high}"),
     "widths": (_widths, "one number or three, each from {low} to {high}"),
+    "span": (_span, "two numbers, a start and a later end"),
     "word": (_no_other, ""),
 }
 
@@ -197,6 +206,11 @@ class Settings:
         "auto", "--mask", "image", "input", metavar="FILE|auto|mni152", words=("auto", "mni152"),
         help="The voxels to denoise. 'auto', the default, finds the foreground and is no "
         "skull-strip; 'mni152' is the brain mask of that template, for images in its space.",
+    )
+    window: tuple[float, float] | None = _option(
+        None, "--window", "span", "input", metavar="START END", bounds=(-1e9, 1e9),
+        help="Denoise the frames' mean over this time, in seconds as the sidecar's FrameTimesStart "
+        "has them. Each frame counts by its time in the window, and the output is one volume.",
     )
     fwhm: float | tuple[float, float, float] | None = _option(
         None, "--fwhm", "widths", "how much", metavar="MM", bounds=(0, 1000), joins_equal=True,

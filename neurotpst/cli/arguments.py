@@ -52,6 +52,8 @@ def add_options(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS)
             how = {"action": "store_const", "const": not option.default}
         elif option.kind == "coils":
             how |= {"nargs": "?", "const": True}
+        elif option.kind == "span":
+            how = {"nargs": 2, "metavar": tuple(str(option.metavar).split())}
         elif option.kind == "regions":
             how |= {"nargs": "+", "action": "extend"}
         elif option.kind == "widths":

@@ -60,6 +60,7 @@ def denoise(
     img: ScanLike,
     mask_img: ImageLike | None = "auto",
     *,
+    window: Sequence[float] | None = None,
     fwhm: float | Sequence[float] | None = None,
     penalty: float | Literal["gcv", "block-cv"] | None = None,
     strength: float = 1.0,

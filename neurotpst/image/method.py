@@ -46,11 +46,14 @@ def method_of(given: Settings, inputs: Inputs, sidecar: Sidecar) -> Method:
 
 def stages_of(settings: Settings, inputs: Inputs, method: Method) -> Iterator[Stage]:
     """Yield the stages of a run with these resolved `settings`, from the outermost inwards."""
-    if settings.psf:
+    if found := inputs.tissues:
         from neurotpst.image.tissues import tissues_of
         from neurotpst.volume.stages.partial_volume.stage import PartialVolume
 
-        yield PartialVolume(tissues_of(inputs, settings), method.bootstrap)
+        tissues = tissues_of(
+            inputs.reader, inputs.mask, found.segmentation, found.fwhm, inputs.atlas
+        )
+        yield PartialVolume(tissues, found.entries, method.bootstrap)
     if settings.rician:
         from neurotpst.volume.stages.rician import RicianFloor
 

@@ -234,6 +234,8 @@ class DenoiseResult:
 
     def _layout(self, kind: str) -> Layout:
         layout = self._inputs.scan.layout
+        if self._settings.psf and kind in ("image", "suvr"):
+            return layout.marked_as_corrected()
         return layout.with_frames(None) if kind == "mask" else layout
 
     def _image(self, kind: str) -> nib.Nifti1Image:

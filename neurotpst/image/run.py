@@ -1,15 +1,19 @@
 """A run: load the images, hand their arrays to the estimator, and wrap what it returns."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from neurotpst.errors import InputError
 from neurotpst.image.inputs import Inputs, load_inputs
 from neurotpst.image.method import method_of, stages_of
 from neurotpst.image.regions import InputMeans, Regions
 from neurotpst.image.result import DenoiseResult
+from neurotpst.image.window import Window
+from neurotpst.imagefiles.scan import Scan, load_scan
 from neurotpst.mesh.voxels import voxels_of
 from neurotpst.metadata.sidecar import Sidecar, carried
 from neurotpst.options import Settings
@@ -47,8 +51,14 @@ def run(
         connect(given.scheduler) as workers,
     ):
         settings = given.resolved()
-        inputs = load_inputs(img, settings)
-        sidecar = sidecar or _sidecar_of(img, inputs)
+        opened = load_scan(img, "image")
+        sidecar = sidecar or _sidecar_of(img, opened)
+        if settings.psf:
+            _refuse_if_corrected(opened, sidecar)
+        window = Window.of(settings.window, sidecar, opened) if settings.window else None
+        inputs = load_inputs(opened, settings, window)
+        if window:
+            sidecar = replace(sidecar, fields=window.described(sidecar.fields))
         times = sidecar.frame_times(inputs.n_frames) if inputs.atlas else None
         inputs = replace(inputs, frame_times=times, fields=carried(sidecar.fields))
         inputs = inputs.holding_frames()
@@ -57,6 +67,8 @@ def run(
         before = inputs.atlas and InputMeans.of(inputs.atlas, inputs)
         method = method_of(given, inputs, sidecar)
         stages = list(stages_of(settings, inputs, method))
+        if not window:
+            inputs = inputs.releasing(opened)
         estimated = estimate(_frames(inputs, sidecar), stages, method, workers)
 
         regions = None
@@ -66,11 +78,24 @@ def run(
         return DenoiseResult(inputs, settings, estimated, regions, make_spline, said)
 
 
-def _sidecar_of(img: Any, inputs: Inputs) -> Sidecar:
+def _sidecar_of(img: Any, scan: Scan) -> Sidecar:
     """What lies beside one image of a list says nothing of how the others belong with it."""
-    if inputs.scan.paths and not isinstance(img, list | tuple):
-        return Sidecar.beside(inputs.scan.paths[0], inputs.scan.is_series)
+    if scan.paths and not isinstance(img, list | tuple):
+        return Sidecar.beside(scan.paths[0], scan.is_series)
     return Sidecar(None, {})
+
+
+def _refuse_if_corrected(scan: Scan, sidecar: Sidecar) -> None:
+    signs = {
+        "sidecar": sidecar.is_corrected,
+        "name": any(re.search("(^|_)pvc-(?!none_)", path.name) for path in scan.paths),
+        "header": scan.is_corrected,
+    }
+    if sign := next(filter(signs.get, signs), None):
+        raise InputError(
+            f"{scan.title} is corrected for partial volume already, as its {sign} says. "
+            "Leave out --psf, or give the scan as it was before."
+        )
 
 
 def _frames(inputs: Inputs, sidecar: Sidecar) -> Frames:

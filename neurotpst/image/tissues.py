@@ -7,24 +7,32 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Bools, Floats
-from neurotpst.image.inputs import Inputs
+from neurotpst.image.atlas import NamedAtlas
+from neurotpst.image.reading import Reader
+from neurotpst.masks.no_data import zeros_of_no_tissue
 from neurotpst.masks.segmentation import Segmentation
 from neurotpst.mesh.fractions import label_fractions
 from neurotpst.mesh.grid import Grid
-from neurotpst.mesh.voxels import bounding_box
-from neurotpst.options import Settings
+from neurotpst.mesh.voxels import Voxels, bounding_box
+from neurotpst.noise.outliers import despiked
 from neurotpst.volume.stages.partial_volume.tissues import Tissues
 
 # Uptake farther than this from the mask does not spill into it, in any human scanner.
 _MARGIN_MM = 32.0
 
 
-def tissues_of(inputs: Inputs, settings: Settings) -> Tissues:
-    """Cut the box around the mask out of the scan and its segmentation."""
-    segmentation = inputs.segmentation
-    assert segmentation
-    grid = inputs.scan.grid
-    mask = inputs.mask
+def tissues_of(
+    reader: Reader,
+    mask: Bools,
+    segmentation: Segmentation,
+    fwhm: Floats,
+    named: NamedAtlas | None = None,
+) -> Tissues:
+    """Cut the box around the `mask` out of the scan and its `segmentation`.
+
+    The scan has a blur of (3,) `fwhm` mm, and the regions of any atlas are `named`.
+    """
+    grid = reader.scan.grid
     of_mask = bounding_box(mask)
     margins = np.ceil(_MARGIN_MM / grid.voxel_size).astype(int)
     box = tuple(
@@ -35,23 +43,34 @@ def tissues_of(inputs: Inputs, settings: Settings) -> Tissues:
     affine = grid.affine.copy()
     affine[:3, 3] = grid.to_world(np.array([axis.start for axis in box]))
     overlap = None
-    if named := inputs.atlas:
+    if named:
         rows = np.searchsorted(named.segmentation.labels, list(filter(None, named.labels)))
         overlap = _overlap(named.segmentation, segmentation)[rows]
+    of_box = Grid(mask[box].shape, affine)
+    is_gap = zeros_of_no_tissue(reader.scan.mean, segmentation.labelled)[in_box]
     return Tissues(
-        Grid(mask[box].shape, affine),
+        of_box,
         np.ascontiguousarray(mask[box]),
         segmentation.fractions[in_box.ravel()],
-        _reader(inputs, in_box),
+        _stream(reader, in_box, of_box, is_gap),
         overlap,
-        None if settings.psf == "auto" else np.array(settings.psf)[list(inputs.scan.axes)],
+        fwhm,
     )
 
 
-def _reader(inputs: Inputs, in_box: Bools) -> Callable[[], Iterator[Floats]]:
-    if inputs.scan.is_series:
-        return inputs.around(in_box)
-    held = list(inputs.around(in_box)())
+def _stream(
+    reader: Reader, in_box: Bools, of_box: Grid, is_gap: Bools
+) -> Callable[[], Iterator[Floats]]:
+    """One wild voxel would spill into every region near it, so none counts."""
+    voxels = Voxels(of_box, np.ones(of_box.shape, np.int32))
+
+    def read() -> Iterator[Floats]:
+        for frame in reader.of_values.frames(in_box):
+            yield despiked(voxels, np.where(is_gap, np.nan, frame.values))
+
+    if reader.scan.is_series:
+        return read
+    held = list(read())
     return lambda: iter(held)
 
 

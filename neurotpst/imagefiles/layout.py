@@ -34,6 +34,8 @@ _GEOMETRY_AND_TIMING = (
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("toffset", "dim_info", "slice_start", "slice_end", "slice_code", "slice_duration"),
 )
+# The header's description of an image that must not be corrected again.
+CORRECTED = b"neurotpst: corrected for partial volume"
 _MILLIMETRES_BY_UNIT_CODE = {1: 1000.0, 3: 0.001}
 _RAS = np.array([[0, 1], [1, 1], [2, 1]])
 _LONGEST_NIFTI1_AXIS = 32767
@@ -121,6 +123,12 @@ class Layout:
         header = self.header.copy()
         header.set_data_shape(self.shape[:3] if n_frames is None else (*self.shape[:3], n_frames))
         header["pixdim"] = self.header["pixdim"]
+        return type(self)(header, self.affine)
+
+    def marked_as_corrected(self) -> Self:
+        """The same, for an image that is corrected for partial volume."""
+        header = self.header.copy()
+        header["descrip"] = CORRECTED
         return type(self)(header, self.affine)
 
     def image(self, canonical: NDArray[Any], dtype: DTypeLike = np.float32) -> nib.Nifti1Image:

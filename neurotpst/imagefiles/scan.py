@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,11 @@ import numpy as np
 from nibabel.filebasedimages import FileBasedImage
 from nibabel.spatialimages import SpatialImage
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, mean_volume
 from neurotpst.errors import InputError
 from neurotpst.files.atomic import StrPath
 from neurotpst.imagefiles import formats
-from neurotpst.imagefiles.layout import Layout, in_c_order, is_invertible
+from neurotpst.imagefiles.layout import CORRECTED, Layout, in_c_order, is_invertible
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime import limits
 from neurotpst.runtime.machine import check_memory
@@ -97,6 +98,12 @@ class Scan:
         """The files that it comes from."""
         return [path for part in self._parts for path in part.stamps]
 
+    @property
+    def is_corrected(self) -> bool:
+        """Whether its header bears the mark of a correction for partial volume."""
+        headers = (part.img.header for part in self._parts)
+        return any(isinstance(h, nib.Nifti1Header) and h["descrip"] == CORRECTED for h in headers)
+
     def frames(self) -> Iterator[Floats]:
         """Stream float64 arrays of the grid's shape, in the canonical orientation."""
         if self._volume is not None:
@@ -107,11 +114,20 @@ class Scan:
 
     def held(self) -> "Scan":
         """The same, but a single volume is read now and only once, and is then read-only."""
-        if self.is_series:
-            return self
-        volume = self.volume()
+        return self if self.is_series else self._holding(self.volume())
+
+    def as_volume(self, volume: Floats) -> "Scan":
+        """The same grid and files, with one canonical `volume` in place of the frames."""
+        return replace(self, layout=self.layout.with_frames(None))._holding(volume)
+
+    def _holding(self, volume: Floats) -> "Scan":
         volume.flags.writeable = False
         return replace(self, _volume=volume)
+
+    @cached_property
+    def mean(self) -> Floats:
+        """Each voxel's mean over the frames in which it is finite, or the only frame."""
+        return mean_volume(self.frames()) if self.is_series else self.volume()
 
     def volume(self) -> Floats:
         """The only frame. A series is refused."""

@@ -67,6 +67,25 @@ def unmeasured_zeros(volume: Floats, mask: Bools) -> Bools:
     return np.asarray(zeros)
 
 
+def zeros_of_no_tissue(volume: Floats, labelled: Bools) -> Bools:
+    """The zeros that are no data in a blurred scan, into which the `labelled` tissues spill.
+
+    Those are the patches with a solid core, however the scan fades towards them. If one touches the
+    labels, the scan was stripped, and so are all the zeros in its thin gaps.
+    """
+    zeros = np.asarray(volume == 0)
+    cores = ndimage.minimum_filter(zeros, 3, mode="constant", cval=True) if zeros.any() else zeros
+    if not cores.any():
+        return np.zeros(volume.shape, bool)
+    patches, count = ndimage.label(zeros)
+    solid = np.asarray((np.bincount(patches[cores], minlength=count + 1) > 0)[patches])
+    return (
+        zeros
+        if (solid & ndimage.maximum_filter(labelled.reshape(volume.shape), 3)).any()
+        else solid
+    )
+
+
 def _steps(volume: Bools) -> list[int]:
     """From a flat place in the `volume` to the six that share a face with it."""
     return [sign * stride for stride in (volume[0].size, volume.shape[2], 1) for sign in (-1, 1)]

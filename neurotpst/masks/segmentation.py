@@ -40,28 +40,35 @@ class Segmentation:
         return np.asarray(self.fractions[:, 1:].sum(axis=1) > 0)
 
     @classmethod
-    def of(cls, labels_scan: Scan, scan: Scan) -> Self:
-        """Lay the segmentation in its `labels_scan` scan over the image's `scan`."""
+    def of(cls, labels_scan: Scan, scan: Scan, movement: Floats | None = None) -> Self:
+        """Lay the `labels_scan` over the image's `scan`, after any (4, 4) `movement` in the world."""
         volume = checked_labels(labels_scan)
         resampler = Resampler.between(labels_scan, scan)
         volume = resampler.nearest(volume) if resampler.by_index else volume
-        source = resampler.source
         labelled = np.flatnonzero(volume)
         values = volume.take(labelled)
-        labels = np.unique(values)
-        numbers = np.zeros(volume.shape, np.int32)
-        numbers.put(labelled, 1 + np.searchsorted(labels, values))
-        fractions = label_fractions(numbers, source, scan.grid)
-        if not fractions.indices.any():
+        labels = np.r_[0, np.unique(values)].astype(np.int64)
+        numbers = np.zeros(volume.shape, np.min_scalar_type(len(labels)))
+        numbers.put(labelled, 1 + np.searchsorted(labels[1:], values))
+        laid = cls._laid(labels, numbers, resampler.source.moved(movement), scan.grid)
+        if not laid.fractions.indices.any():
             raise InputError(
                 f"{labels_scan.title} misses the image {scan.name}: they do not overlap in world "
                 "coordinates. Register the two, or check their affines."
             )
         resampler.announce(labels_scan.title, "each label's share of a voxel")
+        return laid
+
+    def moved(self, movement: Floats, target: Grid) -> Self:
+        """Return it after a (4, 4) `movement` in the world, laid over the image's grid again."""
+        return self._laid(self.labels, self.numbers, self.grid.moved(movement), target)
+
+    @classmethod
+    def _laid(cls, labels: Ints, numbers: Ints, source: Grid, target: Grid) -> Self:
+        labelled = np.flatnonzero(numbers)
         of_voxels = numbers.take(labelled)
         counts = np.bincount(of_voxels)
-        seen = np.bincount(of_voxels, resampler.in_view(labelled)) / np.maximum(counts, 1)
-        labels = np.r_[0, labels].astype(np.int64)
-        volumes = counts * source.voxel_volume
-        numbers = numbers.astype(np.min_scalar_type(len(labels)))
-        return cls(labels, fractions, volumes, seen, numbers, source)
+        in_view = Resampler(source, target).in_view(labelled)
+        seen = np.bincount(of_voxels, in_view) / np.maximum(counts, 1)
+        fractions = label_fractions(numbers, source, target)
+        return cls(labels, fractions, counts * source.voxel_volume, seen, numbers, source)

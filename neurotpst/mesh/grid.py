@@ -28,6 +28,10 @@ class Grid:
         """Map (n, 3) voxel indices to (n, 3) world points."""
         return np.asarray(indices @ self.affine[:3, :3].T + self.affine[:3, 3])
 
+    def moved(self, movement: Floats | None) -> "Grid":
+        """The same voxels after a (4, 4) `movement` in the world, if there is one."""
+        return self if movement is None else Grid(self.shape, movement @ self.affine)
+
     def in_words(self, index: Ints) -> str:
         """The place of the voxel at a (3,) `index`, with as many decimals as tell voxels apart."""
         decimals = max(int(np.ceil(-np.log10(self.voxel_size.min()) - 1e-6)), 0)

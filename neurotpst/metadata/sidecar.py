@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from neurotpst.errors import InputError
 from neurotpst.files.json_files import read_object
-from neurotpst.files.ledger import RECORD
+from neurotpst.files.ledger import RECORD, SOFTWARE
 from neurotpst.files.privacy import shareable
 from neurotpst.metadata.asl_context import read_asl_context
 from neurotpst.runtime.messages import warn
@@ -24,6 +24,19 @@ _NOT_CARRIED = (
     "B0FieldIdentifier",
     RECORD,
 )
+# These have an entry for each frame.
+PET_LISTS = (
+    "DecayCorrectionFactor",
+    "FrameDuration",
+    "FrameReferenceTime",
+    "FrameTimesStart",
+    "PromptRate",
+    "RandomRate",
+    "ScaleFactor",
+    "ScatterFraction",
+    "SinglesRate",
+)
+_TIMES = "FrameTimesStart", "FrameDuration"
 _SIGNS = {"control": 1, "label": -1}
 # ASL volumes that differ in one of these are no repeats of each other.
 _ASL_SETTINGS = ("PostLabelingDelay", "LabelingDuration", "EchoTime", "FlipAngle")
@@ -51,6 +64,17 @@ class Sidecar:
             return cls("asl", fields, volume_types=types)
         return cls("dwi" if len(files) > len(sidecars) else _kind(image, fields), fields)
 
+    @property
+    def is_corrected(self) -> bool:
+        """Whether it says that the image is corrected for partial volume."""
+        method = str(self.fields.get("PVCMethod") or "none")
+        # A plain run's record lies at the top of its sidecar.
+        records = self.fields, self.fields.get(RECORD)
+        ours = any(
+            isinstance(r, dict) and r.get("software") == SOFTWARE and "psf" in r for r in records
+        )
+        return ours or method.lower() not in ("none", "n/a")
+
     def design(self, n_frames: int) -> list[tuple[tuple[str, ...], int]] | None:
         """For each ASL volume: what its repeats share, and +1 (control), −1 (label) or 0."""
         if self.volume_types is None:
@@ -71,17 +95,19 @@ class Sidecar:
             for kind, *of_volume in zip(self.volume_types, *lists, strict=True)
         ]
 
-    def frame_times(self, n_frames: int) -> list[tuple[float, float]] | None:
-        """Each frame's start and end in seconds, if the sidecar gives them."""
-        given = [self.fields.get(key) for key in ("FrameTimesStart", "FrameDuration")]
-        if given == [None, None]:
+    def valid_times(self, n_frames: int) -> list[tuple[float, float]] | None:
+        """Each frame's start and end in seconds, if the sidecar gives them all."""
+        starts, durations = (_numbers(self.fields.get(key)) for key in _TIMES)
+        if not (len(starts) == len(durations) == n_frames and min(durations) > 0):
             return None
-        starts, durations = map(_numbers, given)
-        if len(starts) == len(durations) == n_frames and min(durations) > 0:
-            times = [
-                (start, start + duration) for start, duration in zip(starts, durations, strict=True)
-            ]
-            _check_overlap(sorted(times))
+        return [(start, start + length) for start, length in zip(starts, durations, strict=True)]
+
+    def frame_times(self, n_frames: int) -> list[tuple[float, float]] | None:
+        """The same, with a warning if they are given but cannot be right."""
+        if all(self.fields.get(key) is None for key in _TIMES):
+            return None
+        if times := self.valid_times(n_frames):
+            _check_overlap(times)
             return times
         warn(
             f"FrameTimesStart and FrameDuration in the sidecar do not both give {n_frames} "
@@ -112,12 +138,14 @@ def files_beside(
     return []
 
 
+def count_overlaps(times: list[tuple[float, float]]) -> int:
+    """How many frames end well after the next begins. Scanners round both to a second."""
+    pairs = pairwise(sorted(times))
+    return sum(end - after > max(1, 0.02 * (end - start)) for (start, end), (after, _) in pairs)
+
+
 def _check_overlap(times: list[tuple[float, float]]) -> None:
-    """Warn if a frame ends well after the next begins. Scanners round both to a second."""
-    count = sum(
-        end - after > max(1, 0.02 * (end - start)) for (start, end), (after, _) in pairwise(times)
-    )
-    if count:
+    if count := count_overlaps(times):
         warn(
             f"By the sidecar's FrameTimesStart and FrameDuration, {count} of the {len(times)} "
             "frames overlap the next. If FrameDuration holds end times, correct it: the times of "

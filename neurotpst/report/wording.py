@@ -67,7 +67,7 @@ def methods(sidecar: dict[str, Any]) -> str:
     if settings["fwhm"] == 0:
         bound = " Negative values were raised to zero at the expense of their neighbours."
         opening = "Images were not smoothed." + bound * bool(settings["non_negative"])
-        return " ".join([opening, *_on_partial_volume(sidecar)])
+        return " ".join([opening, *_on_the_series(sidecar), *_on_partial_volume(sidecar)])
     continuity = f"of smoothness C{settings['smoothness']}"
     if (sidecar["steering"] or {}).get("roughness") == "differences":
         continuity = "continuous, with a penalty on its second differences between voxels"
@@ -86,6 +86,11 @@ def methods(sidecar: dict[str, Any]) -> str:
 
 
 def _on_the_series(sidecar: dict[str, Any]) -> Iterator[str]:
+    if window := sidecar["settings"]["window"]:
+        yield (
+            f"The frames from {window[0]:g} to {window[1]:g} s were first averaged, each weighted "
+            "by its time in that window."
+        )
     if is_joint(sidecar):
         yield (
             f"The {sidecar['input']['n_frames']} frames were scaled to be equally noisy and fitted "
@@ -180,6 +185,8 @@ def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
     sources = {model["source"] for model in by_frame(sidecar["noise_model"])}
     if "replicate" in sources:
         yield "The noise was measured from a second, independent measurement."
+    elif "frames" in sources:
+        yield "The noise was measured from the differences between the frames."
     elif (sd := settings["noise_sd"]) is not None:
         level = f"{sd:g}" if isinstance(sd, float) else "that of a given map"
         yield f"The noise's standard deviation was taken to be {level}."

@@ -10,7 +10,7 @@ from neurotpst.arrays import Floats
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.curvature import Curvature
-from neurotpst.noise.measure import noise_of_image, noise_of_replicate, with_image
+from neurotpst.noise.measure import noise_of_frames, noise_of_image, noise_of_replicate, with_image
 from neurotpst.noise.model import NoiseModel
 from neurotpst.noise.outliers import despiked, step_of, unclipped
 from neurotpst.noise.stated import stated_noise
@@ -116,4 +116,6 @@ def assess(
         noise = stated_noise(voxels, noisy, evidence.sd, *widths)
     else:
         noise = noise_of_image(voxels, noisy, *widths)
+        if evidence.difference is not None:
+            noise = noise_of_frames(voxels, noisy, despiked(voxels, evidence.difference), noise)
     return Assessment(voxels, without_wild, replace(noise, step=step_of(without_wild)), strength)

@@ -18,12 +18,21 @@ Design = Sequence[tuple[Hashable, int]]
 class Evidence(NamedTuple):
     """What tells a frame's noise besides the frame: an (n,) `replicate`, or its (n,) stated `sd`.
 
-    A component of a series comes with its whole `model`.
+    A component of a series comes with its whole `model`. A mean of frames comes with an (n,)
+    `difference` of them, which is as noisy.
     """
 
     replicate: Floats | None = None
     sd: Floats | None = None
     model: NoiseModel | None = None
+    difference: Floats | None = None
+
+    def with_images(self, change: Callable[[Floats], Floats]) -> "Evidence":
+        """Return it with a `change` made to the images that hold noise, as to the frame."""
+        replicate, difference = (
+            None if image is None else change(image) for image in (self.replicate, self.difference)
+        )
+        return self._replace(replicate=replicate, difference=difference)
 
 
 @dataclass(frozen=True, eq=False)

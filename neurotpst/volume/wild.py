@@ -5,6 +5,7 @@ They are never removed: one that is a real lesion after all comes back as it was
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -76,8 +77,6 @@ def without_wild(frames: Frames) -> tuple[Frames, list[Wild]]:
 
     def read() -> Iterator[tuple[Floats, Evidence]]:
         for of_frame, (values, evidence) in zip(wild, frames.read(), strict=True):
-            if evidence.replicate is not None:
-                evidence = evidence._replace(replicate=despiked(voxels, evidence.replicate))
-            yield of_frame.taken_from(values), evidence
+            yield of_frame.taken_from(values), evidence.with_images(partial(despiked, voxels))
 
     return replace(frames, read=read), wild

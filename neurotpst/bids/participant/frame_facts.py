@@ -15,6 +15,7 @@ from neurotpst.bids.participant.calibration import m0_scan
 from neurotpst.errors import InputError
 from neurotpst.files.text import read_text
 from neurotpst.metadata.asl_context import read_asl_context
+from neurotpst.metadata.sidecar import PET_LISTS
 from neurotpst.report.metrics import cell
 
 _NUMBERS_PER_FRAME = {"bval": 1, "bvec": 3}
@@ -27,17 +28,6 @@ _ASL_LISTS = (
     "PostLabelingDelay",
     "RepetitionTimePreparation",
     "VascularCrushingVENC",
-)
-_PET_LISTS = (
-    "DecayCorrectionFactor",
-    "FrameDuration",
-    "FrameReferenceTime",
-    "FrameTimesStart",
-    "PromptRate",
-    "RandomRate",
-    "ScaleFactor",
-    "ScatterFraction",
-    "SinglesRate",
 )
 
 
@@ -76,9 +66,7 @@ def frame_facts(image: Image, n_frames: int) -> FrameFacts:
 
 def _drop_raw_timing(facts: FrameFacts, image: Image, n_frames: int) -> None:
     of_image = image.file.dataset.sidecar(image.file.name)
-    borrowed = [
-        k for k in _PET_LISTS if k not in of_image and isinstance(facts.fields.get(k), list)
-    ]
+    borrowed = [k for k in PET_LISTS if k not in of_image and isinstance(facts.fields.get(k), list)]
     if stale := [key for key in borrowed if len(facts.fields[key]) != n_frames]:
         facts.fields = {key: value for key, value in facts.fields.items() if key not in stale}
         facts.warnings.append(

@@ -57,6 +57,12 @@ class Regional(NamedTuple):
         """With the allowance that makes Wahba's error so many times as large."""
         return self._replace(allowance=(factor**2 - 1) * np.maximum(self.variance, self.with_input))
 
+    @property
+    def widening(self) -> Floats:
+        """The (r,) factors by which the allowance raises Wahba's squared error."""
+        wahba = np.fmax(self.variance, self.with_input)
+        return np.asarray(1 + np.nan_to_num(self.allowance) / np.maximum(wahba, _TINY))
+
     def restored(self, slopes: Floats, crosstalk: Floats, atlas: Atlas) -> Self:
         """Once each mean has regained these (r,) `slopes` of the noise that the fit removed.
 
@@ -70,14 +76,13 @@ class Regional(NamedTuple):
         variance = np.abs(self.variance + gained)
         wahba = np.maximum(self.variance, with_input)
         squared_error = np.maximum(wahba + slopes * (of_input - wahba), variance)
-        widening = 1 + self.allowance / np.maximum(wahba, _TINY)
         share = np.minimum(slopes, 1)
         of_fit = _rescaled(self.with_reference, self.variance, variance, atlas)
         of_scan = _rescaled(self.input_with_reference, self.input_variance, variance, atlas)
         return self._replace(
             variance=variance,
             with_reference=(1 - share) * of_fit + share * np.nan_to_num(of_scan),
-            allowance=np.nan_to_num(widening, nan=1) * squared_error - variance,
+            allowance=self.widening * squared_error - variance,
         )
 
     def with_allowance(self, atlas: Atlas) -> Self:

@@ -67,6 +67,38 @@ class Interpolation(NamedTuple):
         return Errors(se, self.spread(errors.widening), errors.regional)
 
 
+class ModelledMeans(NamedTuple):
+    """The atlas's means come from a penalised model of the input.
+
+    Attributes
+    ----------
+    of_draws, unpenalised : (r, k) what draws of noise give of them, with the penalty and without
+    adapted_and_fixed : the same for a few draws, with the model's weights following them and not
+    removed : (r,) what the penalty took from the input's own
+    inexact : (r,) the error that the model would make without noise
+    """
+
+    of_draws: Floats
+    unpenalised: Floats
+    adapted_and_fixed: tuple[Floats, Floats]
+    removed: Floats
+    inexact: Floats
+
+    def applied(self, errors: Regional, atlas: Atlas) -> Regional:
+        """Return the regions' `errors`. The penalty's bias is the larger of Wahba's and Stein's."""
+        # Both see the same draws, so their ratio is steady where no spread would be.
+        adapted, fixed = (np.linalg.norm(means, axis=1) for means in self.adapted_and_fixed)
+        means = self.of_draws * (adapted / np.where(fixed > 0, fixed, 1))[:, None]
+        drawn = Regional.of(means, self.unpenalised, np.zeros(1), atlas)
+        stein = self.removed**2 - drawn.input_variance + 2 * drawn.with_input
+        squared_error = np.max([drawn.variance, drawn.with_input, stein], axis=0) * errors.widening
+        return errors._replace(
+            variance=drawn.variance,
+            with_reference=drawn.with_reference,
+            allowance=squared_error + self.inexact**2 - drawn.variance,
+        )
+
+
 class Substitution(NamedTuple):
     """A model is fitted to the input. One part of the fit gives way to another, and the rest gains.
 
@@ -74,15 +106,13 @@ class Substitution(NamedTuple):
     ----------
     added, removed : what some draws of noise give of those two parts, in (n, k) batches
     gain : (n,) the factors on the rest
-    regional_means : (r, k) what all draws give of the atlas's means, which come from the model
-    adapted_and_fixed : the same for a few draws, with the model's weights following them and not
+    regional : the atlas's means, which come from the model
     """
 
     added: Iterable[Floats]
     removed: Iterable[Floats]
     gain: Floats
-    regional_means: Floats
-    adapted_and_fixed: tuple[Floats, Floats]
+    regional: ModelledMeans | None
 
     def applied(self, errors: Errors, noise_sd: Floats, atlas: Atlas | None) -> Errors:
         """Return the `errors`, with the rest taken to be independent of the model."""
@@ -92,14 +122,8 @@ class Substitution(NamedTuple):
         squared_bias = self.gain**2 * before * (errors.widening**2 - 1)
         widening = np.sqrt(1 + squared_bias / np.maximum(variance, 1e-300))
         regional = errors.regional
-        if atlas and regional:
-            # Both see the same draws, so their ratio is steady where no spread would be.
-            adapted, fixed = (np.linalg.norm(means, axis=1) for means in self.adapted_and_fixed)
-            means = self.regional_means * (adapted / np.where(fixed > 0, fixed, 1))[:, None]
-            drawn = Regional.of(means, means, np.zeros(1), atlas)
-            regional = regional._replace(
-                variance=drawn.variance, with_reference=drawn.with_reference
-            )
+        if atlas and regional and self.regional:
+            regional = self.regional.applied(regional, atlas)
         return Errors(np.sqrt(variance).astype(np.float32), widening.astype(np.float32), regional)
 
 

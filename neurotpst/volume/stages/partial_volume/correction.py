@@ -14,9 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from neurotpst.arrays import Floats, mean_volume, rms
-from neurotpst.runtime.messages import note, progress
+from neurotpst.runtime.messages import progress
 from neurotpst.volume.atlas import Atlas
-from neurotpst.volume.stages.partial_volume.edges import Edges, find_width
 from neurotpst.volume.stages.partial_volume.tissues import Compartments, Tissues
 from neurotpst.volume.stages.partial_volume.transfer import Transfer
 
@@ -37,7 +36,7 @@ class Regionally(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The `transfer` matrix of the `tissues` at a (3,) `fwhm`, and what it gives for the frames.
+    """The `transfer` matrix of the `tissues`, and what it gives for the frames.
 
     Attributes
     ----------
@@ -46,42 +45,29 @@ class Correction:
     solve : gives m from such sums
     uptake : (frames, c) m of each frame
     typical : (c,) m of their mean
-    misfit_mm : the RMS distance by which the labels lie off the scan
     """
 
     tissues: Tissues
     transfer: Transfer
-    fwhm: Floats
     mean: Floats
     sums: Floats
     solve: Callable[[Floats], Floats]
     uptake: Floats
     typical: Floats
-    misfit_mm: float
     atlas: Atlas | None
 
     @classmethod
     def of(cls, tissues: Tissues, atlas: Atlas | None) -> Self:
-        """Find the width if none is given, and solve for every frame's uptake."""
+        """Solve for every frame's uptake."""
         progress("Correcting for partial volume")
         mean = mean_volume(tissues.read())
-        fwhm = tissues.fwhm
-        compartments = None
-        if fwhm is None:
-            width, compartments = find_width(tissues, mean)
-            note(f"The tissues' edges show a blur of {width:.1f} mm FWHM.")
-            fwhm = np.full(3, width)
-        if compartments is None or compartments.scale != tissues.scale_of(fwhm):
-            compartments = Compartments.of(tissues, tissues.scale_of(fwhm))
+        compartments = Compartments.of(tissues, tissues.scale_of(tissues.fwhm))
         summed = compartments.fractions.T
         sums = np.transpose([summed @ _filled(values, mean) for values in tissues.read()])
-        transfer = Transfer(compartments, fwhm, ~np.isnan(mean))
+        transfer = Transfer(compartments, tissues.fwhm, ~np.isnan(mean))
         solve = transfer.solver(mean, sums)
         typical = solve(summed @ np.nan_to_num(mean))
-        misfit = Edges.of(compartments, fwhm, transfer.blurred, mean).check_register()
-        return cls(
-            tissues, transfer, fwhm, mean, sums, solve, solve(sums).T, typical, misfit, atlas
-        )
+        return cls(tissues, transfer, mean, sums, solve, solve(sums).T, typical, atlas)
 
     @cached_property
     def sharp(self) -> Any:
@@ -168,13 +154,18 @@ class Correction:
             changes[:, number] = solve(sums[:, frame]) - self.uptake[frame]
         return changes
 
-    def means(self) -> Floats:
-        """Return the regions' (frames, r) uptake."""
+    @cached_property
+    def means(self) -> tuple[Floats, Floats, Floats]:
+        """The regions' (frames, r) uptake; that with no ties between labels; and that uncorrected."""
+        assert self.atlas
         inside = self.tissues.mask.ravel()
-        scans = (_filled(values, self.mean)[inside] for values in self.tissues.read())
-        return np.array(
-            [self.regionally.of(*of_frame) for of_frame in zip(self.uptake, scans, strict=True)]
-        )
+        loose = self.transfer.loose(self.sums).T
+        rows = []
+        for *uptakes, values in zip(self.uptake, loose, self.tissues.read(), strict=True):
+            scan = _filled(values, self.mean)[inside]
+            rows.append([*(self.regionally.of(m, scan) for m in uptakes), self.atlas.means(scan)])
+        tied, untied, measured = np.swapaxes(rows, 0, 1)
+        return tied, untied, measured
 
     def _gain(self, sharp: Floats, blurred: Floats) -> Floats:
         """Their ratio, but never under 1: that would dim a lesion in cold tissue beside hot."""

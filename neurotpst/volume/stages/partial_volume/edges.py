@@ -1,4 +1,4 @@
-"""What the tissues' edges tell: the width of the blur, and whether the labels are in register.
+"""What the tissues' edges tell: the width of the blur, and how far the labels lie off.
 
 Both are coefficients in a regression of the scan on the blurred compartments. More blur adds to
 that model a multiple of its Laplacian, and a small movement a multiple of its gradient.
@@ -6,7 +6,7 @@ that model a multiple of its Laplacian, and a small movement a multiple of its g
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,6 @@ from scipy.sparse.linalg import splu
 from neurotpst.arrays import Floats, Ints
 from neurotpst.errors import InputError
 from neurotpst.mesh.filters import FWHM_PER_SD
-from neurotpst.runtime.messages import warn
 from neurotpst.volume.stages.partial_volume.tissues import USUAL_FWHM, Compartments, Tissues
 
 # The regression reads about this many voxels.
@@ -31,9 +30,29 @@ _WIDEST = 20.0
 # times as strong as those that noise alone would give the compartments.
 _MAX_SE = 0.08
 _OVER_NOISE = 3.0
-# Labels are out of register from this share of the blur's FWHM on, if that is so many SEs.
-_OUT_OF_REGISTER = 0.2
-_SURE = 4.0
+
+
+class Reading(NamedTuple):
+    """What the edges show.
+
+    Attributes
+    ----------
+    fwhm : (3,) the blur in mm. It `is_sure` unless the edges are faint, or it left the range.
+    is_sharp : whether it left that range at the narrow end
+    model : the volume that the tissues give under that blur
+    movement : (6,) the shift in mm and the turn in radians, in the world, that the labels need
+    centre : (3,) that of the turn
+    distance, chance : the RMS mm of that movement, and what noise and misfit alone would give
+    """
+
+    fwhm: Floats
+    is_sure: bool
+    is_sharp: bool
+    model: Floats
+    movement: Floats
+    centre: Floats
+    distance: float
+    chance: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +93,14 @@ class Edges:
         shape = model.shape
         here = model.take(self.voxels)
         curvature = 0
+        shares = np.square(self.fwhm / self.fwhm.mean())
         slopes = []
-        for step, size in zip(np.eye(3, dtype=int), sizes, strict=True):
+        for step, size, share in zip(np.eye(3, dtype=int), sizes, shares, strict=True):
             ahead, behind = (
                 model.take(np.ravel_multi_index((self._places + offset).T, shape, mode="clip"))
                 for offset in (step, -step)
             )
-            curvature += (ahead - 2.0 * here + behind) / (2 * size**2)
+            curvature += share * (ahead - 2.0 * here + behind) / (2 * size**2)
             slopes.append((ahead - behind) / (2 * size))
         gradients = np.transpose(slopes)
         return np.column_stack([curvature, gradients, np.cross(self._arms, gradients)])
@@ -97,24 +117,18 @@ class Edges:
         scores = self.compartments.fractions[self.voxels].T @ (regressors * left[:, None]) @ inverse
         return coefficients, scores.T @ scores
 
-    def check_register(self) -> float:
-        """Return the RMS mm by which the labels lie off the scan, and warn if that matters."""
-        model = self.compartments.scan_of(self.uptake(self.values), self.fwhm)
-        found, covariance = self.regression(
-            self.changes(model), self.values - model.take(self.voxels)
-        )
+    def movement(self, found: Floats, covariance: Floats) -> tuple[Floats, Floats, float, float]:
+        """Return the last four fields of a `Reading`, from a `regression`."""
+        grid = self.compartments.tissues.grid
+        axes = grid.affine[:3, :3] / grid.voxel_size
         # The mean squared movement of the voxels is a quadratic form in the shift and the turn.
         second = self._arms.T @ self._arms / len(self.voxels)
         form = np.diag([0.0, 1, 1, 1, 0, 0, 0])
         form[4:, 4:] = np.trace(second) * np.eye(3) - second
-        distance = np.sqrt(found @ form @ found)
-        chance = np.sqrt(np.sum(form * covariance))
-        if distance > max(_OUT_OF_REGISTER * self.fwhm.mean(), _SURE * chance):
-            warn(
-                f"The segmentation is out of register with the scan, by {distance:.1f} mm or more. "
-                "The correction for partial volume rests on it. Register the two again."
-            )
-        return float(distance)
+        # A model that moves one way changes by its gradient the other way.
+        movement = -np.r_[axes @ found[1:4], np.sign(np.linalg.det(axes)) * axes @ found[4:]]
+        centre = grid.to_world(self._places.mean(axis=0))
+        return movement, centre, np.sqrt(found @ form @ found), np.sqrt(np.sum(form * covariance))
 
     @cached_property
     def _normal(self) -> Any:
@@ -133,14 +147,19 @@ class Edges:
         return np.asarray(places * self.compartments.tissues.grid.voxel_size)
 
 
-def find_width(tissues: Tissues, image: Floats) -> tuple[float, Compartments]:
-    """Return the FWHM in mm that brings the blurred tissues nearest to the (N,) `image`."""
+def read_edges(tissues: Tissues, image: Floats) -> Reading:
+    """Find the blur and the movement that bring the `tissues` nearest to the (N,) `image`.
+
+    The blur's three widths stay in the proportions that the tissues have.
+    """
     edge = tissues.grid.voxel_volume ** (1 / 3)
     fwhm = float(np.clip(USUAL_FWHM, 2 * edge, 7 * edge))
+    shape = tissues.fwhm / tissues.fwhm.mean()
     edges = None
+    is_sure = False
     for _ in range(_MAX_STEPS):
-        widths = np.full(3, fwhm)
-        if edges is None or not 1 / _FAR < fwhm / edges.fwhm[0] < _FAR:
+        widths = fwhm * shape
+        if edges is None or not 1 / _FAR < fwhm / edges.fwhm.mean() < _FAR:
             compartments = Compartments.of(tissues, tissues.scale_of(widths))
             edges = Edges.of(compartments, widths, compartments.blurred(widths), image)
             uptake = edges.uptake(edges.values)
@@ -159,10 +178,11 @@ def find_width(tissues: Tissues, image: Floats) -> tuple[float, Compartments]:
             of_noise = edges.uptake(np.roll(residual, len(residual) // 3))
             chance = edges.changes(compartments.scan_of(of_noise, widths))[:, 0]
             strength, noise = (np.sum(edges.unexplained(c) ** 2) for c in (changes[:, 0], chance))
-            if strength > _OVER_NOISE * noise and covariance[0, 0] < (2 * _MAX_SE * variance) ** 2:
-                return round(fwhm, 2), compartments
+            is_precise = covariance[0, 0] < (2 * _MAX_SE * variance) ** 2
+            is_sure = bool(strength > _OVER_NOISE * noise and is_precise)
             break
-    raise InputError(
-        "--psf auto cannot tell the blur: the scan does not show the segmentation's edges clearly. "
-        "Check that the two are registered, or give the FWHM in millimetres, such as --psf 6."
+    assert edges
+    is_sharp = bool(fwhm <= _NARROWEST * edge)
+    return Reading(
+        round(fwhm, 2) * shape, is_sure, is_sharp, model, *edges.movement(found, covariance)
     )

@@ -11,7 +11,7 @@ from neurotpst.errors import InputError
 from neurotpst.runtime.limits import MAX_COUPLED_LABELS
 from neurotpst.runtime.machine import check_memory
 from neurotpst.volume.memory import BASE
-from neurotpst.volume.stages.partial_volume.tissues import USUAL_FWHM, Tissues
+from neurotpst.volume.stages.partial_volume.tissues import Tissues
 
 # The factors hold this many times the entries among those labels, and at most the whole matrix.
 _FILL = 6
@@ -34,7 +34,7 @@ def check_size(tissues: Tissues, n_regions: int) -> None:
     if not len(firsts):
         return
     places = np.array(np.unravel_index(columns.indices, tissues.grid.shape))
-    reach = (USUAL_FWHM if tissues.fwhm is None else tissues.fwhm) / tissues.grid.voxel_size
+    reach = tissues.fwhm / tissues.grid.voxel_size
     lows = np.minimum.reduceat(places, firsts, axis=1).T - reach
     highs = np.maximum.reduceat(places, firsts, axis=1).T + reach
     middle = np.median(places, axis=1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from neurotpst.arrays import Floats
 from neurotpst.runtime.compiled import beside
 from neurotpst.solve.protocol import BATCH
 from neurotpst.volume.errors.bootstrap import Bootstrap
-from neurotpst.volume.errors.propagation import Substitution
+from neurotpst.volume.errors.propagation import ModelledMeans, Substitution
 from neurotpst.volume.fits import Change, Fits, FrameFit, drained
 from neurotpst.volume.frames import Frames
 from neurotpst.volume.stages.interface import Stage
@@ -24,53 +24,59 @@ from neurotpst.volume.stages.partial_volume.tissues import Tissues
 _DRAWS_FOR_VOXELS = 100
 # Each of these costs a factorisation.
 _DRAWS_TIED_ANEW = 8
+# Voxels, blocks and a Gaussian are not the truth, so a correction errs by this share of itself.
+_INEXACT = 0.03
 
 
 class _OfNoise(NamedTuple):
     """What k draws of a frame's noise give: the (c, k) `uptake`, and the atlas's (r, k) `means`.
 
-    `adapted_and_fixed` are a few draws' means, with the ties following them and with those fixed.
+    `untied` are those means with no ties between labels. `adapted_and_fixed` are a few draws' means,
+    with the ties following them and with those fixed.
     """
 
     uptake: Floats
     means: Floats
+    untied: Floats
     adapted_and_fixed: tuple[Floats, Floats]
 
 
 class PartialVolume(Stage):
-    """By these `tissues`. They read the scan around the mask too, and so do the draws of noise."""
+    """By these `tissues`. They read the scan around the mask too, and so do the draws of noise.
 
-    def __init__(self, tissues: Tissues, bootstrap: Bootstrap | None) -> None:
+    The `entries` say for the sidecar how the tissues were matched to the scan.
+    """
+
+    def __init__(
+        self, tissues: Tissues, entries: dict[str, Any], bootstrap: Bootstrap | None
+    ) -> None:
         self._tissues = tissues
+        self._entries = entries
         self._bootstrap = bootstrap
 
     def prepare(self, frames: Frames) -> Frames:
         """Return the `frames` as they are, once the tissues are known to fit in memory."""
         check_size(self._tissues, len(frames.atlas.counts) if frames.atlas else 0)
-        self._solved = cache(partial(Correction.of, self._tissues, frames.atlas))
-        if frames.is_series:
-            # First, so that a width which cannot be found does not cost a long fit.
-            self._solved()
         return frames
 
     def correct(self, fits: Fits, frames: Frames) -> Fits:
         """Return the corrected fits, with the regions' own uptake."""
-        denoised, correction = beside(lambda: list(fits.stream), self._solved)
+        solved = partial(Correction.of, self._tissues, frames.atlas)
+        denoised, correction = beside(lambda: list(fits.stream), solved)
         of_noise = _of_noise(denoised, correction, self._bootstrap) if self._bootstrap else []
 
         def corrected(number: int, fit: FrameFit) -> FrameFit:
-            propagation = _substitution(of_noise[number], correction) if of_noise else None
+            propagation = _substitution(number, of_noise[number], correction) if of_noise else None
             change = Change(correction.image(number, fit.fitted), propagation)
             return fit.changed(change, frames.atlas)
 
         entry = {
-            "fwhm_mm": correction.fwhm[frames.stored_axes],
-            "source": "estimated" if self._tissues.fwhm is None else "given",
-            "misregistration_mm": round(correction.misfit_mm, 2),
+            "fwhm_mm": self._tissues.fwhm[frames.stored_axes],
+            **self._entries,
             "n_compartments": len(correction.typical),
         }
         fits = fits.with_stream(map(corrected, range(frames.length), drained(denoised)), psf=entry)
-        return replace(fits, revise_regions=lambda plain: plain._replace(means=correction.means()))
+        return replace(fits, revise_regions=lambda plain: plain._replace(means=correction.means[0]))
 
 
 def _of_noise(fits: list[FrameFit], correction: Correction, bootstrap: Bootstrap) -> list[_OfNoise]:
@@ -93,9 +99,10 @@ def _of_noise(fits: list[FrameFit], correction: Correction, bootstrap: Bootstrap
     def means(uptake: Floats, draws: Floats) -> Floats:
         return correction.regionally.of(uptake, draws[in_mask]) if correction.atlas else uptake[:0]
 
-    def of_draws(draws: Floats) -> tuple[Floats, Floats]:
-        uptake = correction.solve(summing @ draws)
-        return uptake.astype(np.float32), means(uptake, draws)
+    def of_draws(draws: Floats) -> tuple[Floats, Floats, Floats]:
+        sums = summing @ draws
+        uptake = correction.solve(sums)
+        return uptake.astype(np.float32), means(uptake, draws), means(transfer.loose(sums), draws)
 
     batches = map(np.ascontiguousarray, bootstrap.unit_draws(noise, is_modelled))
     first = next(batches)
@@ -104,13 +111,11 @@ def _of_noise(fits: list[FrameFit], correction: Correction, bootstrap: Bootstrap
     adapted = means(correction.uptake_tied_anew(noisiest, summing @ draws), draws)
     pair = adapted, of_draws(draws)[1]
     by_batch = [[of_draws(at_level(fit, unit)) for fit in fits] for unit in chain([first], batches)]
-    return [
-        _OfNoise(np.hstack([u for u, _ in of_frame]), np.hstack([m for _, m in of_frame]), pair)
-        for of_frame in zip(*by_batch, strict=True)
-    ]
+    of_frames = (map(np.hstack, zip(*batch, strict=True)) for batch in zip(*by_batch, strict=True))
+    return [_OfNoise(uptake, tied, untied, pair) for uptake, tied, untied in of_frames]
 
 
-def _substitution(of_noise: _OfNoise, correction: Correction) -> Substitution:
+def _substitution(frame: int, of_noise: _OfNoise, correction: Correction) -> Substitution:
     """The denoised scan's noise is that of GPm, which Pm's replaces, and a rest, which gains."""
     uptake = of_noise.uptake[:, :_DRAWS_FOR_VOXELS]
 
@@ -120,4 +125,10 @@ def _substitution(of_noise: _OfNoise, correction: Correction) -> Substitution:
 
     sharp = through(correction.sharp)
     blurred = through(correction.blurred)
-    return Substitution(sharp, blurred, correction.gain, of_noise.means, of_noise.adapted_and_fixed)
+    regional = None
+    if correction.atlas:
+        tied, untied, measured = (means[frame] for means in correction.means)
+        inexact = _INEXACT * (tied - measured)
+        draws = of_noise.means, of_noise.untied, of_noise.adapted_and_fixed
+        regional = ModelledMeans(*draws, untied - tied, inexact)
+    return Substitution(sharp, blurred, correction.gain, regional)

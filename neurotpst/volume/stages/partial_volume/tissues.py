@@ -37,7 +37,7 @@ class Tissues:
     fractions : CSR (N, L) each label's share of each voxel. The first is the unlabelled rest.
     read : streams each frame's (N,) values, NaN where nothing was measured
     overlap : CSR (m, L) how much of each of the atlas's parts has each label, if there is an atlas
-    fwhm : (3,) the blur in mm along the arrays' axes, or None if it is to be found
+    fwhm : (3,) the blur in mm along the arrays' axes
     """
 
     grid: Grid
@@ -45,7 +45,7 @@ class Tissues:
     fractions: Any
     read: Callable[[], Iterator[Floats]]
     overlap: Any
-    fwhm: Floats | None
+    fwhm: Floats
 
     @cached_property
     def distances(self) -> Floats:

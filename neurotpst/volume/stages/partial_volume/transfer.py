@@ -25,7 +25,8 @@ _NOISY = 0.08
 class Transfer:
     """The `compartments` P under a blur of (3,) `fwhm` mm, seen at the (N,) `known` voxels.
 
-    `blurred` is GP, as a CSR array.
+    `blurred` is GP, as a CSR array. `loose` solves with no ties between labels, which is noisier
+    but has no bias.
     """
 
     def __init__(self, compartments: Compartments, fwhm: Floats, known: Bools) -> None:
@@ -43,7 +44,7 @@ class Transfer:
         sizes = np.bincount(compartments.label, fractions.sum(axis=0))
         sizes = np.maximum(sizes, compartments.block)
         self._in_size = np.minimum(sizes[first] / sizes[second], sizes[second] / sizes[first]) ** 2
-        self._loose = self._tied(self._is_one_label)
+        self.loose = self._tied(self._is_one_label)
 
     def solver(self, mean: Floats, sums: Floats) -> Callable[[Floats], Floats]:
         """Tie the neighbours that the frames show to be alike.
@@ -57,9 +58,9 @@ class Transfer:
         -------
         What gives the compartments' (c,) or (c, k) uptake m, from any such sums.
         """
-        uptake = self._loose(sums)
+        uptake = self.loose(sums)
         near = self.known & self.compartments.is_near.ravel()
-        typical = self._loose(self.compartments.fractions.T @ np.nan_to_num(mean))
+        typical = self.loose(self.compartments.fractions.T @ np.nan_to_num(mean))
         model = (self.blurred @ typical)[near]
         strength = min(rms(mean[near] - model) / (_NOISY * rms(model) or 1), 1) ** 2
         likeness = _likeness(*(uptake[ends] for ends in self._contact.coords))

@@ -77,12 +77,9 @@ class WorkingGrid(Stage):
 
 
 def _restricted(grids: Coarsening, values: Floats, evidence: Evidence) -> tuple[Floats, Evidence]:
-    replicate, sd, _ = evidence
-    if replicate is not None:
-        replicate = grids.restricted(replicate)
-    if sd is not None:
-        sd = np.bincount(grids.nearest, sd) / np.bincount(grids.nearest)
-    return grids.restricted(values), Evidence(replicate, sd)
+    if (sd := evidence.sd) is not None:
+        evidence = evidence._replace(sd=np.bincount(grids.nearest, sd) / np.bincount(grids.nearest))
+    return grids.restricted(values), evidence.with_images(grids.restricted)
 
 
 def _interpolated(grids: Coarsening, fit: FrameFit, values: Floats, coarse: Floats) -> FrameFit:

@@ -1,0 +1,211 @@
+"""Whether a segmentation lies where the scan has its tissues, and has the blur that was stated.
+
+That of --psf is moved into register, since the correction rests on it. An atlas is only checked.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neurotpst.arrays import Floats, mean_volume
+from neurotpst.errors import InputError
+from neurotpst.image.reading import Reader
+from neurotpst.image.tissues import tissues_of
+from neurotpst.imagefiles.scan import Scan
+from neurotpst.masks.borders import Borders, rigid
+from neurotpst.masks.no_data import zeros_of_no_tissue
+from neurotpst.masks.segmentation import Segmentation
+from neurotpst.mesh.voxels import voxels_of
+from neurotpst.noise.measure import noise_of_image
+from neurotpst.noise.model import NoiseModel
+from neurotpst.options import Settings
+from neurotpst.runtime.messages import note, progress, warn
+from neurotpst.volume.stages.partial_volume.edges import Reading, read_edges
+from neurotpst.volume.stages.partial_volume.misfit import Misfit
+from neurotpst.volume.stages.partial_volume.size import check_size
+from neurotpst.volume.stages.partial_volume.tissues import USUAL_FWHM, Tissues
+from neurotpst.volume.stages.working_grid.choice import working_grid
+
+# As shares of the blur's FWHM: labels are moved from the first distance on, if that is so many
+# times chance. A regression is right up to the second, and the user is warned from there on.
+_WORTH_MOVING = 0.05
+_SURE = 4.0
+_NEAR = 0.2
+_MOST_STEPS = 4
+# Labels are mirrored if their mirror image matches better by this share.
+_MIRRORED = 0.04
+# The edges contradict a stated width if they show one that differs by this factor.
+_CONTRADICTED = 1.2
+# Labels may leave this many times as much of the scan's detail unexplained as their mirror image
+# matches worse, within those shares. From the third on, the user is warned.
+_UNEXPLAINED_PER_MARGIN = 2.5
+_UNEXPLAINED = 0.025, 0.6
+_POOR = 0.1
+# From this share of the voxels in and near the labels on, the unlabelled ones are to blame.
+_MOSTLY_UNLABELLED = 0.5
+# An atlas is out of register from this many mm on, if it matches under that share as well as it could.
+_ATLAS_OFF = 4.0
+_ATLAS_SHARE = 0.7
+
+
+class Registered(NamedTuple):
+    """The `segmentation` after a (4, 4) `movement`, the scan's (3,) `fwhm`, and sidecar `entries`."""
+
+    segmentation: Segmentation
+    movement: Floats
+    fwhm: Floats
+    entries: dict[str, Any]
+
+
+def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registered:
+    """Move the tissues of `labels_scan` onto the scan of the `reader`, and find or check its blur."""
+    scan = reader.scan
+    segmentation = Segmentation.of(labels_scan, scan)
+    stated = None if settings.psf == "auto" else np.array(settings.psf)[list(scan.axes)]
+    fwhm = np.full(3, USUAL_FWHM) if stated is None else stated
+
+    def tissues_by(laid: Segmentation) -> Tissues:
+        return tissues_of(reader, laid.labelled.reshape(scan.grid.shape), laid, fwhm)
+
+    tissues = tissues_by(segmentation)
+    check_size(tissues, 0)
+    progress("Matching the labels to the scan")
+    borders = Borders.of(segmentation.numbers, segmentation.grid)
+    movement = np.eye(4)
+    step, margin = _search(borders, scan, segmentation)
+    for _ in range(_MOST_STEPS):
+        if step is not None:
+            movement = step @ movement
+            segmentation = segmentation.moved(step, scan.grid)
+            tissues = tissues_by(segmentation)
+        image = mean_volume(tissues.read())
+        reading = read_edges(tissues, image)
+        width = min(reading.fwhm.mean(), USUAL_FWHM)
+        if reading.distance < max(_WORTH_MOVING * width, _SURE * reading.chance):
+            break
+        step = rigid(reading.movement, reading.centre)
+
+    misfit = Misfit.of(tissues, image, reading.model, *_noise_in(tissues, image))
+    _check_misfit(misfit, margin, labels_scan.title)
+    fwhm = _width(reading, stated)
+    entries = {
+        "source": "estimated" if stated is None else "given",
+        "unexplained": round(misfit.broad, 3),
+        **_told_movement(movement, borders, fwhm),
+    }
+    return Registered(segmentation, movement, fwhm, entries)
+
+
+def atlas_offset(atlas: Segmentation, scan: Scan) -> float | None:
+    """Return the RMS mm by which an `atlas` clearly lies off the `scan`'s edges, with a warning."""
+    borders = Borders.of(atlas.numbers, atlas.grid)
+    if not (borders and borders.is_wide_for(scan.grid)):
+        return None
+    placement = borders.placed_on(scan.mean, scan.grid)
+    if not placement.is_clear or placement.distance < _ATLAS_OFF or placement.share > _ATLAS_SHARE:
+        return None
+    warn(
+        f"The atlas is out of register with the scan, by about {placement.distance:.0f} mm. It was "
+        "not moved, so its regions hold other tissue than their names say. Register the two again."
+    )
+    return round(placement.distance, 1)
+
+
+def _search(borders: Borders | None, scan: Scan, laid: Segmentation) -> tuple[Floats | None, float]:
+    """Return any clear movement that is too long for a regression, and the labels' margin.
+
+    That is the share by which their mirror image matches worse. It has the same outline and other
+    folds, so it matches about as well as another person's labels would.
+    """
+    if not (borders and borders.is_wide_for(scan.grid)):
+        return None, 1.0
+    image = np.where(zeros_of_no_tissue(scan.mean, laid.labelled), np.nan, scan.mean)
+    placement, mirror = (b.placed_on(image, scan.grid) for b in (borders, borders.mirrored()))
+    is_far = placement.is_clear and placement.distance > _NEAR * USUAL_FWHM
+    margin = 1 - mirror.score / placement.score if placement.score > 0 else 0.0
+    return placement.movement if is_far else None, margin if mirror.is_clear else max(margin, 0)
+
+
+def _noise_in(tissues: Tissues, image: Floats) -> tuple[NoiseModel, Floats]:
+    """Return that of the (N,) `image` in the labels, and the size of the voxels that show it."""
+    is_known = tissues.mask & ~np.isnan(image).reshape(tissues.grid.shape)
+    if not is_known.any():
+        raise InputError("The scan has no data in the labels, so --psf has nothing to correct.")
+    voxels = voxels_of(is_known, None, tissues.grid)
+    values = image[is_known.ravel()]
+    if grids := working_grid(voxels, values):
+        voxels = grids.coarse
+        values = grids.restricted(values)
+    return noise_of_image(voxels, values), voxels.grid.voxel_size
+
+
+def _check_misfit(misfit: Misfit, margin: float, title: str) -> None:
+    """Patchy uptake leaves much unexplained too, but then the labels have a `margin`."""
+    is_poor = misfit.broad > _POOR
+    worst = max(misfit.broad, misfit.fine)
+    leaves = f"leaves {min(worst, 1):.0%} of the scan's detail unexplained"
+    if is_poor and misfit.unlabelled > _MOSTLY_UNLABELLED:
+        raise InputError(
+            f"{title} {leaves}, so --psf cannot undo the spill by it. Most of what spills into its "
+            "labels has none. Label the white matter and the fluid too, and check the registration."
+        )
+    if margin < -_MIRRORED:
+        raise InputError(
+            f"{title} fits the scan better with left and right swapped. Check that it is this "
+            "person's, and that neither header mirrors its image."
+        )
+    if worst > np.clip(_UNEXPLAINED_PER_MARGIN * margin, *_UNEXPLAINED):
+        beside = ", and fits hardly better than its own mirror image" * (margin < _POOR)
+        raise InputError(
+            f"{title} {leaves} wherever it is moved{beside}, so --psf cannot undo the spill by it. "
+            "Check that it is this person's and no template's, and register it to the scan."
+        )
+    if is_poor:
+        warn(
+            f"The segmentation {leaves}, and the correction for partial volume rests on it. Unless "
+            "the uptake is patchy, check that it is this person's."
+        )
+
+
+def _width(reading: Reading, stated: Floats | None) -> Floats:
+    found = reading.fwhm.mean()
+    if stated is None:
+        if not reading.is_sure:
+            raise InputError(
+                "--psf auto cannot tell the blur: the scan does not show the segmentation's edges "
+                "clearly. Check that the two are registered, or give the FWHM in millimetres, such "
+                "as --psf 6."
+            )
+        note(f"The tissues' edges show a blur of {found:.1f} mm FWHM.")
+        return reading.fwhm
+    ratio = stated.mean() / found
+    if (reading.is_sure or reading.is_sharp) and not 1 / _CONTRADICTED < ratio < _CONTRADICTED:
+        harm = "too much is corrected" if ratio > 1 else "too little is corrected"
+        way_out = "Is the scan corrected already?" if reading.is_sharp else "Try --psf auto."
+        warn(
+            f"The tissues' edges show a blur of {found:.1f} mm FWHM{' or less' * reading.is_sharp}, "
+            f"and --psf states {stated.mean():.3g}. The stated width was used, so {harm}. {way_out}"
+        )
+    return stated
+
+
+def _told_movement(movement: Floats, borders: Borders | None, fwhm: Floats) -> dict[str, Any]:
+    """Say how far the labels were moved, and return that for the sidecar."""
+    centre = borders.points.mean(axis=0) if borders else np.zeros(3)
+    x, y, z = shift = (movement - np.eye(4))[:3] @ np.r_[centre, 1]
+    degrees = float(np.degrees(np.arccos(min((np.trace(movement) - 2) / 2, 1))))
+    distance = borders.distance(movement) if borders else float(np.linalg.norm(shift))
+    if distance:
+        said = (
+            f"The segmentation was out of register with the scan by {distance:.1f} mm. It was moved "
+            f"by ({x:+.1f}, {y:+.1f}, {z:+.1f}) mm and turned by {degrees:.1f}°, with any atlas."
+        )
+        if distance > _NEAR * fwhm.mean():
+            warn(f"{said} Check the registration, and any mask that came with it.")
+        else:
+            note(said)
+    return {
+        "misregistration_mm": round(distance, 2),
+        "shift_mm": shift.round(2),
+        "turn_degrees": round(degrees, 2),
+    }
