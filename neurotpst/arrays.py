@@ -34,12 +34,28 @@ def rows_of_product(weights: Floats, rows: Floats) -> Iterator[Floats]:
         yield from weights[first : first + step].astype(np.float32) @ rows
 
 
+class RunningMean:
+    """Each voxel's mean over the frames that were added, and in which it is finite."""
+
+    def __init__(self) -> None:
+        self._total = np.zeros(())
+        self._count = np.zeros((), np.int32)
+
+    def add(self, frame: Floats) -> None:
+        """Count one more."""
+        finite = np.isfinite(frame)
+        self._total = self._total + np.where(finite, frame, 0)
+        self._count = self._count + finite
+
+    def result(self) -> Floats:
+        """Return it, with NaN where no frame had a value."""
+        mean = np.full(self._total.shape, np.nan)
+        return np.asarray(np.divide(self._total, self._count, out=mean, where=self._count > 0))
+
+
 def mean_volume(frames: Iterable[Floats]) -> Floats:
     """Each voxel's mean over the frames in which it is finite; NaN where there are none."""
-    total = np.zeros(())
-    count = np.zeros((), np.int32)
+    mean = RunningMean()
     for frame in frames:
-        finite = np.isfinite(frame)
-        total = total + np.where(finite, frame, 0)
-        count = count + finite
-    return np.asarray(np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0))
+        mean.add(frame)
+    return mean.result()

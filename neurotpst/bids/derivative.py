@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from neurotpst.bids.datasets import DESCRIPTION, Dataset, File, pipeline_of
-from neurotpst.bids.names import FRAME_TABLES, OTHER_OUTPUTS, sidecar_of
+from neurotpst.bids.names import FRAME_TABLES, OTHER_OUTPUTS, Name, sidecar_of
 from neurotpst.errors import InputError
 from neurotpst.files.json_files import as_bytes, read_object, replace_file
 from neurotpst.files.ledger import SOFTWARE
@@ -24,9 +24,9 @@ GROUP_SIDECAR = "group.json"
 _BIDS_VERSION = "1.10.0"
 _LOGS = "logs"
 # BIDS names none of these in a derivative, and not even the b-values that a dwi image must have.
-# Nor does it allow the seg entity of an SUVR image.
+# Nor does it allow the seg entity of an SUVR image, or PETPrep's pvc.
 _ENDINGS = (*OTHER_OUTPUTS.values(), *FRAME_TABLES.values())
-_IGNORED = (*(f"*_{ending}" for ending in _ENDINGS), "*SUVR_*", _LOGS, GROUP_SIDECAR)
+_IGNORED = (*(f"*_{ending}" for ending in _ENDINGS), "*SUVR_*", "*_pvc-*", _LOGS, GROUP_SIDECAR)
 # Folders of these names are in every study, and so tell nothing of the user's machine.
 _USUAL_FOLDERS = {"..", "derivatives", "sourcedata", "rawdata"}
 _README = f"""Images denoised by {SOFTWARE}, with penalized splines on tetrahedral meshes.
@@ -109,32 +109,32 @@ def _location(dataset: Dataset, output: Path) -> str:
 
 
 def log_problem(
-    output: Path, image: File, status: str, message: str, named: Iterable[Path] = ()
+    output: Path, image: File, name: Name, status: str, message: str, named: Iterable[Path] = ()
 ) -> None:
     """Record that an image is "failed" or "unfinished", for the group level.
 
-    The `message` may name files that lie beside those `named`.
+    Its outputs have this `name`. The `message` may name files that lie beside those `named`.
     """
-    message = without_folders(message, [image.path, _log_path(output, image), *named])
+    message = without_folders(message, [image.path, _log_path(output, name), *named])
     entry = {"source": image.relative, "status": status, "message": message}
-    replace_file(_log_path(output, image), as_bytes(entry))
+    replace_file(_log_path(output, name), as_bytes(entry))
 
 
-def clear_problem(output: Path, image: File) -> None:
+def clear_problem(output: Path, name: Name) -> None:
     """The image has its result."""
-    _log_path(output, image).unlink(missing_ok=True)
+    _log_path(output, name).unlink(missing_ok=True)
 
 
-def problems(output: Path) -> Iterator[dict[str, Any]]:
-    """What `log_problem` recorded."""
+def problems(output: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """What `log_problem` recorded, with the file that is named as the image's sidecar would be."""
     for path in sorted((output / _LOGS).glob("*.json")):
         try:
             entry = read_object(path, "log")
         except InputError:  # A run that is still going may have just cleared it.
             continue
         if entry.keys() == {"source", "status", "message"}:
-            yield entry
+            yield path, entry
 
 
-def _log_path(output: Path, image: File) -> Path:
-    return output / _LOGS / Path(sidecar_of(image.name.output("image"))).name
+def _log_path(output: Path, name: Name) -> Path:
+    return output / _LOGS / Path(sidecar_of(name.output("image"))).name

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 from typing import Self
 
+from neurotpst.metadata.sidecar import PVC_METHOD
+
 # For each suffix that can be denoised, its folder.
 MODALITIES = {
     "pet": "pet",
@@ -30,13 +32,14 @@ OTHER_OUTPUTS = {
     "regions": "regions.tsv",
     "tacs": "tacs.tsv",
     "tacs_sidecar": "tacs.json",
+    "morph": "morph.tsv",
     "report": "report.html",
 }
 # The same for the tables with an entry for each frame, which go beside every map.
 FRAME_TABLES = {"aslcontext": "aslcontext.tsv", "bval": "dwi.bval", "bvec": "dwi.bvec"}
 
 # The kinds that depend on the atlas.
-OF_THE_ATLAS = ("regions", "tacs", "tacs_sidecar", "suvr")
+OF_THE_ATLAS = ("regions", "tacs", "tacs_sidecar", "morph", "suvr")
 
 # The entities that tell segmentations apart, and those that BIDS puts after them.
 OF_A_SEGMENTATION = ("atlas", "seg", "scale")
@@ -81,6 +84,10 @@ class Name:
         later = {key: value for key, value in self.entities.items() if key in _LATER}
         earlier = {key: value for key, value in self.entities.items() if key not in later}
         return replace(self, entities=earlier | segmentation | later) if segmentation else self
+
+    def corrected(self, is_corrected: bool = True) -> Self:
+        """With the entity of an image that --psf has corrected, if it `is_corrected`."""
+        return replace(self, entities=self.entities | {"pvc": PVC_METHOD}) if is_corrected else self
 
     def output(self, kind: str) -> str:
         """The path in the derivative dataset of a map, or of another kind of file."""

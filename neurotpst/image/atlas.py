@@ -31,6 +31,7 @@ class NamedAtlas:
     coverage : (r,) that part's share of the whole region
     reference_coverage : the same for the reference
     segmentation : the atlas's image
+    offset_mm : how far that lies off the scan, if it clearly does
     """
 
     atlas: Atlas
@@ -40,6 +41,7 @@ class NamedAtlas:
     coverage: Floats
     reference_coverage: float
     segmentation: Segmentation
+    offset_mm: float | None = None
 
     def titles(self, chosen: Bools) -> str:
         """Return the `chosen` regions' names, or else their labels, as a list in words."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints, RunningMean
 from neurotpst.errors import InputError
 from neurotpst.image.atlas import NamedAtlas, load_atlas
 from neurotpst.image.masking import choose_mask
@@ -75,9 +75,14 @@ class Inputs:
             return self.reader.frames(self.mask)
         return (frame.cast(np.float64) for frame in self._held)
 
-    def holding_frames(self) -> Self:
-        """The same, with a series' masked frames in memory, so that its files are read once."""
+    def holding_frames(self, mean: RunningMean | None = None) -> Self:
+        """The same, with a series' masked frames in memory, so that its files are read once.
+
+        The whole volumes are added to any `mean` on the way.
+        """
         if self._held is not None:
+            if mean:
+                mean.add(self.scan.volume())
             return self
         n_vectors = self.n_frames * (1 + len(self.reader.companions.keys() - {"missing"}))
         check_memory(
@@ -86,7 +91,8 @@ class Inputs:
             "Give it more, or give a smaller mask or fewer frames.",
         )
         # The output is no more precise.
-        return replace(self, _held=[frame.cast(np.float32) for frame in self.frames()])
+        frames = self.reader.frames(self.mask, mean)
+        return replace(self, _held=[frame.cast(np.float32) for frame in frames])
 
     def outside(self) -> Iterator[Floats]:
         """Stream each frame's float32 values outside the mask."""

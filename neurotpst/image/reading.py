@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from neurotpst.arrays import Bools, Floats
+from neurotpst.arrays import Bools, Floats, RunningMean
 from neurotpst.errors import InputError
 from neurotpst.imagefiles.resampling import Resampler
 from neurotpst.imagefiles.scan import Scan
@@ -109,12 +109,17 @@ class Reader:
         marks = {name: other for name, other in self.companions.items() if other.is_marks}
         return Reader(self.scan, marks, None, self.zeros_may_be_missing)
 
-    def frames(self, mask: Bools) -> Iterator[Frame]:
-        """Stream the checked frames in a `mask`. A series' may be all NaN."""
+    def frames(self, mask: Bools, mean: RunningMean | None = None) -> Iterator[Frame]:
+        """Stream the checked frames in a `mask`, and add the whole volumes to any `mean`.
+
+        A series' frame may be all NaN.
+        """
         streams = {name: other.vectors(mask) for name, other in self.companions.items()}
         if self.noise_sd is not None:
-            streams["noise_sd"] = repeat(np.broadcast_to(self.noise_sd, np.count_nonzero(mask)))
+            streams["noise_sd"] = repeat(np.broadcast_to(self.noise_sd, int(mask.sum())))
         for volume in self.scan.frames():
+            if mean:
+                mean.add(volume)
             beside = {name: next(stream) for name, stream in streams.items()}
             frame = Frame(
                 _nan_if_not_finite(volume[mask]),

@@ -112,6 +112,21 @@ class Regions:
     @property
     def curves(self) -> dict[str, list[Any]]:
         """As PETPrep has them: the times, and a column of means for each region, by its name."""
+        times = {key: self.columns[key][:, 0].tolist() for key in _TIMES}
+        return times | dict(zip(self._names, self.columns["mean"].T.tolist(), strict=True))
+
+    @property
+    def morphometry(self) -> dict[str, list[Any]]:
+        """As petfit reads them beside the curves: each region's label, name and volume."""
+        return {
+            "index": self.columns["label"][0].tolist(),
+            "name": self._names,
+            "volume-mm3": (1000 * self.columns["volume_ml"][0]).tolist(),
+        }
+
+    @property
+    def _names(self) -> list[str]:
+        """One for each region, and none twice."""
         labels = self.columns["label"][0].tolist()
         given = (
             self.columns["name"][0].tolist() if "name" in self.columns else ["n/a"] * len(labels)
@@ -119,8 +134,7 @@ class Regions:
         names = [f"label_{i}" if n == "n/a" else n for n, i in zip(given, labels, strict=True)]
         while len(counts := Counter([*_TIMES, *names])) < len(_TIMES) + len(names):
             names = [f"{n}_{i}" if counts[n] > 1 else n for n, i in zip(names, labels, strict=True)]
-        times = {key: self.columns[key][:, 0].tolist() for key in _TIMES}
-        return times | dict(zip(names, self.columns["mean"].T.tolist(), strict=True))
+        return names
 
 
 def _warn_of_gaps(regions: NamedAtlas, measured: Floats) -> None:

@@ -1,7 +1,4 @@
-"""Whether a segmentation lies where the scan has its tissues, and has the blur that was stated.
-
-That of --psf is moved into register, since the correction rests on it. An atlas is only checked.
-"""
+"""Matching the segmentation of --psf to the scan: its place, its blur, and whether it fits."""
 
 from typing import Any, NamedTuple
 
@@ -27,11 +24,13 @@ from neurotpst.volume.stages.partial_volume.tissues import USUAL_FWHM, Tissues
 from neurotpst.volume.stages.working_grid.choice import working_grid
 
 # As shares of the blur's FWHM: labels are moved from the first distance on, if that is so many
-# times chance. A regression is right up to the second, and the user is warned from there on.
+# times chance. The user is warned from the second on.
 _WORTH_MOVING = 0.05
 _SURE = 4.0
 _NEAR = 0.2
 _MOST_STEPS = 4
+# A search's movement is taken if the borders matched under this share as well before it.
+_IMPROVED = 0.9
 # Labels are mirrored if their mirror image matches better by this share.
 _MIRRORED = 0.04
 # The edges contradict a stated width if they show one that differs by this factor.
@@ -43,13 +42,10 @@ _UNEXPLAINED = 0.025, 0.6
 _POOR = 0.1
 # From this share of the voxels in and near the labels on, the unlabelled ones are to blame.
 _MOSTLY_UNLABELLED = 0.5
-# An atlas is out of register from this many mm on, if it matches under that share as well as it could.
-_ATLAS_OFF = 4.0
-_ATLAS_SHARE = 0.7
 
 
 class Registered(NamedTuple):
-    """The `segmentation` after a (4, 4) `movement`, the scan's (3,) `fwhm`, and sidecar `entries`."""
+    """The `segmentation` after a (4, 4) `movement`, the (3,) `fwhm`, and sidecar `entries`."""
 
     segmentation: Segmentation
     movement: Floats
@@ -58,7 +54,7 @@ class Registered(NamedTuple):
 
 
 def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registered:
-    """Move the tissues of `labels_scan` onto the scan of the `reader`, and find or check its blur."""
+    """Move the tissues of `labels_scan` onto the `reader`'s scan, and find or check its blur."""
     scan = reader.scan
     segmentation = Segmentation.of(labels_scan, scan)
     stated = None if settings.psf == "auto" else np.array(settings.psf)[list(scan.axes)]
@@ -85,8 +81,21 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
             break
         step = rigid(reading.movement, reading.centre)
 
+    if stated is None and not reading.is_sure:
+        raise InputError(
+            "--psf auto cannot tell the blur: the scan does not show the segmentation's edges "
+            "clearly. Check that it is this person's and is registered to the scan, or give the "
+            "FWHM in millimetres, such as --psf 6."
+        )
     misfit = Misfit.of(tissues, image, reading.model, *_noise_in(tissues, image))
-    _check_misfit(misfit, margin, labels_scan.title)
+    if margin is not None:
+        _refuse_misfit(misfit, margin, labels_scan.title)
+    if misfit.broad > _POOR:
+        warn(
+            f"The segmentation leaves {min(misfit.broad, 1):.0%} of the scan's detail unexplained, "
+            "and the correction for partial volume rests on it. Unless the uptake is patchy, check "
+            "that it is this person's and labels every tissue."
+        )
     fwhm = _width(reading, stated)
     entries = {
         "source": "estimated" if stated is None else "given",
@@ -96,32 +105,19 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
     return Registered(segmentation, movement, fwhm, entries)
 
 
-def atlas_offset(atlas: Segmentation, scan: Scan) -> float | None:
-    """Return the RMS mm by which an `atlas` clearly lies off the `scan`'s edges, with a warning."""
-    borders = Borders.of(atlas.numbers, atlas.grid)
-    if not (borders and borders.is_wide_for(scan.grid)):
-        return None
-    placement = borders.placed_on(scan.mean, scan.grid)
-    if not placement.is_clear or placement.distance < _ATLAS_OFF or placement.share > _ATLAS_SHARE:
-        return None
-    warn(
-        f"The atlas is out of register with the scan, by about {placement.distance:.0f} mm. It was "
-        "not moved, so its regions hold other tissue than their names say. Register the two again."
-    )
-    return round(placement.distance, 1)
-
-
-def _search(borders: Borders | None, scan: Scan, laid: Segmentation) -> tuple[Floats | None, float]:
+def _search(
+    borders: Borders | None, scan: Scan, laid: Segmentation
+) -> tuple[Floats | None, float | None]:
     """Return any clear movement that is too long for a regression, and the labels' margin.
 
     That is the share by which their mirror image matches worse. It has the same outline and other
-    folds, so it matches about as well as another person's labels would.
+    folds, so it matches about as well as another person's labels would. Few labels have no margin.
     """
     if not (borders and borders.is_wide_for(scan.grid)):
-        return None, 1.0
+        return None, None
     image = np.where(zeros_of_no_tissue(scan.mean, laid.labelled), np.nan, scan.mean)
     placement, mirror = (b.placed_on(image, scan.grid) for b in (borders, borders.mirrored()))
-    is_far = placement.is_clear and placement.distance > _NEAR * USUAL_FWHM
+    is_far = placement.is_clear and placement.share < _IMPROVED
     margin = 1 - mirror.score / placement.score if placement.score > 0 else 0.0
     return placement.movement if is_far else None, margin if mirror.is_clear else max(margin, 0)
 
@@ -139,12 +135,11 @@ def _noise_in(tissues: Tissues, image: Floats) -> tuple[NoiseModel, Floats]:
     return noise_of_image(voxels, values), voxels.grid.voxel_size
 
 
-def _check_misfit(misfit: Misfit, margin: float, title: str) -> None:
+def _refuse_misfit(misfit: Misfit, margin: float, title: str) -> None:
     """Patchy uptake leaves much unexplained too, but then the labels have a `margin`."""
-    is_poor = misfit.broad > _POOR
     worst = max(misfit.broad, misfit.fine)
     leaves = f"leaves {min(worst, 1):.0%} of the scan's detail unexplained"
-    if is_poor and misfit.unlabelled > _MOSTLY_UNLABELLED:
+    if misfit.broad > _POOR and misfit.unlabelled > _MOSTLY_UNLABELLED:
         raise InputError(
             f"{title} {leaves}, so --psf cannot undo the spill by it. Most of what spills into its "
             "labels has none. Label the white matter and the fluid too, and check the registration."
@@ -160,31 +155,21 @@ def _check_misfit(misfit: Misfit, margin: float, title: str) -> None:
             f"{title} {leaves} wherever it is moved{beside}, so --psf cannot undo the spill by it. "
             "Check that it is this person's and no template's, and register it to the scan."
         )
-    if is_poor:
-        warn(
-            f"The segmentation {leaves}, and the correction for partial volume rests on it. Unless "
-            "the uptake is patchy, check that it is this person's."
-        )
 
 
 def _width(reading: Reading, stated: Floats | None) -> Floats:
     found = reading.fwhm.mean()
     if stated is None:
-        if not reading.is_sure:
-            raise InputError(
-                "--psf auto cannot tell the blur: the scan does not show the segmentation's edges "
-                "clearly. Check that the two are registered, or give the FWHM in millimetres, such "
-                "as --psf 6."
-            )
         note(f"The tissues' edges show a blur of {found:.1f} mm FWHM.")
         return reading.fwhm
     ratio = stated.mean() / found
     if (reading.is_sure or reading.is_sharp) and not 1 / _CONTRADICTED < ratio < _CONTRADICTED:
         harm = "too much is corrected" if ratio > 1 else "too little is corrected"
         way_out = "Is the scan corrected already?" if reading.is_sharp else "Try --psf auto."
+        width = f"{found:.1f} mm FWHM" + " or less" * reading.is_sharp
         warn(
-            f"The tissues' edges show a blur of {found:.1f} mm FWHM{' or less' * reading.is_sharp}, "
-            f"and --psf states {stated.mean():.3g}. The stated width was used, so {harm}. {way_out}"
+            f"The tissues' edges show a blur of {width}, and --psf states {stated.mean():.3g}. "
+            f"The stated width was used, so {harm}. {way_out}"
         )
     return stated
 
@@ -197,8 +182,9 @@ def _told_movement(movement: Floats, borders: Borders | None, fwhm: Floats) -> d
     distance = borders.distance(movement) if borders else float(np.linalg.norm(shift))
     if distance:
         said = (
-            f"The segmentation was out of register with the scan by {distance:.1f} mm. It was moved "
-            f"by ({x:+.1f}, {y:+.1f}, {z:+.1f}) mm and turned by {degrees:.1f}°, with any atlas."
+            f"The segmentation was out of register with the scan by {distance:.1f} mm. It was "
+            f"moved by ({x:+.1f}, {y:+.1f}, {z:+.1f}) mm and turned by {degrees:.1f}°, with any "
+            "atlas."
         )
         if distance > _NEAR * fwhm.mean():
             warn(f"{said} Check the registration, and any mask that came with it.")

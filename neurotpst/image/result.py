@@ -21,6 +21,7 @@ from neurotpst.image.inputs import Inputs
 from neurotpst.image.regions import Regions
 from neurotpst.imagefiles.layout import Layout
 from neurotpst.imagefiles.outputs import plan_outputs
+from neurotpst.metadata.sidecar import PVC_METHOD
 from neurotpst.options import OPTIONS, Settings
 from neurotpst.report.metrics import error_metrics, log10_se, metrics_table, tab_separated
 from neurotpst.runtime.messages import Messages, progress, warn
@@ -36,6 +37,7 @@ _OF_CURVES = (
     *("Units", "InjectedRadioactivity", "InjectedRadioactivityUnits", "BodyWeight", "TaskName"),
     *("TracerName", "TracerRadionuclide", "TimeZero", "ScanStart", "InjectionStart"),
     *("ImageDecayCorrected", "ImageDecayCorrectionTime"),
+    *("PVCMethod", "FWHM_x", "FWHM_y", "FWHM_z"),
 )
 
 
@@ -93,7 +95,7 @@ class DenoiseResult:
 
     @cached_property
     def suvr_img(self) -> nib.Nifti1Image | None:
-        """Each frame over its mean in the reference; None without `suvr_region`."""
+        """Each frame over the table's mean for the reference; None without `suvr_region`."""
         return self._image("suvr") if self._settings.suvr_region else None
 
     @cached_property
@@ -133,7 +135,20 @@ class DenoiseResult:
         """
         # BIDS's keys start with a capital. Any others may be the record of an earlier run.
         fields = {key: value for key, value in self._inputs.fields.items() if key[:1].isupper()}
-        return fields | self._record
+        return fields | self._correction | self._record
+
+    @property
+    def _correction(self) -> dict[str, Any]:
+        """The fields by which PETPrep says that an image is corrected for partial volume."""
+        if not (psf := self._estimate.record.get("psf")):
+            return {}
+        widths = zip("xyz", psf["fwhm_mm"].tolist(), strict=True)
+        return {"PVCMethod": PVC_METHOD, **{f"FWHM_{axis}": width for axis, width in widths}}
+
+    @property
+    def _of_atlas(self) -> dict[str, Any]:
+        atlas = self._inputs.atlas
+        return {"atlas_misregistration_mm": atlas.offset_mm} if atlas and atlas.offset_mm else {}
 
     @property
     def _record(self) -> dict[str, Any]:
@@ -151,6 +166,7 @@ class DenoiseResult:
             "mask": {"source": inputs.mask_source, "n_voxels": inputs.n_voxels},
             "settings": self._settings.describe(),
             **self._estimate.record,
+            **self._of_atlas,
             "metrics": self.metrics,
             "notes": [without_folders(text, self._named) for text in self._messages.notes],
             "warnings": [without_folders(text, self._named) for text in self._messages.warnings],
@@ -224,10 +240,11 @@ class DenoiseResult:
     def _curves_sidecar(self) -> dict[str, Any]:
         times = self._inputs.frame_times or []
         return {
-            "Description": "Each region's mean in each frame of the denoised image.",
+            "Description": "The best estimate of each region's mean in each frame.",
             "SoftwareName": SOFTWARE,
             "SoftwareVersion": __version__,
             **{key: value for key, value in self._inputs.fields.items() if key in _OF_CURVES},
+            **self._correction,
             "FrameTimesStart": [start for start, _ in times],
             "FrameDuration": [round(end - start, 9) for start, end in times],
         }

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from neurotpst.arrays import RunningMean
 from neurotpst.errors import InputError
 from neurotpst.image.inputs import Inputs, load_inputs
 from neurotpst.image.method import method_of, stages_of
@@ -61,7 +62,7 @@ def run(
             sidecar = replace(sidecar, fields=window.described(sidecar.fields))
         times = sidecar.frame_times(inputs.n_frames) if inputs.atlas else None
         inputs = replace(inputs, frame_times=times, fields=carried(sidecar.fields))
-        inputs = inputs.holding_frames()
+        inputs = _held_and_checked(inputs)
         if outlives_input and inputs.scan.is_series and settings.outside == "keep":
             inputs = inputs.holding_outside()
         before = inputs.atlas and InputMeans.of(inputs.atlas, inputs)
@@ -96,6 +97,18 @@ def _refuse_if_corrected(scan: Scan, sidecar: Sidecar) -> None:
             f"{scan.title} is corrected for partial volume already, as its {sign} says. "
             "Leave out --psf, or give the scan as it was before."
         )
+
+
+def _held_and_checked(inputs: Inputs) -> Inputs:
+    """Hold the frames, and check the atlas against their mean unless --psf has placed it."""
+    if not inputs.atlas or inputs.tissues:
+        return inputs.holding_frames()
+    from neurotpst.masks.borders import atlas_offset
+
+    mean = RunningMean()
+    held = inputs.holding_frames(mean)
+    offset = atlas_offset(inputs.atlas.segmentation, mean.result(), inputs.scan.grid)
+    return replace(held, atlas=replace(inputs.atlas, offset_mm=offset))
 
 
 def _frames(inputs: Inputs, sidecar: Sidecar) -> Frames:

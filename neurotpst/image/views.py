@@ -1,13 +1,16 @@
 """The arrays that a report shows."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
 
-from neurotpst.arrays import Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.image.atlas import NamedAtlas
 from neurotpst.image.inputs import Inputs
+from neurotpst.mesh.fractions import nearest_labels
+from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.mesh import Mesh
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.meshers.lattice import lattice_mesh
@@ -54,7 +57,21 @@ def views_of(
     if components is not None:
         series = series_views(inputs, maps["fit"], components, sidecar["series"])
     cut = grid.to_indices(mesh.vertices), mesh.tetrahedra
-    return Views(frame, means.tolist(), volumes, mask, planes, cut, series)
+    atlas = _atlas_in(planes, inputs.atlas, grid) if inputs.atlas else None
+    return Views(frame, means.tolist(), volumes, mask, planes, cut, series, atlas)
+
+
+def _atlas_in(planes: Planes, named: NamedAtlas, grid: Grid) -> tuple[Ints, Bools]:
+    """Return volumes of its labels and of its reference, which are 0 off the three `planes`."""
+    laid = named.segmentation
+    numbers = np.zeros(grid.shape, laid.numbers.dtype)
+    for axis, at in enumerate(planes.centre):
+        affine = grid.affine.copy()
+        affine[:3, 3] += at * affine[:3, axis]
+        plane = numbers[(slice(None),) * axis + (slice(at, at + 1),)]
+        plane[...] = nearest_labels(laid.numbers, laid.grid, Grid(plane.shape, affine))
+    in_reference = list(compress(named.labels, named.atlas.reference))
+    return numbers, np.isin(laid.labels, np.array(in_reference))[numbers]
 
 
 def series_views(

@@ -1,4 +1,4 @@
-"""The mean of a series over a window of time, and a difference of its frames that shows the noise."""
+"""The mean of a series over a window of time, and a difference of its frames that is as noisy."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -133,7 +133,7 @@ class Window:
         is_zero = np.zeros(shape, bool)
         samples = []
         gaps = []
-        stream = zip(scan.frames(), marks or repeat(False), strict=False)
+        stream = zip(scan.frames(), marks or repeat(~everywhere), strict=False)
         for frame, (volume, is_marked) in enumerate(
             islice(stream, np.flatnonzero(weights)[-1] + 1)
         ):

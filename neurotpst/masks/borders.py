@@ -11,10 +11,13 @@ import numpy as np
 from scipy import ndimage
 
 from neurotpst.arrays import Floats, Ints, rms, sampled
+from neurotpst.masks.segmentation import Segmentation
 from neurotpst.mesh.filters import gaussian_matrix
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.separable import along_axes
 from neurotpst.runtime.compiled import in_parallel, kernel, spans
+from neurotpst.runtime.limits import OUT_OF_REGISTER_MM
+from neurotpst.runtime.messages import warn
 
 # So many faces are sampled, and a search reads one in so many of them.
 _N_FACES = 40_000
@@ -30,6 +33,8 @@ _RIVAL = 0.6
 # Borders need the area of this many faces of the image's voxels, or of voxels of so many mm.
 _FEWEST_FACES = 1500
 _FINEST_VOXEL = 2.0
+# An atlas that lies far off is flagged only if it matches under this share of its best.
+_OFF_SHARE = 0.7
 
 
 class Placement(NamedTuple):
@@ -137,7 +142,7 @@ class Borders:
 
         shifts = np.argwhere(np.ones((2 * _STEPS + 1,) * 3)) - _STEPS
         is_near = np.linalg.norm(shifts, axis=1) <= _STEPS + 0.5
-        movements = np.tile(np.eye(4), (np.count_nonzero(is_near), 1, 1))
+        movements = np.tile(np.eye(4), (int(is_near.sum()), 1, 1))
         movements[:, :3, 3] = step * shifts[is_near]
         lattice = np.zeros((2 * _STEPS + 1,) * 3)
         lattice.ravel()[is_near] = scores(movements, corners=1)
@@ -162,8 +167,24 @@ class Borders:
         return Placement(movement, distance, score, unmoved / (score or 1), bool(is_clear))
 
 
+def atlas_offset(atlas: Segmentation, image: Floats, grid: Grid) -> float | None:
+    """Return the RMS mm by which an `atlas` clearly lies off an `image`'s edges, with a warning."""
+    borders = Borders.of(atlas.numbers, atlas.grid)
+    if not (borders and borders.is_wide_for(grid)):
+        return None
+    placement = borders.placed_on(image, grid)
+    is_off = placement.distance >= OUT_OF_REGISTER_MM and placement.share < _OFF_SHARE
+    if not (placement.is_clear and is_off):
+        return None
+    warn(
+        f"The atlas is out of register with the scan, by about {placement.distance:.0f} mm. It was "
+        "not moved, so its regions hold other tissue than their names say. Register the two again."
+    )
+    return round(placement.distance, 1)
+
+
 def _slopes(image: Floats, grid: Grid, width: float) -> tuple[Floats, Grid]:
-    """Return the (x, y, z, 3) gradient after a Gaussian of SD `width` mm, on a grid that suits it."""
+    """Return the (x, y, z, 3) gradient after a Gaussian of SD `width` mm, and its grid."""
     is_known = np.isfinite(image)
     values = sampled(image[is_known & (image != 0)])
     low, high = np.quantile(values, [0.002, 0.998]) if len(values) else (0, 0)
@@ -175,7 +196,7 @@ def _slopes(image: Floats, grid: Grid, width: float) -> tuple[Floats, Grid]:
     ]
     weights = along_axes(is_known, matrices)
     smooth = along_axes(scaled, matrices) / np.where(weights > 0.5, weights, np.nan)
-    slopes = np.stack(np.gradient(np.pad(smooth, 1, constant_values=np.nan)), axis=-1)
+    slopes = np.stack(list(np.gradient(np.pad(smooth, 1, constant_values=np.nan))), axis=-1)
     affine = grid.affine @ np.diag([*strides, 1])
     affine[:3, 3] -= affine[:3, :3].sum(axis=1)
     return np.nan_to_num(slopes, copy=False), Grid(slopes.shape[:3], affine)

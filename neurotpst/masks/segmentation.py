@@ -41,7 +41,7 @@ class Segmentation:
 
     @classmethod
     def of(cls, labels_scan: Scan, scan: Scan, movement: Floats | None = None) -> Self:
-        """Lay the `labels_scan` over the image's `scan`, after any (4, 4) `movement` in the world."""
+        """Lay the `labels_scan` over the image's `scan`, after any (4, 4) world `movement`."""
         volume = checked_labels(labels_scan)
         resampler = Resampler.between(labels_scan, scan)
         volume = resampler.nearest(volume) if resampler.by_index else volume

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from neurotpst.arrays import Floats, Ints
 from neurotpst.mesh.grid import Grid
-from neurotpst.runtime.compiled import in_parallel, kernel
+from neurotpst.runtime.compiled import in_parallel, inner_kernel, kernel
 
 # Faces that are nearer than this share of a voxel are one, however the affines were rounded.
 _ROUNDING = 5e-3
@@ -94,17 +94,9 @@ def _add_overlaps(
             weight = 1 / len(boxes)
             for axis in range(3):
                 centre = to_source[axis, 0] * i + to_source[axis, 1] * j + to_source[axis, 2] * k
-                first = centre + to_source[axis, 3] + boxes[box, 0, axis]
-                last = centre + to_source[axis, 3] + boxes[box, 1, axis]
-                first = np.rint(first) if abs(first - np.rint(first)) < tolerance else first
-                last = np.rint(last) if abs(last - np.rint(last)) < tolerance else last
-                if last <= first:
-                    # A point stands for all the voxels that it touches.
-                    first = np.ceil(first) - 1
-                    last = np.floor(last) + 1
-                low[axis] = first
-                high[axis] = last
-                weight /= last - first
+                start, stop = boxes[box, 0, axis], boxes[box, 1, axis]
+                low[axis], high[axis] = _span(centre + to_source[axis, 3], start, stop, tolerance)
+                weight /= high[axis] - low[axis]
             for x in range(int(np.floor(low[0])), int(np.ceil(high[0]))):
                 across = weight * (min(x + 1, high[0]) - max(x, low[0]))
                 for y in range(int(np.floor(low[1])), int(np.ceil(high[1]))):
@@ -123,3 +115,13 @@ def _add_overlaps(
                             end += 1
                         shares[entry] += area * (min(z + 1, high[2]) - max(z, low[2]))
         starts[row + 1] = end
+
+
+@inner_kernel
+def _span(centre: float, start: float, stop: float, tolerance: float) -> tuple[float, float]:
+    """Return where a box starts and stops. A point stands for all the voxels that it touches."""
+    first = centre + start
+    last = centre + stop
+    first = np.rint(first) if abs(first - np.rint(first)) < tolerance else first
+    last = np.rint(last) if abs(last - np.rint(last)) < tolerance else last
+    return (first, last) if first < last else (np.ceil(first) - 1, np.floor(last) + 1)

@@ -24,6 +24,8 @@ _NOT_CARRIED = (
     "B0FieldIdentifier",
     RECORD,
 )
+# What BIDS names and sidecars call the correction for partial volume.
+PVC_METHOD = "tpst"
 # These have an entry for each frame.
 PET_LISTS = (
     "DecayCorrectionFactor",

@@ -1,11 +1,11 @@
-"""Finding the noise model: from the image, from a replicate, from frames, or from samples of pure noise."""
+"""Finding the noise model: from the image, from a replicate, or from samples of pure noise."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from neurotpst.arrays import Floats, rms
+from neurotpst.arrays import Floats
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.curvature import Curvature
@@ -20,11 +20,6 @@ from neurotpst.runtime.messages import warn
 _AGREEING = (0.85, 1.27)
 # Two readings from n voxels seldom differ in the log by more than this over √n.
 _CHANCE = 3
-# Frames tell the noise if this share of the voxels is in all of them, and if their difference is
-# within these factors of what their mean shows.
-_LEAST_SHARE_KNOWN = 0.5
-_COPIES = 0.05
-_MOVED = 1.25
 
 
 def noise_of_image(
@@ -97,45 +92,6 @@ def noise_of_replicate(voxels: Voxels, values: Floats, replicate: Floats) -> Noi
         difference[both] -= signal * (signal @ difference[both]) / (signal @ signal)
     model = noise_of_samples(voxels, difference[:, None], mean)
     return with_image(replace(model, source="replicate"), voxels, values)
-
-
-def noise_of_frames(
-    voxels: Voxels, values: Floats, difference: Floats, alone: NoiseModel
-) -> NoiseModel:
-    """Measure the noise of a mean of frames from their difference, unless that holds far more.
-
-    Parameters
-    ----------
-    voxels : the mask
-    values, difference : (n,) the mean, and a difference that is as noisy; NaN where missing
-    alone : the noise that the mean shows by itself
-
-    Returns
-    -------
-    The noise of the `values`, with their spectrum beside it.
-    """
-    is_known = ~np.isnan(values + difference)
-    if is_known.sum() <= _LEAST_SHARE_KNOWN * len(values) or not np.ptp(values[is_known]):
-        return alone
-    # Each tissue takes up and loses the tracer at a rate of its own.
-    scaled = np.where(is_known, values - values[is_known].mean(), 0) / values[is_known].std()
-    tissue = np.tanh(voxels.local_means(scaled, 1.0, is_known)[is_known].astype(float) / 2)
-    design = np.column_stack([scaled[is_known], np.vander(tissue, 4)])
-    changes = np.linalg.lstsq(design.T @ design, design.T @ difference[is_known], rcond=1e-10)[0]
-    sample = np.full(len(values), np.nan)
-    sample[is_known] = difference[is_known] - design @ changes
-    model = noise_of_samples(voxels, sample[:, None], values)
-    level = rms(model.sd)
-    # Copies of one frame show nothing, and movement only adds.
-    if level < _COPIES * rms(alone.sd):
-        return alone
-    if alone.trusted and level > _MOVED * np.exp(2 * alone.uncertainty) * rms(alone.sd):
-        warn(
-            "The frames of --window differ by more than the noise that their mean shows, as after "
-            "a movement. The noise was read from the mean. Check the correction for motion."
-        )
-        return alone
-    return with_image(replace(model, source="frames"), voxels, values)
 
 
 def noise_of_samples(

@@ -32,8 +32,8 @@ class NoiseModel:
     """Noise on the voxels of `mask`: a `spectrum` of variance 1, times the (n,) level `sd`.
 
     `source` is "given", "replicate", "frames" or "estimated". `uncertainty` is the SD of the
-    level's log, and 0 if that `is_stated` or was read from samples of noise alone. `image` is the typical
-    spectrum of an image over `sd`, if one has been set beside the model. `step` is the gap
+    level's log, and 0 if that `is_stated` or was read from samples of noise alone. `image` is the
+    typical spectrum of an image over `sd`, if one has been set beside the model. `step` is the gap
     between that image's values, such as one count. `broad_uncertainty` is that of the noise's
     lowest frequencies, which anatomy hides most, and on which a region's mean depends.
     """

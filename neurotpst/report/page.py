@@ -1,6 +1,7 @@
 """A self-contained HTML page, with the habits of nilearn's reports."""
 
 import html
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -59,6 +60,14 @@ def render(template: str, **values: Any) -> HTMLReport:
     )
     environment.filters["number"] = _number
     return HTMLReport(environment.get_template(template).render(version=__version__, **values))
+
+
+def thumbnail_of(report: Path) -> str | None:
+    """Return the data URI of the small picture that a saved run's `report` holds, if it has one."""
+    found = re.search(
+        rb'<meta name="thumbnail" content="(data:image/png;base64,[\w+/=]+)">', report.read_bytes()
+    )
+    return found[1].decode() if found else None
 
 
 def _number(value: float | None) -> str:

@@ -10,9 +10,10 @@ from neurotpst.report import charts, wording
 from neurotpst.report.page import HTMLReport, render
 from neurotpst.report.regions import regions_section
 from neurotpst.report.series import SeriesViews, series_section
-from neurotpst.report.slices import Planes, colour_scale
+from neurotpst.report.slices import REFERENCE, Outline, Planes, colour_scale
 
 _DETAILS_SHOWN_ELSEWHERE = ("software", "version", "metrics", "notes", "warnings", "penalty_curve")
+_THUMBNAIL_DPI = 32
 
 
 class Views(NamedTuple):
@@ -20,6 +21,7 @@ class Views(NamedTuple):
 
     The volumes are the "input", the "fit" and any log "se", local "widths" and "guide"'s term. All
     but the first are NaN outside the `mask`. The `mesh` has its vertices in voxel indices.
+    The `atlas` holds its labels and its reference, as volumes that are filled in the `planes`.
     """
 
     frame: int
@@ -29,6 +31,7 @@ class Views(NamedTuple):
     planes: Planes
     mesh: tuple[Floats, Ints]
     series: SeriesViews | None
+    atlas: tuple[Ints, Bools] | None
 
 
 def run_report(sidecar: dict[str, Any], views: Views, regions: dict[str, Any] | None) -> HTMLReport:
@@ -69,7 +72,7 @@ def _pictures(views: Views) -> dict[str, Any]:
     low, high = scale = colour_scale(np.concatenate([before[views.mask], after[views.mask]]))
     around_zero = ((low - high) / 2, (high - low) / 2)
     figures = {
-        "input": planes.row(before, scale, "gray", outline=views.mask),
+        "input": planes.row(before, scale, "gray", [Outline(views.mask)]),
         "result": planes.row(after, scale, "gray"),
         "removed": planes.row(before - after, around_zero, "gray"),
         "mesh": planes.mesh(after, scale, *views.mesh),
@@ -80,8 +83,14 @@ def _pictures(views: Views) -> dict[str, Any]:
         figures[name] = planes.row(volumes[name], scales[name], "viridis")
     if np.nan_to_num(volumes.get("guide", 0)).any():
         figures["guide"] = planes.row(volumes["guide"], around_zero, "gray")
+    if views.atlas:
+        labels, reference = views.atlas
+        outlines = [Outline(labels, width=0.5), Outline(reference, REFERENCE, 1.6)]
+        figures["atlas"] = planes.row(before, colour_scale(before[views.mask]), "gray", outlines)
+    pictures = {name: charts.data_uri(figure) for name, figure in figures.items()}
+    pictures["thumbnail"] = charts.data_uri(figures.get("atlas", figures["input"]), _THUMBNAIL_DPI)
     return {
-        "pictures": {name: charts.data_uri(figure) for name, figure in figures.items()},
+        "pictures": pictures,
         "scales": scales,
         "gradients": {colours: charts.gradient(colours) for colours in ("gray", "viridis")},
     }

@@ -3,10 +3,10 @@
 Volumes are in the canonical orientation, and are drawn with the subject's left on the left.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from neurotpst.arrays import Bools, Floats, Ints
 
 OUTLINE = "#ffb000"
+REFERENCE = "#38bdf8"
 
 _SAGITTAL = 0
 _AXIAL = 2
@@ -27,6 +28,14 @@ _MARGIN = 0.08
 _SIDES = ("PA", "LR", "LR")
 _TITLE_INCHES = 0.4
 _WIDTH_INCHES = 7.5
+
+
+class Outline(NamedTuple):
+    """The borders between the `labels` of a volume, in this `colour` and `width` in points."""
+
+    labels: Ints | Bools
+    colour: str = OUTLINE
+    width: float = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +69,15 @@ class Planes:
         return replace(self, face=(front, slices[-1] - _FACE_BELOW * length / self.voxel_size[2]))
 
     def row(
-        self, volume: Floats, scale: tuple[float, float], colours: str, outline: Bools | None = None
+        self,
+        volume: Floats,
+        scale: tuple[float, float],
+        colours: str,
+        outlines: Sequence[Outline] = (),
     ) -> Figure:
         """A figure of the three planes side by side."""
         figure = Figure(figsize=(10, 10 * self.row_aspect), facecolor="black")
-        self.draw_row(figure, volume, scale, colours, outline)
+        self.draw_row(figure, volume, scale, colours, outlines)
         return figure
 
     @property
@@ -79,16 +92,16 @@ class Planes:
         volume: Floats,
         scale: tuple[float, float],
         colours: str,
-        outline: Bools | None = None,
+        outlines: Sequence[Outline] = (),
     ) -> None:
         """Fill a figure or subfigure with the three planes, at one magnification."""
         edges = {"left": 0, "right": 1, "bottom": 0, "top": 1, "wspace": 0}
         panels = figure.subplots(1, 3, width_ratios=self._extent[[1, 0, 0]], gridspec_kw=edges)
         for axis, panel in enumerate(panels):
             self._draw(panel, axis, volume, scale, colours)
-            if outline is not None:
-                border = _borders(outline.take(self.centre[axis], axis))
-                panel.add_collection(LineCollection(list(border), colors=OUTLINE, linewidths=0.9))
+            for labels, colour, width in outlines:
+                border = _borders(labels.take(self.centre[axis], axis))
+                panel.add_collection(LineCollection(list(border), colors=colour, linewidths=width))
 
     def mesh(
         self, volume: Floats, scale: tuple[float, float], vertices: Floats, tetrahedra: Ints
@@ -167,9 +180,9 @@ def cut_segments(vertices: Floats, tetrahedra: Ints, height: float) -> Floats:
     return np.asarray((start + share * (end - start))[:, :2].reshape(-1, 2, 2))
 
 
-def _borders(mask: Bools) -> Floats:
-    """The (n, 2, 2) pixel edges between the inside and the outside of a 2D mask."""
-    padded = np.pad(mask, 1)
+def _borders(labels: Ints | Bools) -> Floats:
+    """The (n, 2, 2) pixel edges between the `labels` of a plane."""
+    padded = np.pad(labels, 1)
     segments = []
     for axis, along in enumerate(np.array([[0, 0.5], [0.5, 0]])):
         middles = np.argwhere(np.diff(padded, axis=axis)) - 1 + along[::-1]

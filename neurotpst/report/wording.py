@@ -81,7 +81,8 @@ def methods(sidecar: dict[str, Any]) -> str:
         f"{settings['degree']} and {continuity}, on {n_tetrahedra:,} tetrahedra covering {mask} "
         f"of {sidecar['mask']['n_voxels']:,} voxels."
     )
-    topics = _on_the_series, _on_the_penalty, _on_the_options, _on_partial_volume, _on_the_errors
+    topics = [_on_the_series, _on_the_penalty, _on_the_options, _on_partial_volume]
+    topics += [_on_the_errors, _on_the_regions]
     return " ".join(chain([opening], *(on(sidecar) for on in topics)))
 
 
@@ -177,6 +178,8 @@ def _on_partial_volume(sidecar: dict[str, Any]) -> Iterator[str]:
             "with a penalty between neighbouring regions, and voxel by voxel after Thomas et al. "
             f"(2011), for a Gaussian blur of {_by_axis(widths)} mm FWHM{found}."
         )
+        if distance := psf["misregistration_mm"]:
+            yield f"The segmentation was first moved rigidly into register, by {distance:.1f} mm."
 
 
 def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
@@ -204,6 +207,15 @@ def _on_the_errors(sidecar: dict[str, Any]) -> Iterator[str]:
             yield "They leave out errors of the segmentation and of the blur's width."
     if level := settings["confidence"]:
         yield f"Pointwise {100 * level:g}% intervals allowed for the smoothing's bias (Wahba 1983)."
+
+
+def _on_the_regions(sidecar: dict[str, Any]) -> Iterator[str]:
+    settings = sidecar["settings"]
+    if settings["atlas_img"] and "psf" not in sidecar:
+        yield (
+            "Regional means regained what smoothing had removed from them beyond noise, by "
+            "empirical Bayes over regions of like size and level."
+        )
     if regions := settings["suvr_region"]:
         yield f"SUVRs are relative to the mean of {regions_in_words(regions)}."
 

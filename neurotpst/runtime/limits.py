@@ -10,6 +10,8 @@ MAX_TETRAHEDRA = 50_000_000
 MAX_DRAWS = 100_000
 # Of --psf. Factorising a dense matrix of this many rows takes several minutes.
 MAX_COUPLED_LABELS = 10_000
+# A segmentation that lies this far off a scan is flagged.
+OUT_OF_REGISTER_MM = 4.0
 MAX_THREADS = 4096
 MAX_TABLE_BYTES = 2_000_000_000
 MESHERS = ("lattice", "surface", "iso2mesh")

@@ -10,7 +10,8 @@ from neurotpst.arrays import Floats
 from neurotpst.estimate.choice import PenaltyChoice
 from neurotpst.mesh.voxels import Voxels
 from neurotpst.noise.curvature import Curvature
-from neurotpst.noise.measure import noise_of_frames, noise_of_image, noise_of_replicate, with_image
+from neurotpst.noise.frames import noise_of_frames
+from neurotpst.noise.measure import noise_of_image, noise_of_replicate, with_image
 from neurotpst.noise.model import NoiseModel
 from neurotpst.noise.outliers import despiked, step_of, unclipped
 from neurotpst.noise.stated import stated_noise

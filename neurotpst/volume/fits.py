@@ -86,7 +86,7 @@ class FrameFit:
 
 
 class RegionalMeans(NamedTuple):
-    """The atlas's (frames, r) `means`, and each frame's `errors` of them if there is a bootstrap."""
+    """The atlas's (frames, r) `means`, and with a bootstrap each frame's `errors` of them."""
 
     means: Floats
     errors: list[Regional]

@@ -75,7 +75,7 @@ def test_page(output):
 def test_outliers_are_judged_among_their_own_kind():
     def rows(tracer, values):
         return [
-            CohortRow(f"sub-1/pet/sub-1_trc-{tracer}_pet.nii", "done", [], {"psnr": v})
+            CohortRow(f"sub-1/pet/sub-1_trc-{tracer}_pet.nii", "done", [], measures={"psnr": v})
             for v in values
         ]
 
@@ -105,10 +105,11 @@ def test_regional_tables_are_gathered(tmp_path):
     assert app(raw, output, "group") == 0
     lines = (output / "group_regions.tsv").read_text().splitlines()
     assert [line.replace("\t", " ") for line in lines] == [
-        "participant_id image ses trc pvc suffix label frame n_voxels volume_ml input_mean mean se",
-        "sub-01 sub-01_ses-a_trc-X_pet a X n/a pet 3 0 10 0.15 1.5 1.25 n/a",
-        "sub-01 sub-01_ses-a_trc-X_pet a X n/a pet 3 1 10 0.15 2 n/a n/a",
-        "sub-02 sub-02_pvc-gtm_pet n/a n/a gtm pet 7 0 4 0.06 1e-05 2e-05 3e-06",
+        "participant_id image ses trc suffix label frame n_voxels volume_ml input_mean mean se "
+        "pvc psf_fwhm_mm reference noise_trusted n_warnings",
+        "sub-01 sub-01_ses-a_trc-X_pet a X pet 3 0 10 0.15 1.5 1.25 n/a n/a n/a n/a false 0",
+        "sub-01 sub-01_ses-a_trc-X_pet a X pet 3 1 10 0.15 2 n/a n/a n/a n/a n/a false 0",
+        "sub-02 sub-02_pvc-gtm_pet n/a n/a pet 7 0 4 0.06 1e-05 2e-05 3e-06 gtm n/a n/a false 0",
     ]
     assert "sub-03_desc-tpst_regions.tsv is damaged" in (output / "group_metrics.tsv").read_text()
     assert app(raw, output, "group", "--participant-label", "04") == 0

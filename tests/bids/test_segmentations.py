@@ -126,7 +126,9 @@ def test_each_subject_is_corrected_by_their_own_segmentation(prepared, tmp_path)
     assert app(prepared, output, *chosen, "--atlas", "seg-gtm") == 0
     by_atlas = group_table(prepared, output)
     assert all(row["mean"] != row["input_mean"] for row in by_atlas)
-    sidecar = read_json(output / "sub-02/ses-a/pet/sub-02_ses-a_space-T1w_desc-tpst_pet.json")
+    sidecar = read_json(
+        output / "sub-02/ses-a/pet/sub-02_ses-a_space-T1w_pvc-tpst_desc-tpst_pet.json"
+    )
     assert sidecar["Denoising"]["psf"]["fwhm_mm"] == [4, 4, 4]
     assert sum("sub-02_seg-gtm_dseg" in source for source in sidecar["Sources"]) == 1
     # The other segmentation has the same regions under other numbers.

@@ -11,7 +11,7 @@ from scans import MASK, finer, image, noisy, saved, series
 
 import neurotpst as nt
 from neurotpst.cli.main import main
-from neurotpst.report.slices import Planes
+from neurotpst.report.slices import Outline, Planes
 
 pytestmark = pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
 SECRET = "Hidden"
@@ -98,7 +98,7 @@ def test_the_sagittal_slice_does_not_depend_on_the_face(mask):
         head = skull | ((abs(x) < 10) & (y > 60) & (y < 108) & (abs(z + nose) < 12))
         given = {"head": head, "brain": brain, "all": np.ones_like(head)}[mask]
         planes = Planes.through(given if mask != "head" else skull, np.full(3, 2.0))
-        figure = planes.without_face(given).row(head * 1.0, (0, 1), "gray", outline=given)
+        figure = planes.without_face(given).row(head * 1.0, (0, 1), "gray", [Outline(given)])
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         return np.array(canvas.buffer_rgba())[:, :380]

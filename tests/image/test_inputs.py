@@ -154,7 +154,7 @@ def test_frames_pair_up_and_one_volume_serves_all():
     data, missing = series(), series() > 400
     data[..., 0] = np.inf
     inputs, _ = load(image(data), missing_img=image(missing), reference_img=image(noisy()))
-    values, _, references, _ = zip(*inputs.frames(), strict=True)
+    values, _, references, *_ = zip(*inputs.frames(), strict=True)
     assert_array_equal(values, np.where(missing | np.isinf(data), np.nan, data)[MASK].T)
     assert_array_equal(references, [noisy()[MASK]] * 3)
 

@@ -2,6 +2,7 @@
 
 import inspect
 import pydoc
+from collections.abc import Sequence
 from typing import Literal, get_args, get_origin, get_type_hints
 
 import pytest
@@ -11,7 +12,14 @@ from neurotpst.image import denoise as module
 from neurotpst.options import OPTIONS
 
 PARAMETERS = inspect.signature(nt.denoise).parameters
-NUMBERS = {"switch": bool, "integer": int, "number": float, "widths": float, "coils": float}
+NUMBERS = {
+    "span": Sequence[float],
+    "switch": bool,
+    "integer": int,
+    "number": float,
+    "widths": float,
+    "coils": float,
+}
 
 
 def test_the_keywords_are_the_options_in_their_order_with_their_defaults():

@@ -6,7 +6,7 @@ from browsers import chromium, opened
 from scans import MASK, SHAPE, image, noisy, saved, series
 
 import neurotpst as nt
-from neurotpst.report.slices import Planes, cut_segments
+from neurotpst.report.slices import Outline, Planes, cut_segments
 
 pytestmark = pytest.mark.filterwarnings("ignore::neurotpst.NeurotpstWarning")
 NAME = "<img src=x onerror=alert(1)> {{ 7 * 7 }} $é&amp;$ " + "long" * 20 + ".nii"
@@ -89,7 +89,7 @@ def test_the_cut_through_a_tetrahedron():
 def test_the_outline_encloses_the_voxel_that_is_drawn():
     mask = np.zeros((5, 7, 9), bool)
     mask[1, 4, 6] = True
-    row = Planes.through(mask, np.ones(3)).row(mask * 1.0, (0, 1), "gray", outline=mask)
+    row = Planes.through(mask, np.ones(3)).row(mask * 1.0, (0, 1), "gray", [Outline(mask)])
     for panel, (across, up) in zip(row.axes, [(4, 6), (1, 6), (1, 4)], strict=True):
         assert panel.images[0].get_array()[up, across] == 1
         corners = np.concatenate(panel.collections[0].get_segments())

@@ -56,7 +56,8 @@ def test_rough_fits_give_the_errors_of_full_fits_to_the_same_draws(monkeypatch):
         return result.se_img.get_fdata(), np.array(result.regions["se"])
 
     voxels, regions = errors()
-    assert regions[-1] == pytest.approx(voxels[15, 15, 15], rel=1e-5)
+    # A region regains a little of the noise that its one voxel lost.
+    assert 1 <= regions[-1] / voxels[15, 15, 15] < 1.3
     monkeypatch.setattr(sampling, "_SHARE_FINISHED", 1)
     full_voxels, full_regions = errors()
     of_independent_draws = 1 / np.sqrt(2 * 48)

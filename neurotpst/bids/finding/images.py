@@ -46,7 +46,7 @@ def find_images(
 
     `segmentations` gives the entities of the dseg that each option asks for.
     """
-    partners = {"mask": True, "T1w": with_guides, "dseg": segmentations}
+    partners = {"mask": True, "T1w": with_guides or segmentations, "dseg": segmentations}
     suffixes = [*selection.modalities, *filter(partners.get, partners)]
     subjects = selection.values("participant")
     files = [file for dataset in datasets for file in dataset.files(suffixes, subjects)]

@@ -1,6 +1,6 @@
 """Which mask, anatomical image and segmentation belong to an image, judged by their names."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from neurotpst.bids.datasets import File
@@ -57,17 +57,20 @@ def best_guides(image: File, files: Iterable[File]) -> tuple[File, ...]:
 
 
 def best_segmentations(
-    image: File, files: Iterable[File], wanted: dict[str, str]
+    image: File, files: Sequence[File], wanted: dict[str, str]
 ) -> tuple[File, ...]:
     """The dseg with the `wanted` entities in its space, among its subject's `files`."""
     image_name = image.name
     space = space_of(image.name)
 
+    shares_anatomy = _sharing_anatomy(image, files)
+
     def fits(other: Name) -> bool:
         if other.suffix != "dseg" or not wanted or not wanted.items() <= other.segmentation.items():
             return False
         if other.folder.name == "anat" and space is not None:
-            return space_of(other, is_anatomy=True) == space
+            is_one_head = not is_individual(space) or shares_anatomy(other)
+            return space_of(other, is_anatomy=True) == space and is_one_head
         shared = (
             other.without(*_SAME_GRID, *OF_A_SEGMENTATION, "desc", "res").items()
             <= image_name.without().items()
@@ -90,6 +93,34 @@ def best_segmentations(
         )
 
     return _best([file for file in files if fits(file.name)], rank)
+
+
+def _sharing_anatomy(image: File, files: Sequence[File]) -> Callable[[Name], bool]:
+    """Return what tells whether a file lies in the space of the T1w that the `image` was put in.
+
+    Each preprocessed T1w lays out a space of its own. A session that has one is in that, and any
+    other in the subject's: that with no session, or else the only one.
+    """
+    anatomy = [
+        file
+        for file in files
+        if file.name.suffix == "T1w"
+        and _is_preprocessed_anatomy(file.name)
+        and is_individual(space_of(file.name))
+    ]
+    anatomy = [file for file in anatomy if file.dataset == image.dataset] or anatomy
+    sessions = {file.name.entities.get("ses") for file in anatomy}
+    ours = image.name.entities.get("ses")
+
+    def shares(other: Name) -> bool:
+        theirs = other.entities.get("ses")
+        if theirs == ours:
+            return True
+        if ours in sessions:
+            return theirs is None and len(sessions) == 1
+        return theirs not in sessions or theirs is None or len(sessions) == 1
+
+    return shares
 
 
 def is_individual(space: tuple[str, str | None] | None) -> bool:

@@ -2,10 +2,11 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from statistics import median
 from typing import Any
 
+from neurotpst.bids.group.regions_file import RegionsFile
 from neurotpst.bids.names import Name
 from neurotpst.report.metrics import metrics_table
 from neurotpst.report.page import HTMLReport, render
@@ -25,20 +26,23 @@ _LEAST_SD = 0.05
 class CohortRow:
     """One image, by its `source` path. `status` is "done", "failed", "unfinished" or "not run".
 
-    `regions` are its tables of regional means, one for each segmentation.
+    An image that `is_corrected` by --psf has a row besides. `regions` are its tables of regional
+    means, one for each segmentation, and `thumbnail` is a picture's data URI.
     """
 
     source: str
     status: str
     messages: list[str]
+    is_corrected: bool = False
     measures: dict[str, Any] = field(default_factory=dict)
-    regions: list[Path] = field(default_factory=list)
+    regions: list[RegionsFile] = field(default_factory=list)
     outliers: dict[str, str] = field(default_factory=dict)
+    thumbnail: str | None = None
 
     @property
     def name(self) -> Name:
-        """The entities and suffix of the input."""
-        return Name.parse(self.source)
+        """The entities and suffix that its outputs are named after."""
+        return Name.parse(self.source).corrected(self.is_corrected)
 
     @property
     def title(self) -> str:
@@ -98,7 +102,13 @@ def tally(rows: list[CohortRow]) -> str:
     return f"Images: {parts}. Outliers: {outliers:,}."
 
 
-def cohort_page(rows: list[CohortRow], title: str, table: str) -> HTMLReport:
-    """The page, which links to each report and to the file `table` beside it."""
+def cohort_page(
+    rows: list[CohortRow], title: str, table: str, mixed: list[str], plots: list[dict[str, Any]]
+) -> HTMLReport:
+    """The page, which links to each report and to the file `table` beside it.
+
+    It warns of what is `mixed`, and draws the `plots` of regions.
+    """
     rule = {"sds": _ROBUST_SDS, "peers": _FEWEST_PEERS}
-    return render("cohort.html", title=title, rows=rows, tally=tally(rows), table=table, rule=rule)
+    parts = {"tally": tally(rows), "table": table, "rule": rule, "mixed": mixed, "plots": plots}
+    return render("cohort.html", title=title, rows=rows, **parts)

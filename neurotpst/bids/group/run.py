@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -11,12 +12,17 @@ from neurotpst.bids.datasets import Dataset
 from neurotpst.bids.finding.images import find_images
 from neurotpst.bids.finding.selection import Selection
 from neurotpst.bids.group.cohort import CohortRow, cohort_page, cohort_table, mark_outliers
-from neurotpst.bids.group.regions import read_regions, regions_table
+from neurotpst.bids.group.plots import plots_of
+from neurotpst.bids.group.regions import mixtures, regions_table
+from neurotpst.bids.group.regions_file import RegionsFile
 from neurotpst.bids.names import MODALITIES, OTHER_OUTPUTS, Name
 from neurotpst.errors import InputError
 from neurotpst.files.json_files import read_object
 from neurotpst.files.ledger import RECORD, Ledger
+from neurotpst.report.page import thumbnail_of
 from neurotpst.report.wording import by_frame
+from neurotpst.runtime.limits import OUT_OF_REGISTER_MM
+from neurotpst.runtime.messages import warn
 
 TABLE = "group_metrics.tsv"
 PAGE = "group_report.html"
@@ -31,7 +37,7 @@ def summarise(
     """Write the tables and the page into `output`, and return their rows."""
     if not derivative.check_folder(output, datasets):
         raise InputError(f"{output} holds no results. Run the participant level first.")
-    rows = [row for row in _gather(output) if selection.admits(row.name)]
+    rows = [row for row in _gather(output) if selection.admits(Name.parse(row.source))]
     # Only whole participants, since their runs may have selected images in ways not repeated here.
     seen = {row.name.entities.get("sub") for row in rows}
     rows += [
@@ -39,12 +45,16 @@ def summarise(
         for image in find_images(datasets, selection)
         if image.file.name.entities.get("sub") not in seen
     ]
-    selection.check_found((row.name for row in rows), str(output))
-    rows.sort(key=lambda row: row.source)
+    selection.check_found((Name.parse(row.source) for row in rows), str(output))
+    rows.sort(key=lambda row: (row.source, row.is_corrected))
     mark_outliers(rows)
+    mixed = mixtures(rows)
+    for message in mixed:
+        warn(message)
+    page = cohort_page(rows, datasets[0].title, TABLE, mixed, plots_of(rows))
     contents: dict[Path, Iterable[bytes]] = {
         output / TABLE: [_encoded(cohort_table(rows))],
-        output / PAGE: [bytes(cohort_page(rows, datasets[0].title, TABLE))],
+        output / PAGE: [bytes(page)],
     }
     if any(row.regions for row in rows):
         contents[output / REGIONS] = map(_encoded, regions_table(rows))
@@ -64,7 +74,8 @@ def _encoded(text: str) -> bytes:
 def _gather(output: Path) -> list[CohortRow]:
     """A logged problem is newer than any result of the same image, and takes its place."""
     logged = (
-        CohortRow(e["source"], e["status"], [e["message"]]) for e in derivative.problems(output)
+        CohortRow(e["source"], e["status"], [e["message"]], _is_corrected(path, e["source"]))
+        for path, e in derivative.problems(output)
     )
     return list({row.name.output("image"): row for row in (*_results(output), *logged)}.values())
 
@@ -77,18 +88,24 @@ def _results(output: Path) -> Iterator[CohortRow]:
         if Name.parse(relative).suffix not in MODALITIES or "/." in relative:
             continue
         try:
-            yield _finished(read_object(path, "sidecar")[RECORD], path)
+            yield _finished(read_object(path, "sidecar"), path)
         except (ValueError, LookupError, TypeError):
             yield CohortRow(
                 relative, "failed", ["Its sidecar is damaged. Run the participant again."]
             )
 
 
-def _finished(record: dict[str, Any], sidecar: Path) -> CohortRow:
+def _is_corrected(sidecar: Path, source: str) -> bool:
+    """Whether an output's `sidecar` has the entity of --psf, which its `source` lacks."""
+    return "pvc" in Name.parse(sidecar.name).entities.keys() - Name.parse(source).entities.keys()
+
+
+def _finished(fields: dict[str, Any], sidecar: Path) -> CohortRow:
+    record = fields[RECORD]
+    source = record["source"]
+    row = CohortRow(source, "failed", [], _is_corrected(sidecar, source))
     if lost := [name for name in record["files"] if not sidecar.with_name(name).exists()]:
-        return CohortRow(
-            record["source"], "failed", [f"{lost[0]} is gone. Run the participant again."]
-        )
+        return replace(row, messages=[f"{lost[0]} is gone. Run the participant again."])
     mask = record["mask"]["source"]
     n_voxels = record["mask"]["n_voxels"]
     measures = {
@@ -99,13 +116,27 @@ def _finished(record: dict[str, Any], sidecar: Path) -> CohortRow:
         **{key: _typical(record["metrics"][key]) for key in ("rmse", "mae", "psnr", "mrae")},
     }
     tables = (name for name in record["files"] if name.endswith(f"_{OTHER_OUTPUTS['regions']}"))
-    regions = sorted(map(sidecar.with_name, tables))
     try:
-        for table in regions:
-            read_regions(table)
+        regions = [
+            RegionsFile.of(sidecar.with_name(name), row.name, fields) for name in sorted(tables)
+        ]
     except InputError as error:
-        return CohortRow(record["source"], "failed", [str(error)])
-    return CohortRow(record["source"], "done", record["warnings"], measures, regions)
+        return replace(row, messages=[str(error)])
+    offset = record.get("atlas_misregistration_mm") or record.get("psf", {}).get(
+        "misregistration_mm"
+    )
+    outliers = {}
+    if offset and offset >= OUT_OF_REGISTER_MM:
+        outliers["registration"] = f"{offset:.0f} mm off its segmentation"
+    return replace(
+        row,
+        status="done",
+        messages=record["warnings"],
+        measures=measures,
+        regions=regions,
+        outliers=outliers,
+        thumbnail=thumbnail_of(sidecar.with_name(Path(row.name.output("report")).name)),
+    )
 
 
 def _typical(value: Any) -> float | None:

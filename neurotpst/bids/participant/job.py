@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from neurotpst.bids.datasets import DESCRIPTION, File
 from neurotpst.bids.finding.images import OWN_ANATOMY, Image
-from neurotpst.bids.names import sidecar_of
+from neurotpst.bids.names import Name, sidecar_of
 from neurotpst.bids.participant.frame_facts import FrameFacts, frame_facts
 from neurotpst.bids.participant.recon_filter import NoiseWidth, noise_width
 from neurotpst.bids.participant.saving import Destination, save
@@ -52,9 +52,14 @@ class Job:
     save_noise: bool
 
     @property
+    def name(self) -> Name:
+        """What the outputs are named after. A corrected image lies beside the uncorrected one."""
+        return self.image.file.name.corrected("psf" in self.options)
+
+    @property
     def sidecar(self) -> Path:
         """The output's sidecar. It is written last, so it shows that the job is done."""
-        return self.output / sidecar_of(self.image.file.name.output("image"))
+        return self.output / sidecar_of(self.name.output("image"))
 
     @property
     def named(self) -> list[Path]:
@@ -108,7 +113,7 @@ def _run(job: Job) -> Outcome:
     ledger = Ledger.read(job.sidecar)
     if job.sidecar.parent.is_dir():
         # So that a refusal need not wait for the fit.
-        ledger.claim([job.output / image.file.name.output("image")], force=job.force)
+        ledger.claim([job.output / job.name.output("image")], force=job.force)
     sidecar = Sidecar(image.file.name.suffix, facts.fields, noise.fwhm, facts.volume_types)
     withheld = (*OF_ONE_IMAGE, "noise_fwhm") if noise.fwhm else OF_ONE_IMAGE
     with without_advice_on(withheld):
@@ -122,7 +127,7 @@ def _run(job: Job) -> Outcome:
     if "mask_img" in partners:
         record["mask"]["source"] = partners["mask_img"].uri
     is_same_fit = earlier.get("fit_fingerprint") == fingerprints["fit_fingerprint"]
-    destination = Destination(job.output, ledger, is_same_fit, job.force)
+    destination = Destination(job.output, job.name, ledger, is_same_fit, job.force)
     save(image.file, result, partners, facts, record, job.save_noise, destination)
     return Outcome("denoised", tuple(result.warnings))
 

@@ -41,7 +41,7 @@ def denoise_images(
     for job in jobs:
         if not job.sidecar.exists():
             message = "Its run is still going, or was stopped."
-            derivative.log_problem(output, job.image.file, "unfinished", message)
+            derivative.log_problem(output, job.image.file, job.name, "unfinished", message)
     with ExitStack() as stack:
         # Each warning is given below instead, with the name of its image.
         stack.enter_context(warnings.catch_warnings(action="ignore", category=NeurotpstWarning))
@@ -70,11 +70,13 @@ def _record(ended: Iterator[tuple[Job, Any]], total: int) -> Iterator[tuple[Imag
         file = job.image.file
         if outcome.status == "failed":
             logger.error("error: %s: %s", file.path.name, outcome.messages[0])
-            derivative.log_problem(job.output, file, "failed", outcome.messages[0], job.named)
+            derivative.log_problem(
+                job.output, file, job.name, "failed", outcome.messages[0], job.named
+            )
         else:
             for message in outcome.messages:
                 logger.warning("warning: %s: %s", file.path.name, message)
             logger.info("[%d/%d] %s: %s", done, total, file.path.name, outcome.status)
-            derivative.clear_problem(job.output, file)
+            derivative.clear_problem(job.output, job.name)
         progress("Images", done, total)
         yield job.image, outcome

@@ -13,7 +13,7 @@ from neurotpst.files.atomic import hidden_folder
 from neurotpst.files.json_files import as_bytes
 from neurotpst.files.ledger import RECORD, Ledger
 from neurotpst.image.result import DenoiseResult
-from neurotpst.metadata.sidecar import carried
+from neurotpst.report.metrics import tab_separated
 
 _DESCRIPTIONS = {
     "image": "Denoised with a penalized spline on a tetrahedral mesh.",
@@ -22,17 +22,18 @@ _DESCRIPTIONS = {
     "noise": "Standard deviation of the noise in the image before denoising.",
     "lower": "Lower end of the pointwise confidence interval for the noise-free image.",
     "upper": "Upper end of the pointwise confidence interval for the noise-free image.",
-    "suvr": "The denoised image over its mean in the reference region.",
+    "suvr": "The denoised image over the best estimate of the reference region's mean.",
 }
 
 
 class Destination(NamedTuple):
-    """The `output` dataset, and the `ledger` of an image's sidecar in it.
+    """The `output` dataset, the `name` of an image's outputs, and the `ledger` of its sidecar.
 
     What other segmentations left there stays if this `is_same_fit` as theirs, and otherwise goes.
     """
 
     output: Path
+    name: Name
     ledger: Ledger
     is_same_fit: bool
     force: bool
@@ -48,9 +49,9 @@ def save(
     destination: Destination,
 ) -> None:
     """Save as a plain run does, into a hidden folder, and give the files their BIDS names."""
-    output, ledger, is_same_fit, force = destination
+    output, name, ledger, is_same_fit, force = destination
     segmentation = partners["atlas_img"].name.segmentation if "atlas_img" in partners else {}
-    paths, tables, sidecars = _paths(image.name, segmentation, output)
+    paths, tables, sidecars = _paths(name, segmentation, output)
     folder = paths["image"].parent
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as cleanup:
@@ -61,7 +62,10 @@ def save(
         moves = {paths[kind]: path for kind, path in saved.items() if kind != "sidecar"}
         maps = [kind for kind in MAPS if kind in saved]
         texts = {tables[t, k]: text.encode() for t, text in facts.tables.items() for k in maps}
-        fields = {sidecars[k]: map_sidecar(k, image, partners, facts.fields, record) for k in maps}
+        if result._regions:
+            texts[paths["morph"]] = tab_separated(result._regions.morphometry).encode()
+        known = result._inputs.fields | result._correction
+        fields = {sidecars[k]: map_sidecar(k, image, partners, known, record) for k in maps}
         if facts.m0_scan:
             m0, m0_fields = copy_m0(image, facts.m0_scan, hidden / "m0.nii.gz")
             moves[output / m0] = hidden / "m0.nii.gz"
@@ -113,7 +117,7 @@ def map_sidecar(
     mask = record["mask"]["source"]
     is_paired = "mask_img" in partners
     is_kept = kind == "image" and record["settings"]["outside"] == "keep"
-    sidecar = carried(fields) | {
+    sidecar = fields | {
         "Description": _DESCRIPTIONS[kind],
         "Sources": list(dict.fromkeys(file.uri for file in (image, *partners.values()))),
         "SkullStripped": fields.get("SkullStripped") is True

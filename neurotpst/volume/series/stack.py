@@ -92,7 +92,7 @@ def stacked(frames: Iterable[tuple[Floats, Evidence]], shape: tuple[int, int]) -
     units = []
     flat: dict[int, Floats | float] = {}
     stated: dict[int, Floats] = {}
-    for number, (frame, (replicate, sd, _)) in enumerate(frames):
+    for number, (frame, (replicate, sd, *_)) in enumerate(frames):
         stated |= {} if sd is None else {number: sd}
         if not np.fmax.reduce(frame) > np.fmin.reduce(frame):
             flat[number] = float(np.fmax.reduce(frame))

@@ -156,7 +156,7 @@ class Correction:
 
     @cached_property
     def means(self) -> tuple[Floats, Floats, Floats]:
-        """The regions' (frames, r) uptake; that with no ties between labels; and that uncorrected."""
+        """The regions' (frames, r) uptake; the same with no ties between labels; and as scanned."""
         assert self.atlas
         inside = self.tissues.mask.ravel()
         loose = self.transfer.loose(self.sums).T

@@ -128,7 +128,8 @@ class Edges:
         # A model that moves one way changes by its gradient the other way.
         movement = -np.r_[axes @ found[1:4], np.sign(np.linalg.det(axes)) * axes @ found[4:]]
         centre = grid.to_world(self._places.mean(axis=0))
-        return movement, centre, np.sqrt(found @ form @ found), np.sqrt(np.sum(form * covariance))
+        distance = float(np.sqrt(found @ form @ found))
+        return movement, centre, distance, float(np.sqrt(np.sum(form * covariance)))
 
     @cached_property
     def _normal(self) -> Any:

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from neurotpst.arrays import Floats
+from neurotpst.arrays import Floats, rms
 from neurotpst.mesh.filters import LocalMeans
 from neurotpst.noise.model import NoiseModel
 from neurotpst.volume.stages.partial_volume.tissues import Tissues
@@ -16,6 +16,8 @@ _FINE = 0.25, 0.5
 _BLOCK = 3.0
 # A voxel is near the labels up to this distance.
 _NEAR = 0.7
+# Detail under this share of the uptake is too faint to matter.
+_FAINT = 0.02
 # The noise's variance may be this many times as high as it was read, beyond its uncertainty.
 _MISREAD = 1.1
 
@@ -53,6 +55,8 @@ class Misfit(NamedTuple):
         scan, drawn = (np.where(is_known, v / unit, 0).astype(np.float32) for v in (image, model))
         variance = _MISREAD * np.exp(2 * noise.uncertainty) * np.mean(np.square(noise.sd / unit))
 
+        faint = (_FAINT * rms(scan[is_near])) ** 2 or 1
+
         def means(sd: float) -> LocalMeans:
             return LocalMeans(is_known, sd * scale / grid.voxel_size)
 
@@ -61,7 +65,7 @@ class Misfit(NamedTuple):
             seen, expected = (finer.of(v) - coarser.of(v) for v in (scan, drawn))
             left, whole = (np.bincount(blocks, v[is_near] ** 2) for v in (seen - expected, seen))
             of_noise = counts * variance * _passed(noise, np.multiply(band, scale), voxel_size)
-            shares = (left - of_noise) / np.maximum(whole, of_noise + 1e-30)
+            shares = (left - of_noise) / np.maximum(whole, of_noise + counts * faint)
             return max(float(np.median(shares[counts > counts.max() / 3])), 0.0)
 
         return cls(share(_BROAD), share(_FINE), unlabelled)

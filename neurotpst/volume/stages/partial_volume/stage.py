@@ -31,8 +31,8 @@ _INEXACT = 0.03
 class _OfNoise(NamedTuple):
     """What k draws of a frame's noise give: the (c, k) `uptake`, and the atlas's (r, k) `means`.
 
-    `untied` are those means with no ties between labels. `adapted_and_fixed` are a few draws' means,
-    with the ties following them and with those fixed.
+    `untied` are those means with no ties between labels. `adapted_and_fixed` are a few draws'
+    means, with the ties following them and with those fixed.
     """
 
     uptake: Floats

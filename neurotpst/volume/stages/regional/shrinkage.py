@@ -121,7 +121,7 @@ def _likeness(removed: Removed) -> tuple[Floats, Ints]:
 
 
 def _components(n_frames: int, is_in_time: bool) -> tuple[Floats, Floats]:
-    """Return the signal's (h, frames) possible variances in cosines, and their (h,) prior weights."""
+    """Return the signal's (h, frames) possible variances in cosines, and their prior weights."""
     numbers = np.arange(n_frames)
     courses = [np.ones(n_frames), numbers == 0]
     if is_in_time:

@@ -98,7 +98,9 @@ def _revised(
     n_parts = atlas.shares.shape[0]
     *means, spectra = map(np.array, zip(*seen, strict=True))
     removed, fitted, measured, variance, vigour = (rows.T[:n_parts] for rows in means)
-    averaged = variances_of_means(atlas.shares, frames.voxels.mask, np.vstack(spectra))
+    averaged = variances_of_means(
+        atlas.shares, frames.voxels.mask, spectra.reshape(2 * len(seen), -1)
+    )
     signal = signal_in(
         Removed(
             removed,
