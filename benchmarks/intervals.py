@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the noise-free scan, and which regional mean is nearer to it."""
+"""How often 95% intervals hold the noise-free scan."""
 
 import warnings
 from dataclasses import replace
@@ -43,7 +43,7 @@ def parcels(scan, grey):
     return labels * (volumes > edges**3 / 5)
 
 
-def rows(name, scan, grey, settings):
+def row(name, scan, grey, settings):
     labels, mask = parcels(scan, grey), scan.mask
     asked = {"atlas_img": scan.image(labels), "n_bootstrap": 64, "confidence": 0.95}
     result = nt.denoise(scan.image(scan.noisy), scan.image(mask), **asked, **settings)
@@ -56,7 +56,7 @@ def rows(name, scan, grey, settings):
     in_regions = (table["lower"] <= true) & (true <= table["upper"])
     sizes = [(table["label"] - 1) % len(EDGES_MM) == size for size in range(len(EDGES_MM))]
     reach = (table["upper"] - table["mean"]) / table["input_se"]
-    coverage = {
+    return {
         "Scan": name,
         "Voxels": f"{held.mean():.1%}",
         "Peaks": f"{held[peaks].mean():.0%}",
@@ -65,16 +65,8 @@ def rows(name, scan, grey, settings):
         "Regions": ", ".join(f"{in_regions[own].mean():.0%}" for own in sizes),
         "Their width": f"{np.median(reach) / 1.96:.2f}",
     }
-    after, before = (100 * (table[key] / true - 1) for key in ("mean", "input_mean"))
-    errors = {"Scan": name, "Bias of `mean`": f"{after.mean():+.1f}%"} | {
-        f"{edge} mm": f"{rms(after[own]):.2f} / {rms(before[own]):.2f}"
-        for edge, own in zip(EDGES_MM, sizes, strict=True)
-    }
-    return coverage, errors
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nt.NeurotpstWarning)
-    coverage, errors = zip(*(rows(*each) for each in scans()), strict=True)
-    print_table("Coverage", coverage)
-    print_table("RMS error in percent, of `mean` / of `input_mean`", errors)
+    print_table("Coverage", (row(*case) for case in scans()))

@@ -5,6 +5,7 @@ With a file's name, it also draws the manual's picture there.
 
 import sys
 import warnings
+from collections import defaultdict
 from functools import cache
 
 import images
@@ -17,6 +18,7 @@ from phantom_spheres import SCANS, SPHERES
 from scipy import ndimage
 
 import neurotpst as nt
+from neurotpst.masks.borders import rigid
 from neurotpst.mesh.filters import FWHM_PER_SD
 from neurotpst.simulate.anatomy import FIELD_MM, GREY, OTHER, WHITE, template_head, with_scalp
 from phantoms.folded import folded_head
@@ -115,8 +117,14 @@ def error_row(protocol, labels_fluid):
     """The width is the first scan's, since the SE leaves its error out."""
     head = folded_head((112, 128, 96), seed=4)
     case = parcelled(head, PROTOCOLS[protocol], tuple(range(N_SCANS)), labels_fluid=labels_fluid)
-    first = corrected(case, n_bootstrap=100)
-    fits = [corrected(case, n, first.sidecar["psf"]["fwhm_mm"]) for n in range(N_SCANS)]
+    asked = {"n_bootstrap": 100, "confidence": 0.95}
+    first = corrected(case, **asked)
+    fits = [corrected(case, n, first.sidecar["psf"]["fwhm_mm"], **asked) for n in range(N_SCANS)]
+    labels = np.array(first.regions["label"])
+    truth = case.true_means(labels)
+    held = np.array(
+        [(fit.regions["lower"] < truth) & (truth < fit.regions["upper"]) for fit in fits]
+    )
     regions = first.regions["se"] / np.std([fit.regions["mean"] for fit in fits], axis=0, ddof=1)
     grey = head.averaged(case.labels >= FIRST_PARCEL) > 0.5
     spread = np.std([fit.img.get_fdata()[grey] for fit in fits], axis=0, ddof=1)
@@ -125,7 +133,50 @@ def error_row(protocol, labels_fluid):
         "Fluid and scalp": "labelled" if labels_fluid else "unlabelled",
         "Regions": f"{np.median(regions):.2f}",
         "Grey voxels": f"{np.median(first.se_img.get_fdata()[grey] / spread):.2f}",
+        "Parcels' 95% intervals hold": f"{held[:, labels >= FIRST_PARCEL].mean():.0%}",
     }
+
+
+def faults(case):
+    """Yield each one's name, and the scan, the labels and their affine that have it."""
+    values, labels, affine = case.scans[0].noisy, case.labels, case.head.fine_affine
+    yield "None", values, labels, affine
+    for name, movement in {
+        "Labels 3 mm off": (0, 3, 0, 0, 0, 0),
+        "20 mm off, and turned by 3°": (12, 12, -10, 0.05, 0, 0),
+        "45 mm off": (0, 45, 0, 0, 0, 0),
+    }.items():
+        yield name, values, labels, rigid(np.array(movement), np.zeros(3)) @ affine
+    yield "Mirrored", values, labels[::-1], affine
+    other = parcelled(template_head(person=2), PROTOCOLS["osem"], ())
+    yield "Another person's", values, other.labels, affine
+    yield "Grey parcels alone", values, labels * (labels >= FIRST_PARCEL), affine
+    brain = labels * (labels != OTHER)
+    yield (
+        "Stripped at the pial surface",
+        values * (case.head.averaged(brain > 0) > 0.5),
+        brain,
+        affine,
+    )
+
+
+def fault_rows(name):
+    """With the width that `auto` finds where nothing is wrong."""
+    rows = defaultdict(dict)
+    for protocol in ("osem", "amyloid"):
+        case = scanned(name, protocol)
+        psf = corrected(case).sidecar["psf"]["fwhm_mm"]
+        for fault, values, labels, affine in faults(case):
+            given = dict.fromkeys(("labels_img", "atlas_img"), nib.Nifti1Image(labels, affine))
+            try:
+                table = nt.denoise(case.scans[0].image(values), psf=psf, **given).regions
+            except nt.InputError:
+                rows[fault][f"`{protocol}`"] = "Refused"
+                continue
+            numbers = np.array(table["label"])
+            misses = table["mean"] / case.true_means(numbers) - 1
+            rows[fault][f"`{protocol}`"] = percent(misses[numbers >= FIRST_PARCEL])
+    return ({"Fault": fault, **cells} for fault, cells in rows.items())
 
 
 def sphere_rows(name):
@@ -177,6 +228,7 @@ if __name__ == "__main__":
     print_table("A 16 mm nucleus with five times grey matter's uptake", map(nucleus_row, heads))
     rows = (error_row(*case) for case in (("osem", True), ("amyloid", False)))
     print_table(f"The median SE, over the spread in {N_SCANS} scans", rows)
+    print_table("The parcels' RMS error, with a fault in the input", fault_rows(heads[-1]))
     if images.DATA.is_dir():
         rows = (row for name in SCANS for row in sphere_rows(name))
         print_table("The NEMA phantom's spheres, in thousands", rows)

@@ -121,24 +121,44 @@ def simulated(head, n_seeds):
         yield {"Method": name, **means}
 
 
+def in_ball(scan, series, ball):
+    """The (2, frames) means of the joint fit's image, and of its table with the `ball` as atlas."""
+    times = {
+        "FrameTimesStart": np.cumsum(scan.minutes) - scan.minutes,
+        "FrameDuration": scan.minutes,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        scan.image(series).to_filename(path := Path(folder, "pet.nii"))
+        path.with_suffix(".json").write_text(
+            json.dumps({k: list(60 * v) for k, v in times.items()})
+        )
+        result = nt.denoise(path, scan.image(scan.mask), atlas_img=scan.image(ball))
+    return np.array([result.img.get_fdata()[ball].mean(axis=0), result.regions["mean"]])
+
+
 def changes(head):
     """A ball's activity is scaled in some frames. The noise stays the same, and is judged there."""
     (scan,) = dynamic_scans(head)
     mask, noise = scan.mask, scan.noisy - scan.truth
-    healthy = joint_fit(scan.image(scan.noisy), scan.image(mask))
     distances = np.linalg.norm(np.indices(mask.shape).T - np.multiply(mask.shape, 0.42), axis=-1).T
     for diameter, share, frames in CHANGES:
         ball, change = distances < diameter / 4, np.zeros(noise.shape)
         change[..., frames] = share * ndimage.gaussian_filter(1.0 * ball, SCANNER_SD)[..., None]
         change *= scan.truth
-        kept = joint_fit(scan.image(scan.noisy + change), scan.image(mask)) - healthy
+        changed, healthy = (
+            in_ball(scan, series, ball) for series in (scan.noisy + change, scan.noisy)
+        )
+        kept = (changed - healthy)[:, frames].sum(axis=1) / change[ball][:, frames].mean(
+            axis=0
+        ).sum()
         kernel = ball[ndimage.find_objects(ball * 1)[0]][..., None] / ball.sum()
         sds = signal.fftconvolve(noise, kernel, "same", (0, 1, 2))[mask].std(axis=0)
         yield {
             "Diameter, mm": diameter,
             "Change": f"{share:+.0%} in frames {frames.start} to {frames.stop - 1}",
             "In SDs of the noise": f"{np.linalg.norm(change[ball].mean(axis=0) / sds):.0f}",
-            "Kept": f"{kept[ball][:, frames].sum() / change[ball][:, frames].sum():.0%}",
+            "Kept in the image": f"{kept[0]:.0%}",
+            "In the curve": f"{kept[1]:.0%}",
         }
 
 

@@ -24,6 +24,9 @@ result.spline([[24, 24, 24]])
 block = nib.Nifti1Image(np.resize(noisy, (40, 40, 40)), np.eye(4))
 for penalty in (0.1, 1e4):
     nt.denoise(block, nib.Nifti1Image(np.ones(block.shape), np.eye(4)), penalty=penalty)
+# Its borders are many enough to be searched.
+stripes = nib.Nifti1Image(1.0 + np.indices(block.shape)[0] // 4 % 2, np.eye(4))
+nt.denoise(block, stripes, atlas_img=stripes, fwhm=0)
 nt.denoise(series, mask, noise_fwhm=3, shared_penalty=True)
 # Time courses, and a spot with one of its own, so that every stage of the joint fit runs.
 times, spot = np.linspace(0, 1, 16), (x - 3) ** 2 + y**2 + z**2 < 5

@@ -11,6 +11,7 @@ from neurotpst.datasets import horseshoe
 
 SHAPE = (30, 30, 30)
 _UPTAKE = (0.5, 0.8, 1, 0.9, 0.8, 0.7)
+_LATE = {"FrameTimesStart": [3000, 3300, 3600, 3900], "FrameDuration": [300] * 4}
 
 
 def write_inputs(folder):
@@ -20,6 +21,7 @@ def write_inputs(folder):
         img.header.set_xyzt_units("mm", "sec")
         img.to_filename(folder / f"{name}.nii.gz")
     write_json(folder / "dynamic.json", {"FrameDuration": [300] * len(_UPTAKE)})
+    write_json(folder / "late.json", _LATE)
     (folder / "labels.tsv").write_text("index\tname\n1\tShell\n2\tCore\n")
     (folder / "composites.tsv").write_text("name\tregion\nBrain\tShell\nBrain\tCore\n")
     (folder / "dwi.bval").write_text("0" + " 1000" * 6 + "\n")
@@ -51,6 +53,7 @@ def _volumes(rng):
         "labels": labels,
         "dwi": np.abs(np.stack([measured(s * truth, 0.1) for s in (2, *_UPTAKE)], axis=-1)),
         "sub-01_asl": np.stack([measured(s * truth, 0.1) for s in (10, 9.9) * 4], axis=-1),
+        "late": np.stack([measured(truth, 0.7) for _ in range(4)], axis=-1),
     }
 
 
@@ -67,9 +70,12 @@ def _write_bids(folder):
     raw = dataset(folder / "study")
     prepared = dataset(raw / "derivatives" / "petprep", "PETPrep")
     for subject, source in (("sub-01", "half1"), ("sub-02", "half2")):
-        for root, name in ((raw, "pet"), (prepared, "space-T1w_desc-preproc_pet")):
-            sidecar = write_json(root / subject / "pet" / f"{subject}_{name}.json", PET)
-            shutil.copy(folder / f"{source}.nii.gz", sidecar.with_suffix(".nii.gz"))
+        for root, name, fields, scan in (
+            (raw, "pet", PET, source),
+            (prepared, "space-T1w_desc-preproc_pet", PET | _LATE, "late"),
+        ):
+            sidecar = write_json(root / subject / "pet" / f"{subject}_{name}.json", fields)
+            shutil.copy(folder / f"{scan}.nii.gz", sidecar.with_suffix(".nii.gz"))
         mask = prepared / subject / "pet" / f"{subject}_space-T1w_desc-brain_mask.nii.gz"
         shutil.copy(folder / "mask.nii.gz", mask)
         (anatomy := prepared / subject / "anat").mkdir()

@@ -151,9 +151,8 @@ def load_inputs(
         tissues = registered(others["labels"], reader, settings)
     elif "labels" in others:
         labels = labels_on_grid(others["labels"], scan)
-    segmentation = tissues and tissues.segmentation
-    mask, mask_source, paths = choose_mask(settings.mask_img, scan, labels, segmentation, find_mask)
-    if segmentation and not segmentation.labelled[mask.ravel()].any():
+    mask, mask_source, paths = choose_mask(settings.mask_img, scan, labels, tissues, find_mask)
+    if tissues and not tissues.segmentation.labelled[mask.ravel()].any():
         raise InputError(
             f"{others['labels'].title} labels no voxel of the mask, so --psf has no tissues to go "
             "by. Register it to the image, or check the mask."

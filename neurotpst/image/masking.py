@@ -1,7 +1,7 @@
 """Choosing the voxels to denoise."""
 
 from pathlib import Path, PurePath
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from neurotpst.imagefiles.scan import Scan
 from neurotpst.masks.foreground import find_foreground
 from neurotpst.masks.given import mask_on_grid
 from neurotpst.masks.motion import foreground_of_series
-from neurotpst.masks.no_data import unmeasured_zeros, zeros_of_no_tissue
+from neurotpst.masks.no_data import unmeasured_zeros
 from neurotpst.masks.segmentation import Segmentation
 from neurotpst.runtime import limits
 from neurotpst.runtime.messages import note, warn
+
+if TYPE_CHECKING:
+    from neurotpst.image.registration import Registered
 
 
 class Mask(NamedTuple):
@@ -29,7 +32,7 @@ class Mask(NamedTuple):
 
 
 def choose_mask(
-    given: Any, scan: Scan, labels: Ints | None, tissues: Segmentation | None, find_mask: bool
+    given: Any, scan: Scan, labels: Ints | None, tissues: "Registered | None", find_mask: bool
 ) -> Mask:
     """Return the checked mask.
 
@@ -40,9 +43,9 @@ def choose_mask(
     labels, tissues : those that bound the fit, and those of a correction for partial volume
     find_mask : without it, "auto" is the whole volume, and all zeros are data
     """
-    mask = _as_given(given, scan, labels, tissues, find_mask)
+    mask = _as_given(given, scan, labels, tissues and tissues.segmentation, find_mask)
     if find_mask:
-        gaps = mask.voxels & zeros_of_no_tissue(scan.mean, tissues.labelled) if tissues else False
+        gaps = mask.voxels & tissues.gaps if tissues else False
         mask = mask._replace(voxels=_without(gaps | _unmeasured(mask.voxels, scan), mask.voxels))
     _check_mask(mask.voxels, labels, scan)
     return mask

@@ -51,7 +51,7 @@ def stages_of(settings: Settings, inputs: Inputs, method: Method) -> Iterator[St
         from neurotpst.volume.stages.partial_volume.stage import PartialVolume
 
         tissues = tissues_of(
-            inputs.reader, inputs.mask, found.segmentation, found.fwhm, inputs.atlas
+            inputs.reader, found.gaps, inputs.mask, found.segmentation, found.fwhm, inputs.atlas
         )
         yield PartialVolume(tissues, found.entries, method.bootstrap)
     if settings.rician:

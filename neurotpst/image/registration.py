@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neurotpst.arrays import Floats, mean_volume
+from neurotpst.arrays import Bools, Floats, Ints, mean_volume
 from neurotpst.errors import InputError
 from neurotpst.image.reading import Reader
 from neurotpst.image.tissues import tissues_of
@@ -12,7 +12,8 @@ from neurotpst.imagefiles.scan import Scan
 from neurotpst.masks.borders import Borders, rigid
 from neurotpst.masks.no_data import zeros_of_no_tissue
 from neurotpst.masks.segmentation import Segmentation
-from neurotpst.mesh.voxels import voxels_of
+from neurotpst.mesh.grid import Grid
+from neurotpst.mesh.voxels import Voxels, voxels_of
 from neurotpst.noise.measure import noise_of_image
 from neurotpst.noise.model import NoiseModel
 from neurotpst.options import Settings
@@ -29,6 +30,8 @@ _WORTH_MOVING = 0.05
 _SURE = 4.0
 _NEAR = 0.2
 _MOST_STEPS = 4
+# Fewer labelled voxels than this are quickly read as they are.
+_MANY_VOXELS = 800_000
 # A search's movement is taken if the borders matched under this share as well before it.
 _IMPROVED = 0.9
 # Labels are mirrored if their mirror image matches better by this share.
@@ -45,11 +48,15 @@ _MOSTLY_UNLABELLED = 0.5
 
 
 class Registered(NamedTuple):
-    """The `segmentation` after a (4, 4) `movement`, the (3,) `fwhm`, and sidecar `entries`."""
+    """The `segmentation` after a (4, 4) `movement`, and the sidecar's `entries` on that.
+
+    The scan has a blur of (3,) `fwhm` mm, and its zeros in the `gaps` are no data.
+    """
 
     segmentation: Segmentation
     movement: Floats
     fwhm: Floats
+    gaps: Bools
     entries: dict[str, Any]
 
 
@@ -60,22 +67,25 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
     stated = None if settings.psf == "auto" else np.array(settings.psf)[list(scan.axes)]
     fwhm = np.full(3, USUAL_FWHM) if stated is None else stated
 
+    gaps = zeros_of_no_tissue(scan.mean, segmentation.labelled)
+
     def tissues_by(laid: Segmentation) -> Tissues:
-        return tissues_of(reader, laid.labelled.reshape(scan.grid.shape), laid, fwhm)
+        return tissues_of(reader, gaps, laid.labelled.reshape(scan.grid.shape), laid, fwhm)
 
     tissues = tissues_by(segmentation)
     check_size(tissues, 0)
     progress("Matching the labels to the scan")
     borders = Borders.of(segmentation.numbers, segmentation.grid)
     movement = np.eye(4)
-    step, margin = _search(borders, scan, segmentation)
+    step, margin = _search(borders, np.where(gaps, np.nan, scan.mean), scan.grid)
+    strides = _strides(tissues)
     for _ in range(_MOST_STEPS):
         if step is not None:
             movement = step @ movement
             segmentation = segmentation.moved(step, scan.grid)
             tissues = tissues_by(segmentation)
-        image = mean_volume(tissues.read())
-        reading = read_edges(tissues, image)
+        pooled, image = tissues.pooled(strides)
+        reading = read_edges(pooled, image)
         width = min(reading.fwhm.mean(), USUAL_FWHM)
         if reading.distance < max(_WORTH_MOVING * width, _SURE * reading.chance):
             break
@@ -87,7 +97,7 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
             "clearly. Check that it is this person's and is registered to the scan, or give the "
             "FWHM in millimetres, such as --psf 6."
         )
-    misfit = Misfit.of(tissues, image, reading.model, *_noise_in(tissues, image))
+    misfit = Misfit.of(pooled, image, reading.model, *_noise_in(pooled, image))
     if margin is not None:
         _refuse_misfit(misfit, margin, labels_scan.title)
     if misfit.broad > _POOR:
@@ -102,33 +112,44 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
         "unexplained": round(misfit.broad, 3),
         **_told_movement(movement, borders, fwhm),
     }
-    return Registered(segmentation, movement, fwhm, entries)
+    return Registered(segmentation, movement, fwhm, gaps, entries)
 
 
 def _search(
-    borders: Borders | None, scan: Scan, laid: Segmentation
+    borders: Borders | None, image: Floats, grid: Grid
 ) -> tuple[Floats | None, float | None]:
     """Return any clear movement that is too long for a regression, and the labels' margin.
 
     That is the share by which their mirror image matches worse. It has the same outline and other
     folds, so it matches about as well as another person's labels would. Few labels have no margin.
     """
-    if not (borders and borders.is_wide_for(scan.grid)):
+    if not (borders and borders.is_wide_for(grid)):
         return None, None
-    image = np.where(zeros_of_no_tissue(scan.mean, laid.labelled), np.nan, scan.mean)
-    placement, mirror = (b.placed_on(image, scan.grid) for b in (borders, borders.mirrored()))
+    placement, mirror = (b.placed_on(image, grid) for b in (borders, borders.mirrored()))
     is_far = placement.is_clear and placement.share < _IMPROVED
     margin = 1 - mirror.score / placement.score if placement.score > 0 else 0.0
     return placement.movement if is_far else None, margin if mirror.is_clear else max(margin, 0)
 
 
-def _noise_in(tissues: Tissues, image: Floats) -> tuple[NoiseModel, Floats]:
-    """Return that of the (N,) `image` in the labels, and the size of the voxels that show it."""
+def _labelled(tissues: Tissues, image: Floats) -> tuple[Voxels, Floats]:
+    """Return the voxels in the labels that have data, and the (N,) `image`'s values there."""
     is_known = tissues.mask & ~np.isnan(image).reshape(tissues.grid.shape)
     if not is_known.any():
         raise InputError("The scan has no data in the labels, so --psf has nothing to correct.")
-    voxels = voxels_of(is_known, None, tissues.grid)
-    values = image[is_known.ravel()]
+    return voxels_of(is_known, None, tissues.grid), image[is_known.ravel()]
+
+
+def _strides(tissues: Tissues) -> Ints:
+    """Return how many voxels along each axis may be read as one, in a scan of very many."""
+    if np.count_nonzero(tissues.mask) < _MANY_VOXELS:
+        return np.ones(3, int)
+    grids = working_grid(*_labelled(tissues, mean_volume(tissues.read())))
+    return np.where(grids.strides >= 2, 2, 1) if grids else np.ones(3, int)
+
+
+def _noise_in(tissues: Tissues, image: Floats) -> tuple[NoiseModel, Floats]:
+    """Return that of the (N,) `image` in the labels, and the size of the voxels that show it."""
+    voxels, values = _labelled(tissues, image)
     if grids := working_grid(voxels, values):
         voxels = grids.coarse
         values = grids.restricted(values)

@@ -9,7 +9,6 @@ from scipy import sparse
 from neurotpst.arrays import Bools, Floats
 from neurotpst.image.atlas import NamedAtlas
 from neurotpst.image.reading import Reader
-from neurotpst.masks.no_data import zeros_of_no_tissue
 from neurotpst.masks.segmentation import Segmentation
 from neurotpst.mesh.fractions import label_fractions
 from neurotpst.mesh.grid import Grid
@@ -23,6 +22,7 @@ _MARGIN_MM = 32.0
 
 def tissues_of(
     reader: Reader,
+    gaps: Bools,
     mask: Bools,
     segmentation: Segmentation,
     fwhm: Floats,
@@ -30,7 +30,8 @@ def tissues_of(
 ) -> Tissues:
     """Cut the box around the `mask` out of the scan and its `segmentation`.
 
-    The scan has a blur of (3,) `fwhm` mm, and the regions of any atlas are `named`.
+    The scan has no data in the `gaps`, and a blur of (3,) `fwhm` mm. The regions of any atlas are
+    `named`.
     """
     grid = reader.scan.grid
     of_mask = bounding_box(mask)
@@ -47,12 +48,11 @@ def tissues_of(
         rows = np.searchsorted(named.segmentation.labels, list(filter(None, named.labels)))
         overlap = _overlap(named.segmentation, segmentation)[rows]
     of_box = Grid(mask[box].shape, affine)
-    is_gap = zeros_of_no_tissue(reader.scan.mean, segmentation.labelled)[in_box]
     return Tissues(
         of_box,
         np.ascontiguousarray(mask[box]),
         segmentation.fractions[in_box.ravel()],
-        _stream(reader, in_box, of_box, is_gap),
+        _stream(reader, in_box, of_box, gaps[in_box]),
         overlap,
         fwhm,
     )

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from neurotpst.arrays import Bools, Floats, rms
 from neurotpst.mesh.filters import local_mean
@@ -66,8 +67,8 @@ def _changes(voxels: Voxels, values: Floats, is_known: Bools) -> tuple[Floats, F
     known = voxels.volume(is_known) > 0
     smooth = local_mean(voxels.volume(scaled), known, 1.0)
     of_uptake = np.column_stack([scaled[is_known], np.vander(np.tanh(smooth[known] / 2), 4)])
-    slopes = np.gradient(np.pad(smooth, 1, mode="edge"))
-    return of_uptake, np.column_stack([slope[1:-1, 1:-1, 1:-1][known] for slope in slopes])
+    slopes = (ndimage.correlate1d(smooth, [-1, 0, 1], axis)[known] for axis in range(3))
+    return of_uptake, np.column_stack(list(slopes))
 
 
 def _unexplained(values: Floats, columns: Floats) -> Floats:

@@ -13,7 +13,7 @@ from neurotpst.report.series import SeriesViews, series_section
 from neurotpst.report.slices import REFERENCE, Outline, Planes, colour_scale
 
 _DETAILS_SHOWN_ELSEWHERE = ("software", "version", "metrics", "notes", "warnings", "penalty_curve")
-_THUMBNAIL_DPI = 32
+_THUMBNAIL_DPI = 36
 
 
 class Views(NamedTuple):
@@ -88,7 +88,11 @@ def _pictures(views: Views) -> dict[str, Any]:
         outlines = [Outline(labels, width=0.5), Outline(reference, REFERENCE, 1.6)]
         figures["atlas"] = planes.row(before, colour_scale(before[views.mask]), "gray", outlines)
     pictures = {name: charts.data_uri(figure) for name, figure in figures.items()}
-    pictures["thumbnail"] = charts.data_uri(figures.get("atlas", figures["input"]), _THUMBNAIL_DPI)
+    outlined = figures.get("atlas", figures["input"])
+    # Lines shrink with the picture, and would vanish.
+    for lines in (lines for panel in outlined.axes for lines in panel.collections):
+        lines.set_linewidth(3 * np.array(lines.get_linewidth()))
+    pictures["thumbnail"] = charts.data_uri(outlined, _THUMBNAIL_DPI)
     return {
         "pictures": pictures,
         "scales": scales,

@@ -65,7 +65,7 @@ class Misfit(NamedTuple):
             seen, expected = (finer.of(v) - coarser.of(v) for v in (scan, drawn))
             left, whole = (np.bincount(blocks, v[is_near] ** 2) for v in (seen - expected, seen))
             of_noise = counts * variance * _passed(noise, np.multiply(band, scale), voxel_size)
-            shares = (left - of_noise) / np.maximum(whole, of_noise + counts * faint)
+            shares = (left - of_noise) / np.maximum(whole, of_noise + counts * faint + 1e-30)
             return max(float(np.median(shares[counts > counts.max() / 3])), 0.0)
 
         return cls(share(_BROAD), share(_FINE), unlabelled)

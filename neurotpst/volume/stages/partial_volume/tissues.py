@@ -1,14 +1,14 @@
 """The segmentation and the scan around the mask, cut into compartments of uniform uptake."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from neurotpst.arrays import Bools, Floats, Ints
+from neurotpst.arrays import Bools, Floats, Ints, mean_volume
 from neurotpst.mesh.filters import FWHM_PER_SD, blur, gaussian_matrices
 from neurotpst.mesh.grid import Grid
 from neurotpst.mesh.voxels import bounding_box
@@ -52,6 +52,25 @@ class Tissues:
         """A volume of the distances in mm to the nearest voxel that has a share of any label."""
         is_unlabelled = self.fractions[:, 1:].sum(axis=1).reshape(self.grid.shape) == 0
         return np.asarray(ndimage.distance_transform_edt(is_unlabelled, self.grid.voxel_size), "f4")
+
+    def pooled(self, strides: Ints) -> tuple["Tissues", Floats]:
+        """Return them on voxels that each join (3,) `strides`, with the frames' mean on those."""
+        mean = mean_volume(self.read())
+        if strides.max() == 1:
+            return self, mean
+        shape = tuple((self.grid.shape // strides).tolist())
+        numbers = np.arange(mean.size, dtype=np.int32).reshape(self.grid.shape)
+        whole = numbers[tuple(map(slice, shape * strides))]
+        members = whole.reshape(np.ravel([shape, strides], "F")).transpose(0, 2, 4, 1, 3, 5).ravel()
+        starts = np.arange(0, len(members) + 1, strides.prod())
+        shares = np.full(len(members), 1 / strides.prod())
+        pooling = sparse.csr_array((shares, members, starts), (len(starts) - 1, mean.size))
+        affine = self.grid.affine @ np.diag([*strides, 1])
+        affine[:3, 3] = self.grid.to_world((strides - 1) / 2)
+        mask = (pooling @ self.mask.ravel() > 0).reshape(shape)
+        grid = Grid(shape, affine)
+        fractions = pooling @ self.fractions
+        return replace(self, grid=grid, mask=mask, fractions=fractions), pooling @ mean
 
     def scale_of(self, fwhm: Floats) -> float:
         """Return the scale in mm for a blur of (3,) `fwhm`. Its steps keep the compartments put."""
