@@ -1,9 +1,10 @@
 """The SE of regional means, over their spread in repeated scans. 1 is right."""
 
+import warnings
+
 import numpy as np
 
 import neurotpst as nt
-from neurotpst.volume.atlas import Atlas
 from phantoms.folded import folded_head
 from phantoms.protocols import PROTOCOLS, reconstructed
 
@@ -14,11 +15,14 @@ def print_rows(size: tuple[int, int, int]) -> None:
     """For one head, whose `size` is in mm."""
     scans = reconstructed(folded_head(size, seed=3), PROTOCOLS["osem"], tuple(range(N_SCANS)))
     image, mask = scans[0].image, scans[0].mask
-    fits = [nt.denoise(image(scan.noisy), image(mask)).img.get_fdata()[mask] for scan in scans]
     for edge in EDGES:
         cubes = 1 + np.ravel_multi_index(tuple(np.indices(mask.shape) // edge), mask.shape)
-        atlas = Atlas.of(cubes[mask])
-        spread, full = atlas.means(np.transpose(fits)).std(1, ddof=1), atlas.counts >= edge**3 / 2
+        tables = [
+            nt.denoise(image(scan.noisy), image(mask), atlas_img=image(cubes)).regions
+            for scan in scans
+        ]
+        spread = np.std([table["mean"] for table in tables], axis=0, ddof=1)
+        full = np.array(tables[0]["n_voxels"]) >= edge**3 / 2
         cells = []
         for replicate in (None, image(scans[1].noisy)):
             settings = {"atlas_img": image(cubes), "replicate_img": replicate, "n_bootstrap": 64}
@@ -28,6 +32,7 @@ def print_rows(size: tuple[int, int, int]) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", nt.NeurotpstWarning)
     print("| Voxels in the mask | Cube's edge, in voxels | One scan | With `--replicate` |")
     print("|---|---|---|---|")
     for size in SIZES:

@@ -76,7 +76,7 @@ def rows():
         for protocol in protocols:
             case = parcelled(head, PROTOCOLS[protocol], (), **labelling)
             scans = reconstructed(head, PROTOCOLS[protocol], SEEDS, head.averaged(case.activity))
-            title = f"`{protocol}`, {'AAL' if labelling.get('parcels') is not None else 'folded †'}"
+            title = f"`{protocol}`, {'AAL' if labelling.get('parcels') is not None else 'folded'}"
             for regions, volumes in atlases(head, case.labels):
                 yield row(title, regions, scans, volumes)
     scans = reconstructed(head := folded_head((112, 112, 80)), PROTOCOLS["osem"], range(2 * N_LONE))

@@ -32,7 +32,7 @@ _USUAL_FOLDERS = {"..", "derivatives", "sourcedata", "rawdata"}
 _README = f"""Images denoised by {SOFTWARE}, with penalized splines on tetrahedral meshes.
 
 Each desc-tpst image has a sidecar that records its sources and settings, a table of metrics, and
-an HTML report that ends with a methods paragraph and the citation.
+an HTML report with a methods paragraph and the citation.
 """
 
 

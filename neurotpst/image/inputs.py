@@ -23,7 +23,7 @@ from neurotpst.runtime.messages import progress, warn
 from neurotpst.volume.stages.guide.anatomy import Anatomy
 
 if TYPE_CHECKING:
-    from neurotpst.image.registration import Registered
+    from neurotpst.image.matching.registration import Registered
 
 _LEAST_SHARE_COVERED = 0.9
 _COMPANIONS = "replicate", "missing", "reference", "noise_sd"
@@ -146,7 +146,7 @@ def load_inputs(
     labels = None
     tissues = None
     if settings.psf:
-        from neurotpst.image.registration import registered
+        from neurotpst.image.matching.registration import registered
 
         tissues = registered(others["labels"], reader, settings)
     elif "labels" in others:

@@ -17,7 +17,7 @@ from neurotpst.runtime import limits
 from neurotpst.runtime.messages import note, warn
 
 if TYPE_CHECKING:
-    from neurotpst.image.registration import Registered
+    from neurotpst.image.matching.registration import Registered
 
 
 class Mask(NamedTuple):

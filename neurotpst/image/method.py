@@ -47,7 +47,7 @@ def method_of(given: Settings, inputs: Inputs, sidecar: Sidecar) -> Method:
 def stages_of(settings: Settings, inputs: Inputs, method: Method) -> Iterator[Stage]:
     """Yield the stages of a run with these resolved `settings`, from the outermost inwards."""
     if found := inputs.tissues:
-        from neurotpst.image.tissues import tissues_of
+        from neurotpst.image.matching.tissues import tissues_of
         from neurotpst.volume.stages.partial_volume.stage import PartialVolume
 
         tissues = tissues_of(

@@ -30,7 +30,8 @@ _STEPS = 8
 _FINEST = 1 / 16
 # A place is clearly the best if every other peak of the lattice is under this share of it.
 _RIVAL = 0.6
-# Borders need the area of this many faces of the image's voxels, or of voxels of so many mm.
+# Not to match something else by chance, borders need the area of this many faces of the image's
+# voxels, or of voxels of so many mm.
 _FEWEST_FACES = 1500
 _FINEST_VOXEL = 2.0
 # An atlas that lies far off is flagged only if it matches under this share of its best.
@@ -70,48 +71,48 @@ class Borders:
     points : (k, 3) their centres in the world
     normals : (k, 3) from the lower label to the higher
     starts : (pairs + 1,) where each pair's faces start
-    area : that of all borders, in mm²
     """
 
     points: Floats
     normals: Floats
     starts: Ints
-    area: float
 
     @classmethod
-    def of(cls, numbers: Ints, grid: Grid) -> Self | None:
-        """From a volume of labels on a `grid`. Returns None if it has hardly any border."""
+    def of(cls, segmentation: Segmentation, target: Grid) -> Self | None:
+        """Return those of a `segmentation`, or None if they are too few to place on a `target`."""
+        numbers = segmentation.numbers
+        grid = segmentation.grid
         faces = [np.flatnonzero(np.diff(numbers, axis=axis) != 0) for axis in range(3)]
         areas = grid.voxel_volume / grid.voxel_size
         total = sum(len(along) * area for along, area in zip(faces, areas, strict=True))
+        if total < _FEWEST_FACES * max(target.voxel_size.min(), _FINEST_VOXEL) ** 2:
+            return None
         places = []
         for step, along, area in zip(np.eye(3, dtype=int), faces, areas, strict=True):
-            count = min(len(along), int(_N_FACES * len(along) * area / (total or 1)))
+            count = min(len(along), int(_N_FACES * len(along) * area / total))
             # The golden ratio spreads them evenly, and falls in step with no row.
             chosen = along[(np.arange(count) * 0.6180339887 % 1 * len(along)).astype(int)]
             lows = np.transpose(np.unravel_index(chosen, np.maximum(numbers.shape - step, 1)))
             places.append(np.stack([lows, lows + step], axis=1))
         sides = np.concatenate(places)
-        if len(sides) < 100:
-            return None
         labels = numbers[tuple(sides.T)].T.astype(np.int64)
         pairs = labels.min(axis=1) * (labels.max() + 1) + labels.max(axis=1)
         order = np.argsort(pairs, kind="stable")
         first, second = (grid.to_world(sides[order, side]) for side in range(2))
         normals = (second - first) * np.sign(np.diff(labels[order]))
         starts = np.r_[np.unique(pairs[order], return_index=True)[1], len(order)]
-        return cls(
-            (first + second) / 2, normals / np.linalg.norm(normals, axis=1)[:, None], starts, total
-        )
+        return cls((first + second) / 2, normals / np.linalg.norm(normals, axis=1)[:, None], starts)
 
     def distance(self, movement: Floats) -> float:
         """Return the RMS mm by which a (4, 4) `movement` takes them."""
         moves = self.points @ (movement[:3, :3] - np.eye(3)).T + movement[:3, 3]
         return rms(np.linalg.norm(moves, axis=1))
 
-    def is_wide_for(self, grid: Grid) -> bool:
-        """Whether they are too many to match some other structure on a `grid` by chance."""
-        return bool(self.area > _FEWEST_FACES * max(grid.voxel_size.min(), _FINEST_VOXEL) ** 2)
+    def moved(self, movement: Floats) -> Self:
+        """Return them after a (4, 4) `movement`."""
+        turn = movement[:3, :3].T
+        points = self.points @ turn + movement[:3, 3]
+        return replace(self, points=points, normals=self.normals @ turn)
 
     def mirrored(self) -> Self:
         """Return them with left and right swapped, in their place."""
@@ -169,8 +170,7 @@ class Borders:
 
 def atlas_offset(atlas: Segmentation, image: Floats, grid: Grid) -> float | None:
     """Return the RMS mm by which an `atlas` clearly lies off an `image`'s edges, with a warning."""
-    borders = Borders.of(atlas.numbers, atlas.grid)
-    if not (borders and borders.is_wide_for(grid)):
+    if not (borders := Borders.of(atlas, grid)):
         return None
     placement = borders.placed_on(image, grid)
     is_off = placement.distance >= OUT_OF_REGISTER_MM and placement.share < _OFF_SHARE

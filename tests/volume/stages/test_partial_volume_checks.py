@@ -220,3 +220,28 @@ def test_no_atlas_in_register_is_flagged(tracer, kind):
     with warnings.catch_warnings(action="ignore"):
         result = nt.denoise(image(scanned(tracer)), atlas_img=segmentation(np.int32(atlas)), fwhm=0)
     assert "atlas_misregistration_mm" not in result.sidecar
+
+
+def test_a_few_small_labels_are_not_dragged_onto_hot_spots():
+    places = np.indices(labels_of().shape).T
+    centres = [[x, y, 46] for x in (30, 70) for y in (36, 76)]
+    labels = sum(
+        n * (np.linalg.norm(places - at, axis=-1).T < 7) for n, at in enumerate(centres, 1)
+    )
+    spots = head().averaged(ndimage.gaussian_filter(1 + 5.0 * (labels > 0), 6 / FWHM_PER_SD))
+    values = spots + np.random.default_rng(0).normal(0, 0.05, spots.shape)
+    with pytest.warns(nt.NeurotpstWarning) as said:
+        result = corrected(values, segmentation(np.int16(labels), (3, 0, 0, 0, 0, 0)))
+    assert any("too small to be moved" in str(warning.message) for warning in said)
+    assert result.sidecar["psf"]["misregistration_mm"] == 0
+
+
+def test_symmetric_labels_are_not_taken_for_another_persons():
+    """The blur is no one Gaussian, so something is left unexplained."""
+    half = labels_of()[: len(labels_of()) // 2]
+    labels = np.concatenate([half, half[::-1]])
+    blurs = [ndimage.gaussian_filter(levels("fdg")[labels], sds) for sds in ((1, 1, 4), 6)]
+    values = head().averaged(0.85 * blurs[0] + 0.15 * blurs[1])
+    values += np.random.default_rng(0).normal(0, 0.02, values.shape)
+    with warnings.catch_warnings(action="ignore"):
+        assert corrected(values, segmentation(labels), "auto").sidecar["psf"]["unexplained"] > 0.025

@@ -1,13 +1,15 @@
-"""Matching the segmentation of --psf to the scan: its place, its blur, and whether it fits."""
+"""Matching the segmentation of --psf to the scan: its place and its blur."""
 
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from neurotpst.arrays import Bools, Floats, Ints, mean_volume
 from neurotpst.errors import InputError
+from neurotpst.image.matching.tissues import tissues_of
+from neurotpst.image.matching.verdicts import Margin, check_misfit, checked_width
 from neurotpst.image.reading import Reader
-from neurotpst.image.tissues import tissues_of
 from neurotpst.imagefiles.scan import Scan
 from neurotpst.masks.borders import Borders, rigid
 from neurotpst.masks.no_data import zeros_of_no_tissue
@@ -34,17 +36,6 @@ _MOST_STEPS = 4
 _MANY_VOXELS = 800_000
 # A search's movement is taken if the borders matched under this share as well before it.
 _IMPROVED = 0.9
-# Labels are mirrored if their mirror image matches better by this share.
-_MIRRORED = 0.04
-# The edges contradict a stated width if they show one that differs by this factor.
-_CONTRADICTED = 1.2
-# Labels may leave this many times as much of the scan's detail unexplained as their mirror image
-# matches worse, within those shares. From the third on, the user is warned.
-_UNEXPLAINED_PER_MARGIN = 2.5
-_UNEXPLAINED = 0.025, 0.6
-_POOR = 0.1
-# From this share of the voxels in and near the labels on, the unlabelled ones are to blame.
-_MOSTLY_UNLABELLED = 0.5
 
 
 class Registered(NamedTuple):
@@ -75,9 +66,12 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
     tissues = tissues_by(segmentation)
     check_size(tissues, 0)
     progress("Matching the labels to the scan")
-    borders = Borders.of(segmentation.numbers, segmentation.grid)
+    # A few small labels would move to whatever is bright nearby.
+    borders = Borders.of(segmentation, scan.grid)
     movement = np.eye(4)
-    step, margin = _search(borders, np.where(gaps, np.nan, scan.mean), scan.grid)
+    step = None
+    if borders:
+        step, found = _search(borders, np.where(gaps, np.nan, scan.mean), scan.grid)
     strides = _strides(tissues)
     for _ in range(_MOST_STEPS):
         if step is not None:
@@ -89,7 +83,10 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
         width = min(reading.fwhm.mean(), USUAL_FWHM)
         if reading.distance < max(_WORTH_MOVING * width, _SURE * reading.chance):
             break
-        step = rigid(reading.movement, reading.centre)
+        if not borders:
+            _warn_if_off(reading)
+            break
+        step = rigid(reading.movement * min(width / 2 / reading.distance, 1), reading.centre)
 
     if stated is None and not reading.is_sure:
         raise InputError(
@@ -98,15 +95,12 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
             "FWHM in millimetres, such as --psf 6."
         )
     misfit = Misfit.of(pooled, image, reading.model, *_noise_in(pooled, image))
-    if margin is not None:
-        _refuse_misfit(misfit, margin, labels_scan.title)
-    if misfit.broad > _POOR:
-        warn(
-            f"The segmentation leaves {min(misfit.broad, 1):.0%} of the scan's detail unexplained, "
-            "and the correction for partial volume rests on it. Unless the uptake is patchy, check "
-            "that it is this person's and labels every tissue."
-        )
-    fwhm = _width(reading, stated)
+    margin = None
+    if borders:
+        in_model = cache(partial(_search, borders.moved(movement), reading.model, pooled.grid))
+        margin = Margin(found, lambda: in_model()[1])
+    check_misfit(misfit, margin, labels_scan.title)
+    fwhm = checked_width(reading, stated)
     entries = {
         "source": "estimated" if stated is None else "given",
         "unexplained": round(misfit.broad, 3),
@@ -115,20 +109,20 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
     return Registered(segmentation, movement, fwhm, gaps, entries)
 
 
-def _search(
-    borders: Borders | None, image: Floats, grid: Grid
-) -> tuple[Floats | None, float | None]:
-    """Return any clear movement that is too long for a regression, and the labels' margin.
-
-    That is the share by which their mirror image matches worse. It has the same outline and other
-    folds, so it matches about as well as another person's labels would. Few labels have no margin.
-    """
-    if not (borders and borders.is_wide_for(grid)):
-        return None, None
+def _search(borders: Borders, image: Floats, grid: Grid) -> tuple[Floats | None, float]:
+    """Return any clear movement that is too long for a regression, and the margin that it finds."""
     placement, mirror = (b.placed_on(image, grid) for b in (borders, borders.mirrored()))
     is_far = placement.is_clear and placement.share < _IMPROVED
     margin = 1 - mirror.score / placement.score if placement.score > 0 else 0.0
     return placement.movement if is_far else None, margin if mirror.is_clear else max(margin, 0)
+
+
+def _warn_if_off(reading: Reading) -> None:
+    if reading.distance > _NEAR * reading.fwhm.mean():
+        warn(
+            f"The segmentation is out of register with the scan, by {reading.distance:.1f} mm or "
+            "more, and is too small to be moved safely. Register the two again."
+        )
 
 
 def _labelled(tissues: Tissues, image: Floats) -> tuple[Voxels, Floats]:
@@ -156,51 +150,12 @@ def _noise_in(tissues: Tissues, image: Floats) -> tuple[NoiseModel, Floats]:
     return noise_of_image(voxels, values), voxels.grid.voxel_size
 
 
-def _refuse_misfit(misfit: Misfit, margin: float, title: str) -> None:
-    """Patchy uptake leaves much unexplained too, but then the labels have a `margin`."""
-    worst = max(misfit.broad, misfit.fine)
-    leaves = f"leaves {min(worst, 1):.0%} of the scan's detail unexplained"
-    if misfit.broad > _POOR and misfit.unlabelled > _MOSTLY_UNLABELLED:
-        raise InputError(
-            f"{title} {leaves}, so --psf cannot undo the spill by it. Most of what spills into its "
-            "labels has none. Label the white matter and the fluid too, and check the registration."
-        )
-    if margin < -_MIRRORED:
-        raise InputError(
-            f"{title} fits the scan better with left and right swapped. Check that it is this "
-            "person's, and that neither header mirrors its image."
-        )
-    if worst > np.clip(_UNEXPLAINED_PER_MARGIN * margin, *_UNEXPLAINED):
-        beside = ", and fits hardly better than its own mirror image" * (margin < _POOR)
-        raise InputError(
-            f"{title} {leaves} wherever it is moved{beside}, so --psf cannot undo the spill by it. "
-            "Check that it is this person's and no template's, and register it to the scan."
-        )
-
-
-def _width(reading: Reading, stated: Floats | None) -> Floats:
-    found = reading.fwhm.mean()
-    if stated is None:
-        note(f"The tissues' edges show a blur of {found:.1f} mm FWHM.")
-        return reading.fwhm
-    ratio = stated.mean() / found
-    if (reading.is_sure or reading.is_sharp) and not 1 / _CONTRADICTED < ratio < _CONTRADICTED:
-        harm = "too much is corrected" if ratio > 1 else "too little is corrected"
-        way_out = "Is the scan corrected already?" if reading.is_sharp else "Try --psf auto."
-        width = f"{found:.1f} mm FWHM" + " or less" * reading.is_sharp
-        warn(
-            f"The tissues' edges show a blur of {width}, and --psf states {stated.mean():.3g}. "
-            f"The stated width was used, so {harm}. {way_out}"
-        )
-    return stated
-
-
 def _told_movement(movement: Floats, borders: Borders | None, fwhm: Floats) -> dict[str, Any]:
     """Say how far the labels were moved, and return that for the sidecar."""
     centre = borders.points.mean(axis=0) if borders else np.zeros(3)
     x, y, z = shift = (movement - np.eye(4))[:3] @ np.r_[centre, 1]
     degrees = float(np.degrees(np.arccos(min((np.trace(movement) - 2) / 2, 1))))
-    distance = borders.distance(movement) if borders else float(np.linalg.norm(shift))
+    distance = borders.distance(movement) if borders else 0.0
     if distance:
         said = (
             f"The segmentation was out of register with the scan by {distance:.1f} mm. It was "

@@ -1,0 +1,1 @@
+"""The segmentation of --psf, matched to the scan and checked against it."""
