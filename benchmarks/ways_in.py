@@ -83,13 +83,14 @@ def features(folder, size):
     }.items():
         yield name, volume, masked | options
     yield f"{N_FRAMES} dynamic frames", series, masked
+    yield "Those with `--window`", series, masked | {"window": [0, 60 * N_FRAMES]}
 
 
 def flags(options):
     for name, value in options.items():
         yield OPTIONS[name].flag
         if not isinstance(value, bool):
-            yield value
+            yield from value if isinstance(value, list) else [value]
 
 
 def seconds_of(call):
@@ -116,7 +117,9 @@ def row(name, image, options, folder):
     img = nib.load(image)
     img = nib.Nifti1Image(img.get_fdata(dtype=np.float32), img.affine)
     in_memory = options | {"series": "joint"} if img.ndim > 3 else options
-    inside = min(seconds_of(lambda: nt.denoise(img, **in_memory).img) for _ in range(2))
+    # A window needs the times beside the file.
+    source = image if "window" in options else img
+    inside = min(seconds_of(lambda: nt.denoise(source, **in_memory).img) for _ in range(2))
     gaussian = min(seconds_of(lambda: smooth_img(img, 6)) for _ in range(2))
     peer = np.mean([measure(peer_command(image, output))[0] for _ in range(2)])
     ratios = {way: f"{measure(command)[0] / peer:.1f}" for way, command in commands.items()}
