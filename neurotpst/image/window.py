@@ -143,6 +143,11 @@ class Window:
             lacks = unmeasured_zeros(volume, everywhere)
             is_zero |= lacks
             lacks |= is_marked | ~np.isfinite(volume)
+            if lacks.all():
+                warn(
+                    f"{scan.title} has no data in {in_runs([frame])}, so the mean over --window is "
+                    "that of the other frames."
+                )
             volume = np.where(lacks, 0, volume)
             total += weights[frame] * volume
             if contrast is not None:

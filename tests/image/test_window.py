@@ -161,3 +161,11 @@ def test_minutes_that_happen_to_be_covered_as_seconds_are_warned_of(saved):
     times = [0, 1200, 2400, 3600], [1200] * 4
     with pytest.warns(nt.NeurotpstWarning, match="If you mean minutes"):
         nt.denoise(*saved(frames(), times), window=(50, 70), fwhm=0)
+
+
+def test_a_frame_without_data_is_named(saved):
+    data = frames()
+    data[..., 2] = np.nan
+    with pytest.warns(nt.NeurotpstWarning, match="no data in frame 2"):
+        result = nt.denoise(*saved(data), window=(3000, 4200), fwhm=0)
+    assert result.img.get_fdata()[MASK] == pytest.approx(np.nanmean(data, 3)[MASK], rel=0.01)
