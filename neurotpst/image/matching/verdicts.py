@@ -11,8 +11,10 @@ from neurotpst.runtime.messages import note, warn
 from neurotpst.volume.stages.partial_volume.edges import Reading
 from neurotpst.volume.stages.partial_volume.misfit import Misfit
 
-# Labels are mirrored if their mirror image matches better by this share.
+# Labels are mirrored if their mirror image matches better by this share. They keep the head's
+# outline, so labels that leave more than the second share unexplained have another fault.
 _MIRRORED = 0.04
+_MOST_IF_MIRRORED = 0.5
 # A margin under the first share is none, and one is to be expected from the second on.
 _NO_MARGIN = 0.015
 _EXPECTED = 0.025
@@ -66,17 +68,19 @@ def _refuse_misfit(misfit: Misfit, margin: Margin, title: str) -> None:
             f"{title} {leaves}, so --psf cannot undo the spill by it. Most of what spills into its "
             "labels has none. Label the white matter and the fluid too, and check the registration."
         )
-    if margin.found < -_MIRRORED:
+    if margin.found < -_MIRRORED and misfit.broad < _MOST_IF_MIRRORED:
         raise InputError(
             f"{title} fits the scan better with left and right swapped. Check that it is this "
             "person's, and that neither header mirrors its image."
         )
     is_too_much = worst > np.clip(_UNEXPLAINED_PER_MARGIN * margin.found, *_UNEXPLAINED)
     if is_too_much and (worst > _IF_SYMMETRIC or margin.expected() > _EXPECTED):
-        beside = ", and fits hardly better than its own mirror image" * (margin.found < _POOR)
+        is_tied = abs(margin.found) < _POOR
+        beside = ", and fits hardly better than its own mirror image" * is_tied
         raise InputError(
             f"{title} {leaves} wherever it is moved{beside}, so --psf cannot undo the spill by it. "
-            "Check that it is this person's and no template's, and register it to the scan."
+            "Check that it is this person's and no template's, that it labels the white matter "
+            "too, and that it is registered to the scan."
         )
 
 

@@ -1,7 +1,7 @@
 """How much of what a fit removed from each region was signal, by empirical Bayes.
 
 What was removed is noise of a known variance, plus signal. Like regions share a mean for that
-signal, and a mixture of normal scales around it (Stephens, 2017). The largest scales are always
+signal, and a mixture of normal scales around it (Stephens, 2016). The largest scales are always
 kept possible, so that a lone lesion is not taken for its neighbours' noise.
 """
 
