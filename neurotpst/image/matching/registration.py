@@ -91,8 +91,8 @@ def registered(labels_scan: Scan, reader: Reader, settings: Settings) -> Registe
     if stated is None and not reading.is_sure:
         raise InputError(
             "--psf auto cannot tell the blur: the scan does not show the segmentation's edges "
-            "clearly. Check that it is this person's, labels the white matter too and is registered "
-            "to the scan, or give the FWHM in millimetres, such as --psf 6."
+            "clearly. Check that it is this person's, labels the white matter too and is "
+            "registered to the scan, or give the FWHM in millimetres, such as --psf 6."
         )
     misfit = Misfit.of(pooled, image, reading.model, *_noise_in(pooled, image))
     margin = None
