@@ -85,7 +85,7 @@ class Name:
         earlier = {key: value for key, value in self.entities.items() if key not in later}
         return replace(self, entities=earlier | segmentation | later) if segmentation else self
 
-    def corrected(self, is_corrected: bool = True) -> Self:
+    def corrected(self, is_corrected: bool) -> Self:
         """With the entity of an image that --psf has corrected, if it `is_corrected`."""
         return replace(self, entities=self.entities | {"pvc": PVC_METHOD}) if is_corrected else self
 

@@ -90,8 +90,8 @@ class Inputs:
             f"Reading {self.n_frames:,} frames",
             "Give it more, or give a smaller mask or fewer frames.",
         )
-        # The output is no more precise.
         frames = self.reader.frames(self.mask, mean)
+        # The output is no more precise.
         return replace(self, _held=[frame.cast(np.float32) for frame in frames])
 
     def outside(self) -> Iterator[Floats]:

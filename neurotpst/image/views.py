@@ -66,10 +66,8 @@ def _atlas_in(planes: Planes, named: NamedAtlas, grid: Grid) -> tuple[Ints, Bool
     laid = named.segmentation
     numbers = np.zeros(grid.shape, laid.numbers.dtype)
     for axis, at in enumerate(planes.centre):
-        affine = grid.affine.copy()
-        affine[:3, 3] += at * affine[:3, axis]
-        plane = numbers[(slice(None),) * axis + (slice(at, at + 1),)]
-        plane[...] = nearest_labels(laid.numbers, laid.grid, Grid(plane.shape, affine))
+        plane = tuple(slice(at, at + 1) if a == axis else slice(None) for a in range(3))
+        numbers[plane] = nearest_labels(laid.numbers, laid.grid, grid.cropped(plane))
     in_reference = list(compress(named.labels, named.atlas.reference))
     return numbers, np.isin(laid.labels, np.array(in_reference))[numbers]
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from neurotpst.arrays import Bools, Floats, Ints
 from neurotpst.imagefiles.layout import Layout
 from neurotpst.imagefiles.scan import ROUNDING, Scan, same_grid
-from neurotpst.mesh.fractions import nearest_labels
+from neurotpst.mesh.fractions import nearest_labels, numbered
 from neurotpst.mesh.grid import Grid
 from neurotpst.runtime.messages import note, warn
 
@@ -70,11 +70,8 @@ class Resampler:
             return volume
         if self.is_exact:
             return np.nan_to_num(self.nearest(volume.astype(float))).astype(volume.dtype)
-        labelled = np.flatnonzero(volume)
-        values, numbers = np.unique(volume.take(labelled), return_inverse=True)
-        numbered = np.zeros(volume.shape, np.int32)
-        numbered.put(labelled, 1 + numbers)
-        return np.asarray(np.r_[0, values][nearest_labels(numbered, self.source, self.target)])
+        labels, numbers = numbered(volume)
+        return labels.astype(volume.dtype)[nearest_labels(numbers, self.source, self.target)]
 
     def nearest(self, volume: Floats) -> Floats:
         """Take a nearest voxel, which is right only if the grids share their voxels."""

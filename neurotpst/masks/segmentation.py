@@ -11,7 +11,7 @@ from neurotpst.errors import InputError
 from neurotpst.imagefiles.resampling import Resampler
 from neurotpst.imagefiles.scan import Scan
 from neurotpst.masks.given import checked_labels
-from neurotpst.mesh.fractions import label_fractions
+from neurotpst.mesh.fractions import label_fractions, numbered
 from neurotpst.mesh.grid import Grid
 
 
@@ -45,11 +45,7 @@ class Segmentation:
         volume = checked_labels(labels_scan)
         resampler = Resampler.between(labels_scan, scan)
         volume = resampler.nearest(volume) if resampler.by_index else volume
-        labelled = np.flatnonzero(volume)
-        values = volume.take(labelled)
-        labels = np.r_[0, np.unique(values)].astype(np.int64)
-        numbers = np.zeros(volume.shape, np.min_scalar_type(len(labels)))
-        numbers.put(labelled, 1 + np.searchsorted(labels[1:], values))
+        labels, numbers = numbered(volume)
         laid = cls._laid(labels, numbers, resampler.source.moved(movement), scan.grid)
         if not laid.fractions.indices.any():
             raise InputError(

@@ -13,6 +13,16 @@ from neurotpst.runtime.compiled import in_parallel, inner_kernel, kernel
 _ROUNDING = 5e-3
 
 
+def numbered(volume: Ints | Floats) -> tuple[Ints, Ints]:
+    """Return 0 and a `volume`'s other labels in order, and a volume of each voxel's place there."""
+    labelled = np.flatnonzero(volume)
+    values = volume.take(labelled)
+    labels = np.r_[0, np.unique(values)].astype(np.int64)
+    numbers = np.zeros(volume.shape, np.min_scalar_type(len(labels)))
+    numbers.put(labelled, 1 + np.searchsorted(labels[1:], values))
+    return labels, numbers
+
+
 def label_fractions(numbers: Ints, source: Grid, target: Grid) -> Any:
     """Return the CSR (target voxels in C order, labels) shares, whose rows add up to 1.
 

@@ -28,6 +28,13 @@ class Grid:
         """Map (n, 3) voxel indices to (n, 3) world points."""
         return np.asarray(indices @ self.affine[:3, :3].T + self.affine[:3, 3])
 
+    def cropped(self, box: tuple[slice, ...]) -> "Grid":
+        """The voxels that a `box` of three slices, with no steps, cuts out of a volume on it."""
+        kept = [range(length)[axis] for length, axis in zip(self.shape, box, strict=True)]
+        affine = self.affine.copy()
+        affine[:3, 3] = self.to_world(np.array([axis.start for axis in kept]))
+        return Grid(tuple(map(len, kept)), affine)
+
     def moved(self, movement: Floats | None) -> "Grid":
         """The same voxels after a (4, 4) `movement` in the world, if there is one."""
         return self if movement is None else Grid(self.shape, movement @ self.affine)

@@ -126,12 +126,10 @@ def voxels_of(mask: Bools, labels: Ints | None, grid: Grid) -> Voxels:
     """
     box = bounding_box(mask)
     mask = np.ascontiguousarray(mask[box])
-    affine = grid.affine.copy()
-    affine[:3, 3] = grid.to_world(np.array([axis.start for axis in box]))
     regions = mask.astype(np.int32)
     if labels is not None:
         regions[mask] = np.unique(labels[box][mask], return_inverse=True)[1] + 1
-    return Voxels(Grid(mask.shape, affine), regions)
+    return Voxels(grid.cropped(box), regions)
 
 
 def bounding_box(mask: Bools) -> tuple[slice, ...]:

@@ -45,9 +45,10 @@ def noise_of_frames(
     unmoved = _unexplained(difference[is_known], of_uptake)
     sample = np.full(len(values), np.nan)
     sample[is_known] = _unexplained(unmoved, np.hstack([of_uptake, of_shift]))
-    if rms(sample[is_known]) < _COPIES * rms(alone.sd):
+    size = rms(sample[is_known])
+    if size < _COPIES * rms(alone.sd):
         return alone
-    if rms(sample[is_known]) ** 2 < (1 - _MOVED - _BY_CHANCE / len(unmoved)) * rms(unmoved) ** 2:
+    if size**2 < (1 - _MOVED - _BY_CHANCE / len(unmoved)) * rms(unmoved) ** 2:
         warn(
             "The head moved between the frames of --window, which blurs their mean. Correct for "
             "motion first."

@@ -41,13 +41,11 @@ def tissues_of(
     )
     in_box = np.zeros(mask.shape, bool)
     in_box[box] = True
-    affine = grid.affine.copy()
-    affine[:3, 3] = grid.to_world(np.array([axis.start for axis in box]))
     overlap = None
     if named:
         rows = np.searchsorted(named.segmentation.labels, list(filter(None, named.labels)))
         overlap = _overlap(named.segmentation, segmentation)[rows]
-    of_box = Grid(mask[box].shape, affine)
+    of_box = grid.cropped(box)
     return Tissues(
         of_box,
         np.ascontiguousarray(mask[box]),
